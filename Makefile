@@ -3,20 +3,22 @@ VENV ?= .venv
 BIN := $(VENV)/bin
 DIST ?= dist
 AIRFLOW := .venv-airflow
+PINNED := conf/constraints.txt
+INSTALL := $(BIN)/python -m pip install --quiet --constraint $(PINNED) --editable
 
-.PHONY: demo quick test test-spark35 test-spark40 test-airflow lint bench dist
+.PHONY: demo quick test test-spark35 test-spark40 test-airflow lint bench dist pins
 
-$(VENV)/.core: pyproject.toml
+$(VENV)/.core: pyproject.toml $(PINNED)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
-	$(BIN)/python -m pip install --quiet --editable .
+	$(INSTALL) .
 	touch $@
 
 $(VENV)/.test: $(VENV)/.core
-	$(BIN)/python -m pip install --quiet --editable '.[spark,test]'
+	$(INSTALL) '.[spark,test]'
 	touch $@
 
 $(VENV)/.bench: $(VENV)/.core
-	$(BIN)/python -m pip install --quiet --editable '.[spark,bench]'
+	$(INSTALL) '.[spark,bench]'
 	touch $@
 
 .venv-spark%/.ready: pyproject.toml conf/spark%-constraints.txt
@@ -58,6 +60,13 @@ lint: $(VENV)/.test
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+# Pins the newest releases that pyproject.toml allows. Run the tests before committing them.
+pins:
+	$(PYTHON) -m venv --clear build/pins
+	build/pins/bin/python -m pip install --quiet uv
+	build/pins/bin/uv pip compile pyproject.toml --quiet --all-extras --universal --upgrade \
+		--python-version 3.11 --no-annotate --custom-compile-command "make pins" -o $(PINNED)
 
 # For --py-files and for Databricks. A pure-Python wheel is a zip of the package already.
 dist:

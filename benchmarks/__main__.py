@@ -23,7 +23,6 @@ def main() -> None:
     )
     parser.add_argument("--workload", type=Path, help="any folder to use in place of `reachable`")
     parser.add_argument("--scorer", help="a command to time in place of our cynetdiff scoring")
-    parser.add_argument("--baseline", type=Path, help="a checkout for `production` to run too")
     parser.add_argument("--seed", type=int, default=0, help="of generated workloads")
     parser.add_argument(
         "--many-ads-precision", type=float, default=0.003, help="coarser is quicker"
@@ -44,7 +43,6 @@ def main() -> None:
             args.workload,
             args.scorer,
             args.many_ads_precision,
-            args.baseline,
         )
         for comparison in chosen:
             print(comparison.__name__, flush=True)

@@ -1,4 +1,4 @@
-"""python -m benchmarks.learning [scale] [lopsided] [rival] [--edges N] [--rival-python FILE]
+"""python -m benchmarks.learning [scale] [lopsided] [rival] [appeal] [--edges N] [--rival-python F]
 
 Times `socialads learn` on made-up logs, and compares its chances with those that made them.
 """
@@ -11,6 +11,8 @@ import sys
 import tempfile
 import time
 from pathlib import Path
+from statistics import NormalDist
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -25,11 +27,20 @@ EDGES_PER_USER, EDGES_PER_ACTION = 20, 2
 TRIAL_POSTS = 2_000
 CROWD = 1_000_000
 RIVAL_EDGES, RIVAL_ACTIONS = 20_000, 10_000
+APPEAL_EDGES, APPEAL_LEVELS, POSTS_PER_LEVEL = 200_000, 200, 50
+# The appeal of the post at each quantile. That of the median post is 1.
+SPREADS = {
+    "log-normal": lambda q: np.exp(0.6 * NormalDist().inv_cdf(q)),
+    "log-uniform": lambda q: np.exp(2 * q - 1),
+    "heavy-tailed": lambda q: (2 * q) ** 0.4 if q < 0.5 else (2 - 2 * q) ** -0.4,
+    "exponential": lambda q: -np.log2(1 - q),
+    "rare-hits": lambda q: 5.0 if q > 0.95 else 1.0,
+}
 
 
-def make_history(folder: Path, edges: int, actions: int, seed: int) -> Path:
-    """A graph with a few famous users, its true chances, and the earliest actions of a log."""
-    rng, users = np.random.default_rng(seed), edges // EDGES_PER_USER
+def make_graph(edges: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Draw a graph with a few famous users: its sources, its receivers and its true chances."""
+    users = edges // EDGES_PER_USER
     names = rng.permutation(users)
     # The power of a uniform draw gives the user of rank r about 1 / sqrt(r) of the edges.
     src, dst = ((users * rng.random(edges * 11 // 10) ** k).astype(np.int64) for k in (2, 1.5))
@@ -38,9 +49,21 @@ def make_history(folder: Path, edges: int, actions: int, seed: int) -> Path:
     src, dst = np.divmod(keys[rng.random(len(keys)) < edges / len(keys)], users)
     sway, openness = rng.gamma(2, 0.5, (2, users))
     rate = 0.6 * sway[src] * openness[dst] * rng.gamma(3, 1 / 3, len(src)) / np.bincount(dst)[dst]
-    p = -np.expm1(-rate).astype(np.float32)
+    return src, dst, -np.expm1(-rate).astype(np.float32)
+
+
+def make_history(folder: Path, edges: int, actions: int, seed: int) -> Path:
+    """Write a graph with its true chances, and the earliest actions of a log."""
+    rng = np.random.default_rng(seed)
+    src, dst, p = make_graph(edges, rng)
     per_post = len(play_posts(src, dst, p, range(TRIAL_POSTS), rng)) / TRIAL_POSTS
     log = play_posts(src, dst, p, range(int(1.1 * actions / per_post)), rng)[:actions]
+    return write_history(folder, src, dst, p, log)
+
+
+def write_history(
+    folder: Path, src: np.ndarray, dst: np.ndarray, p: np.ndarray, log: pa.Table
+) -> Path:
     folder.mkdir()
     pq.write_table(pa.table({"src": src, "dst": dst, "truth": p}), folder / "graph.parquet")
     pq.write_table(log, folder / "actions.parquet")
@@ -68,7 +91,8 @@ def accuracy(folder: Path, learnt: pa.Table) -> str:
     )
 
 
-def learn(folder: Path, knows_truth: bool = True) -> tuple[float, float]:
+def learn(folder: Path, knows_truth: bool = True) -> tuple[dict[str, Any], float, float]:
+    """Run the command, and return its summary and its wall and CPU seconds."""
     tables = [f"--edges={folder}/graph.parquet", f"--actions={folder}/actions.parquet"]
     command = [*COMMAND, "learn", *tables, f"--out={folder}", "--engine=local", "--json"]
     output, wall, cpu, megabytes = timed(command)
@@ -80,12 +104,12 @@ def learn(folder: Path, knows_truth: bool = True) -> tuple[float, float]:
     )
     if knows_truth:
         print(f"  {accuracy(folder, read_delta(Location.parse(folder / 'edges'))[0])}", flush=True)
-    return wall, cpu
+    return model, wall, cpu
 
 
 def scale(scratch: Path, flags: argparse.Namespace) -> None:
     small, large = (
-        learn(make_history(scratch / name, edges, edges // EDGES_PER_ACTION, flags.seed))
+        learn(make_history(scratch / name, edges, edges // EDGES_PER_ACTION, flags.seed))[1:]
         for name, edges in (("tenth", flags.edges // 10), ("whole", flags.edges))
     )
     wall, cpu = np.divide(large, small)
@@ -122,8 +146,29 @@ def rival(scratch: Path, flags: argparse.Namespace) -> None:
     print(f"  {accuracy(folder, pq.read_table(folder / 'rival.parquet'))}")
 
 
+def appeal(scratch: Path, flags: argparse.Namespace) -> None:
+    """Posts differ in appeal, and only in the first log as the model takes them to."""
+    rng = np.random.default_rng(flags.seed)
+    src, dst, p = make_graph(APPEAL_EDGES, rng)
+    p = 1 - (1 - p) ** 0.6  # so that only the most catching posts go viral
+    for name, spread in SPREADS.items():
+        appeals = [spread((level + 0.5) / APPEAL_LEVELS) for level in range(APPEAL_LEVELS)]
+        posts = range(APPEAL_LEVELS * POSTS_PER_LEVEL)
+        log = pa.concat_tables(
+            play_posts(src, dst, 1 - (1 - p) ** float(value), posts[level::APPEAL_LEVELS], rng)
+            for level, value in enumerate(appeals)
+        )
+        model, _, _ = learn(write_history(scratch / name, src, dst, p, log))
+        sizes = model["backtest"]["sizes"]
+        print(
+            f"  deviation {model['appeal_deviation']:.2f} (true: {np.log(appeals).std():.2f}), "
+            f"sizes inside their range {sizes['inside']:.1%}, "
+            f"and {sizes['inside_of_largest']:.1%} of the largest tenth"
+        )
+
+
 def main() -> None:
-    known = {comparison.__name__: comparison for comparison in (scale, lopsided, rival)}
+    known = {comparison.__name__: comparison for comparison in (scale, lopsided, rival, appeal)}
     parser = argparse.ArgumentParser(prog="benchmarks.learning", description=__doc__)
     parser.add_argument("names", nargs="*", metavar="NAME", help=", ".join(known))
     parser.add_argument("--edges", type=int, default=20_000_000, help="of the larger `scale`")

@@ -4,6 +4,7 @@ import functools
 import os
 import shlex
 import subprocess
+import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -15,33 +16,25 @@ from unittest import mock
 import numpy as np
 
 from benchmarks import rivals
+from benchmarks.market import LIVE_ADS, market_on
 from benchmarks.whole_job import COMMAND, MEGABYTE, Job, run_job
 from benchmarks.workloads import Workload, obtain
 from socialads_spark import allocate
+from socialads_spark.campaign.graphs import Graphs
 from socialads_spark.campaign.reading import read_campaign
 from socialads_spark.diffusion.graph import graph_bytes
 from socialads_spark.diffusion.layout import Edges, lay_out
 from socialads_spark.diffusion.rr_sets import sample_rr_sets
 from socialads_spark.diffusion.streams import stream
 from socialads_spark.engines.local.engine import LocalEngine
+from socialads_spark.planning.planner import next_wave
 from socialads_spark.planning.sampler import Sampler
-from socialads_spark.planning.updating import current_graphs
-from socialads_spark.planning.wave import next_wave
 from socialads_spark.progress import Progress
 from socialads_spark.settings import Settings
-from socialads_spark.simulation.measurement import Wanted
 from socialads_spark.simulation.simulator import Request, Simulator
 
 Row = tuple[str, str, str]
 REPEATS = 3
-PRODUCTION_TARGETS = {  # against commit a073dc1
-    "feed-2m": "8 x",
-    "feed-20m": "10 x, in 3 GB",
-    "topics-2m": "2 x, in 3 GB",
-    "long-tail-2m": "5 x, in 2 GB",
-    "near-certain": "10 x, in 1 GB",
-    "reachable": "2.5 x",
-}
 
 
 def timed(work: Callable[[], Any]) -> tuple[float, Any]:
@@ -63,7 +56,6 @@ class Bench:
     main_folder: Path | None  # stands in for `reachable`
     scorer: str | None
     many_ads_precision: float
-    baseline: Path | None = None  # a checkout of an earlier commit
 
     def workload(self, name: str) -> Workload:
         if name == "reachable" and self.main_folder:
@@ -108,24 +100,25 @@ class _Stages:
     def __init__(self, workload: Workload, cores: int) -> None:
         self.engine = LocalEngine(Settings(cores=cores))
         self.campaign = read_campaign(self.engine, workload.settings(), Progress())
-        graphs = current_graphs(self.engine, self.campaign, Progress())
-        self._arguments = (self.engine, self.campaign, graphs, Progress())
+        graphs = Graphs(self.engine, self.campaign, Progress())
+        self._arguments = (self.engine, self.campaign, graphs, graphs.of_ad, Progress())
 
     def close(self) -> None:
         self.engine.close()
 
     def sample(self) -> None:
-        Sampler(next_wave(*self._arguments)).grow_to(
-            np.full(len(self.campaign.ads), 4 * self.campaign.users)
-        )
+        wave = next_wave(*self._arguments, "average")
+        sampler = Sampler(wave)
+        graphs = sampler.first_sizes(wave.aims.live, are_required=True)
+        sampler.grow_to(dict.fromkeys(graphs, 4 * self.campaign.users))
 
     def simulate(self, job: Job, ads: int | None = None) -> list[Any]:
         requests, allocations = {}, job.allocations
         for number, ad in enumerate(self.campaign.ads[:ads]):
             ids = self.campaign.index.ids.to_numpy()
             seeds = np.searchsorted(ids, rivals.seeds_of(allocations, ad.id))
-            requests[number] = Request(seeds, 0.003 * ad.budget / ad.cpe)
-        return list(Simulator(*self._arguments).measure(requests, "bench", Wanted.REPORT).values())
+            requests[number] = Request(seeds, "bench", 0.003 * ad.budget / ad.cpe)
+        return list(Simulator(*self._arguments).measure(requests).values())
 
 
 def simulation(bench: Bench) -> Iterator[Row]:
@@ -224,6 +217,18 @@ def many_ads(bench: Bench) -> Iterator[Row]:
     yield "100 ads, against 10", f"{many.seconds / few.seconds:.1f} x", "11 x"
 
 
+def market(bench: Bench) -> Iterator[Row]:
+    feed = bench.workload("feed-2m")
+    for ended in (2_000, 20_000):
+        folder = Path(tempfile.mkdtemp(dir=bench.scratch))
+        workload, flags = market_on(feed, ended, folder, bench.seed)
+        job = run_job(workload, bench.scratch, **flags)
+        job = run_job(workload, bench.scratch, **flags) if job.compiled else job
+        rows = job.run["inputs"]["shown"]["rows"]
+        what = f"A day of {LIVE_ADS:,} live ads, with {ended:,} ended and {rows:,} impressions"
+        yield what, f"{job.seconds:.1f} s, {job.megabytes:.0f} MB", "30 s, 3,000 MB"
+
+
 def spark_actions(bench: Bench) -> Iterator[Row]:
     from socialads_spark.engines.spark.session import open_session
 
@@ -262,18 +267,6 @@ def start_up(bench: Bench) -> Iterator[Row]:
     yield "--help", f"{usage:.2f} s", "at once"
 
 
-def production(bench: Bench) -> Iterator[Row]:
-    for name, target in PRODUCTION_TARGETS.items():
-        job = bench.job(name)
-        measured = f"{job.seconds:.1f} s, {job.megabytes:.0f} MB"
-        if bench.baseline:
-            run_job(bench.workload("tiny"), bench.scratch, bench.baseline)  # compiles its kernels
-            before = run_job(bench.workload(name), bench.scratch, bench.baseline)
-            measured += f"; {before.seconds / job.seconds:.1f} x faster, with "
-            measured += f"{job.run['seeds'] / before.run['seeds']:.1%} of the seeds"
-        yield name, measured, target
-
-
 def risk(bench: Bench) -> Iterator[Row]:
     bench.job("tiny", objective="risk")
     for name in ("reachable", "feed-2m", "feed-20m"):
@@ -298,4 +291,4 @@ def largest(bench: Bench) -> Iterator[Row]:
 
 
 QUICK = (start_up, rr_sets, simulation, two_cores, whole_job, viral, influence)
-LONG = (rr_sets_large, scale, many_ads, spark, spark_actions, production, risk, huge, largest)
+LONG = (rr_sets_large, scale, many_ads, market, spark, spark_actions, risk, huge, largest)

@@ -1,6 +1,7 @@
 """Running `socialads allocate` as a user would, and watching its time and memory."""
 
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -26,6 +27,8 @@ MEGABYTE = 1e6
 @dataclass(frozen=True)
 class Job:
     seconds: float
+    cpu_seconds: float
+    compiled: bool  # whether it had kernels to compile, which a second run would not
     peaks: dict[str, tuple[float, float]]  # stage -> MB of the driver, and of any one worker's own
     run: dict[str, Any]
     out: Path
@@ -45,22 +48,27 @@ class Job:
             others = f" (a worker {children:.0f})" if children else ""
             stages.append(f"{stage} {seconds}{driver:.0f}{others} MB")
         return (
-            f"{self.seconds:.1f} s, {self.megabytes:.0f} MB, {run['seeds']:,} seeds, regret "
-            f"{run['regret'] / run['budget']:.2%}\n      " + "; ".join(stages)
+            f"{self.seconds:.1f} s ({self.cpu_seconds:.1f} s of CPU), {self.megabytes:.0f} MB, "
+            f"{run['seeds']:,} seeds, regret {run['regret'] / run['budget']:.2%}\n      "
+            + "; ".join(stages)
         )
 
 
 def run_job(
-    workload: Workload, scratch: Path, checkout: Path | None = None, **settings: object
+    workload: Workload,
+    scratch: Path,
+    checkout: Path | None = None,
+    patience: float | None = None,
+    **settings: object,
 ) -> Job:
-    """`checkout` runs the code of another commit."""
+    """Run one job, with the code in `checkout` if given, and stop it after `patience` seconds."""
     out = Path(tempfile.mkdtemp(dir=scratch))
     given = workload.settings() | {"out": out, "engine": "local"} | settings
     flags = [f"--{name.replace('_', '-')}={value}" for name, value in given.items()]
     lines: list[str] = []
     peaks: dict[str, tuple[float, float]] = {}
     with tempfile.TemporaryFile() as output:
-        start = time.perf_counter()
+        start, began, cpu = time.perf_counter(), time.time(), sum(os.times()[2:4])
         process = subprocess.Popen(
             [*COMMAND, "allocate", "--json", *flags],
             stdout=output,
@@ -73,12 +81,19 @@ def run_job(
         )
         watcher.start()
         threading.Thread(target=_follow, args=(process.stderr, lines), daemon=True).start()
-        if process.wait():
-            raise RuntimeError("".join(lines))
+        try:
+            if process.wait(patience):
+                raise RuntimeError("".join(lines))
+        finally:
+            process.kill()
+            process.wait()
         seconds = time.perf_counter() - start
         watcher.join()
         output.seek(0)
-        job = Job(seconds, peaks, json.load(output)["run"], out)
+        kernels = (checkout or Path()).glob("socialads_spark/**/*.nbi")
+        compiled = any(file.stat().st_mtime > began for file in kernels)
+        cpu = sum(os.times()[2:4]) - cpu
+        job = Job(seconds, cpu, compiled, peaks, json.load(output)["run"], out)
     print(f"    {workload.folder.name} {checkout or ''} {settings or ''}: {job}", flush=True)
     return job
 

@@ -18,9 +18,12 @@ def main() -> None:
     except InputError as error:
         parser.error(str(error))
     run = read.run
-    if run["settings"].get("waves_left", 1) > 1:  # what an early wave leaves is no fault
+    if run["now"] or run["settings"].get("waves_left", 1) > 1:  # what it leaves is no fault
         rows = read.ad_results
         rows = rows.to_pylist() if hasattr(type(rows), "to_pylist") else rows.collect()
+        if run["now"]:  # an ad that went viral last week must not stop today's wave
+            rows = [row for row in rows if row["seeds"]]
+            run["budget"] = sum(row["budget"] for row in rows)
         run["regret"] = sum(row["free_service"] for row in rows)
     allowed = flags.max_regret * run["budget"]
     passed = run["regret"] <= allowed

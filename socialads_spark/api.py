@@ -84,6 +84,8 @@ def learn(
 ) -> Model:
     """Learn each edge's chance from a log of who acted on what and when, and back-test it.
 
+    The chances are of the median post. The summary's `appeal_deviation` says how much posts differ.
+
     Example:
         >>> import pyarrow as pa
         >>> edges = pa.table({"src": ["ann", "ann"], "dst": ["bo", "cy"]})
@@ -109,7 +111,7 @@ def learn(
 def read_run(
     out: Place | None = None, run_id: str | None = None, **settings: Unpack[StoreKeywords]
 ) -> Result:
-    """A stored run, whole; by default the one that finished last.
+    """A stored run, whole; by default the latest, which in a market is that of the latest `now`.
 
     Example:
         >>> _ = allocate(**demo_tables(), precision=0.03, out="lake", run_id="monday")

@@ -30,6 +30,15 @@ def helper(function: Callable[..., Any]) -> Callable[..., Any]:
     return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
 
 
+def hot_helper(function: Callable[..., Any]) -> Callable[..., Any]:
+    """Compile a helper that makes no array, without counting references to those that it gets.
+
+    That counting is atomic, and would cost more than the work of a helper that runs for each seed.
+    """
+    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
+    return numba.njit(**options, **_OPTIONS)(function)
+
+
 def as_input(array: Any, dtype: type) -> np.ndarray:
     """numba compiles a kernel anew for a read-only or strided array, so it is given neither."""
     return np.require(array, dtype, ["C", "W"])

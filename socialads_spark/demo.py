@@ -1,6 +1,7 @@
 """A small made-up campaign, and the log of past posts from which its chances can be learnt."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
+from datetime import date, timedelta
 
 import numpy as np
 import pyarrow as pa
@@ -8,6 +9,7 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 from pyarrow import fs
 
+from socialads_spark.demo_market import FIRST_DAY, TODAY, DemoMarket
 from socialads_spark.errors import InputError
 from socialads_spark.lake.model import topic_names
 from socialads_spark.learning.made_up_log import play_posts
@@ -15,6 +17,7 @@ from socialads_spark.sources.locations import Location
 
 _MARK = {b"made_by": b"socialads demo"}
 _FILES = ("graph", "actions", "edges", "ads", "ads_by_topic")
+_MARKET_FILES = ("ads", "users", "audiences", "shown", "engaged")
 
 USERS, FOLLOWS = 5_000, 40_000
 ADS: dict[str, list[str] | list[float]] = {
@@ -56,13 +59,16 @@ def demo_history() -> dict[str, pa.Table]:
     """The graph, and a log of posts. Those of each ad's topic spread with that ad's chances."""
     edges, rng, logs = demo_tables()["edges"], np.random.default_rng(1), []
     for number, (ad_id, topic) in enumerate(TOPICS.items()):
-        own = edges.filter(pc.equal(edges["ad_id"], ad_id))
+        of_ad = edges.filter(pc.equal(edges["ad_id"], ad_id))
         posts = range(number * POSTS, (number + 1) * POSTS)
         log = play_posts(
-            own["src"].to_numpy(), own["dst"].to_numpy(), own["p"].to_numpy(), posts, rng
+            of_ad["src"].to_numpy(), of_ad["dst"].to_numpy(), of_ad["p"].to_numpy(), posts, rng
         )
         logs.append(log.append_column("topic", pa.repeat(topic, len(log))))
-    return {"edges": own.select(["src", "dst"]), "actions": pa.concat_tables(logs).sort_by("time")}
+    return {
+        "edges": of_ad.select(["src", "dst"]),
+        "actions": pa.concat_tables(logs).sort_by("time"),
+    }
 
 
 class DemoFolder:
@@ -101,11 +107,22 @@ class DemoFolder:
         paths = self._write(tables | {"ads_by_topic": by_topic})
         return {name: paths[name] for name in tables}
 
+    def write_market(self, plan: Callable[[date, dict[str, pa.Table]], pa.Table]) -> dict[str, str]:
+        """Play a market until today, by each day's `plan`, and return its tables as paths."""
+        edges = demo_tables()["edges"]
+        true = {topic: edges.filter(pc.equal(edges["ad_id"], ad)) for ad, topic in TOPICS.items()}
+        market = DemoMarket(true, USERS)
+        for day in (FIRST_DAY + timedelta(days) for days in range((TODAY - FIRST_DAY).days)):
+            market.serve(day, plan(day, market.tables()))
+        paths = self._write({f"market_{name}": table for name, table in market.tables().items()})
+        return {name: paths[f"market_{name}"] for name in _MARKET_FILES}
+
     def _write(self, tables: dict[str, pa.Table]) -> dict[str, str]:
         folder = self._inputs
         filesystem, path = folder.filesystem()
+        names = (*_FILES, *(f"market_{name}" for name in _MARKET_FILES))
         try:
-            if any(_is_someone_elses(filesystem, f"{path}/{name}.parquet") for name in _FILES):
+            if any(_is_someone_elses(filesystem, f"{path}/{name}.parquet") for name in names):
                 raise InputError(
                     f"--out: {folder} holds tables that the demo would replace. "
                     "Choose another destination."

@@ -6,7 +6,7 @@
 import inspect
 import os
 from collections.abc import Callable, Mapping, Sequence
-from datetime import timedelta
+from datetime import date, timedelta
 from typing import Annotated, Any, Literal, NamedTuple, Protocol, TypedDict, TypeVar, get_args
 
 MOST_ATTENTION = 2**31 - 1
@@ -55,8 +55,8 @@ class Flag(NamedTuple):
     help: str
 
 
-PANELS = ("Tables", "Limits", "Method", "Pacing", "Reading", "Running")
-_TABLES, _LIMITS, _METHOD, _PACING, _READING, _RUNNING = PANELS
+PANELS = ("Tables", "Limits", "Method", "Market", "Pacing", "Reading", "Running")
+_TABLES, _LIMITS, _METHOD, _MARKET, _PACING, _READING, _RUNNING = PANELS
 _OUT = Flag(_TABLES, "DEST", "Folder, URI or catalog schema of the result tables.")
 
 
@@ -78,7 +78,13 @@ class JobKeywords(StoreKeywords, total=False):
     ]
     columns: Annotated[
         Pairs | None,
-        Flag(_READING, "OURS=YOURS", "Map a column by name or place: edges.src=1. Repeatable."),
+        Flag(
+            _READING, "OURS=YOURS", "Map a column by name, path or place: edges.src=1. Repeatable."
+        ),
+    ]
+    where: Annotated[
+        Mapping[str, str | Sequence[str]] | Sequence[str] | None,
+        Flag(_READING, "TABLE:SQL", "Keep the rows for which a condition is true. Repeatable."),
     ]
     encoding: Annotated[
         str | None, Flag(_READING, "NAME", "Code page of text files that are not Unicode.")
@@ -122,12 +128,38 @@ class EvaluateKeywords(JobKeywords, total=False):
         Objective | None,
         Flag(_METHOD, "NAME", "risk: land each single campaign. average (default): their mean."),
     ]
+    now: Annotated[
+        str | date | None,
+        Flag(_MARKET, "TIME", "Plan the wave that starts then, by each ad's dates. Implies risk."),
+    ]
+    wave_length: Annotated[
+        str | timedelta | None, Flag(_MARKET, "SPAN", "Until the next plan. Default 1d.")
+    ]
+    attention_window: Annotated[
+        str | timedelta | None,
+        Flag(_MARKET, "SPAN", "Attention counts only this span, which ends with the wave."),
+    ]
+    max_seeds_per_wave: Annotated[
+        int | None, Flag(_MARKET, "K", "Most (user, ad) pairs in this wave. Default no limit.")
+    ]
+    audiences: Annotated[
+        Table | None, Flag(_MARKET, "SRC", "audience, user_id: who may be shown an ad.")
+    ]
     waves_left: Annotated[
         int | None, Flag(_PACING, "N", "Waves still to plan, with this one. It implies risk.")
     ]
-    shown: Annotated[Table | None, Flag(_PACING, "SRC", "ad_id, user_id: pairs served so far.")]
+    shown: Annotated[
+        Table | None, Flag(_PACING, "SRC", "ad_id, user_id, and optionally time: pairs served.")
+    ]
     engaged: Annotated[
         Table | None, Flag(_PACING, "SRC", "ad_id, user_id, and optionally time: who has engaged.")
+    ]
+    appeal_deviation: Annotated[
+        float | None,
+        Flag(_PACING, "X", "Deviation of the logarithm of an ad's appeal. Default the model's."),
+    ]
+    ctr_deviation: Annotated[
+        float | None, Flag(_PACING, "X", "The same for true over given click rates.")
     ]
     precision: Annotated[
         float | None,
@@ -161,9 +193,10 @@ class _Tables(TypedDict):
         Flag(_TABLES, "SRC", "Who influences whom: src, dst, p, and optionally ad_id."),
     ]
     ads: Annotated[
-        Table | None, Flag(_TABLES, "SRC", "ad_id, budget, cpe, and optionally topics and ctr.")
+        Table | None,
+        Flag(_TABLES, "SRC", "ad_id, budget, cpe, and optionally ctr, dates and more."),
     ]
-    users: Annotated[Table | None, Flag(_TABLES, "SRC", "user_id, attention.")]
+    users: Annotated[Table | None, Flag(_TABLES, "SRC", "user_id, and attention or visit_rate.")]
     clicks: Annotated[Table | None, Flag(_TABLES, "SRC", "ad_id, user_id, ctr.")]
     allocation: Annotated[Table | None, Flag(_TABLES, "SRC", "The (ad_id, user_id) list to score.")]
     actions: Annotated[

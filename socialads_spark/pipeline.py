@@ -1,24 +1,27 @@
-"""tables -> checked campaign -> graphs -> sweeps or RR sets -> selection -> simulation -> Delta."""
+"""tables -> checked campaign -> graphs -> the planner's loop -> simulation -> Delta."""
 
 import functools
 import time
 import uuid
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
+from dataclasses import replace
 from datetime import UTC, datetime
 from typing import Any, Literal
 
 import numpy as np
 
+from socialads_spark.campaign.graphs import Graphs
 from socialads_spark.campaign.reading import read_campaign
+from socialads_spark.campaign.served import served_wave
 from socialads_spark.engines.base import RanksPages
 from socialads_spark.engines.choice import start_engine, unpack_graphframe
 from socialads_spark.errors import InputError
 from socialads_spark.lake.publish import check_destination, read_run, run_key
 from socialads_spark.lake.results import RunTables
-from socialads_spark.planning.planner import choose
-from socialads_spark.planning.updating import current_graphs
-from socialads_spark.planning.wave import Allocation, Wave, next_wave
+from socialads_spark.planning.believe import believe
+from socialads_spark.planning.planner import next_wave, plan_wave
+from socialads_spark.planning.wave import Allocation, Wave
 from socialads_spark.progress import Progress, counted
 from socialads_spark.result import Result
 from socialads_spark.scoring.figures import TOTALS, Bound, Scored, score
@@ -28,7 +31,7 @@ from socialads_spark.scoring.upper_bound import upper_bound
 from socialads_spark.scoring.warnings import warn_of_results
 from socialads_spark.settings import Settings, require
 
-OPTIONAL_TABLES = ("users", "clicks", "shown", "engaged")
+OPTIONAL_TABLES = ("users", "audiences", "clicks", "shown", "engaged")
 CAMPAIGN_TABLES = ("edges", "ads", *OPTIONAL_TABLES)
 COMPARED = ("fit", "paper", "myopic", "degree", "pagerank", "random")
 
@@ -43,10 +46,14 @@ def _prepared(
     progress: Progress,
     out: Any = None,
     pagerank: _Need = "no",
-) -> Iterator[Callable[[], Wave]]:
+) -> Iterator[Callable[[str], Wave]]:
     """Everything that can be refused is refused before a graph is built."""
     tables = unpack_graphframe({name: places.get(name) for name in wanted}, settings)
     require(tables, *(name for name in wanted if name not in OPTIONAL_TABLES))
+    # Not in `Settings`, as `report` and `learn` may share a market's config, and have no --now.
+    for name in ("wave_length", "attention_window"):
+        if getattr(settings, name) and not settings.now:
+            raise InputError(f"--{name.replace('_', '-')} needs --now.")
     if settings.run_id is not None:
         run_key(settings.run_id)
     with progress.stage("start"):
@@ -63,8 +70,12 @@ def _prepared(
             f"Read {counted(len(campaign.ads), 'ad')}, {counted(campaign.users, 'user')} and "
             f"{counted(edges, 'edge row')} on the {engine.name} engine"
         )
-        graphs = current_graphs(engine, campaign, progress)
-        yield functools.partial(next_wave, engine, campaign, graphs, progress)
+        with progress.stage("graphs"):
+            graphs = Graphs(engine, campaign, progress)
+        inputs = campaign.inputs | {"edges": campaign.inputs["edges"] | graphs.dropped}
+        campaign = replace(campaign, inputs=inputs, recipes=[])  # those may hold the edge rows
+        beliefs = believe(engine, campaign, graphs, progress)
+        yield functools.partial(next_wave, engine, campaign, graphs, beliefs, progress)
 
 
 def _scored(wave: Wave, allocation: Allocation, objective: str) -> Scored:
@@ -98,8 +109,10 @@ def allocate(places: Mapping[str, Any], settings: Settings, progress: Progress) 
         )
     pagerank: _Need = "required" if algorithm == "pagerank" else "no"
     with _prepared(places, CAMPAIGN_TABLES, settings, progress, out, pagerank) as new_wave:
-        wave = new_wave()
-        result = _result(wave, choose(wave, algorithm, settings.objective), algorithm)
+        wave = new_wave(settings.objective)
+        if served := served_wave(wave.engine, wave.campaign, out, progress):
+            return Result(served, wave.engine)
+        result = _result(wave, plan_wave(wave, algorithm), algorithm)
     del wave, new_wave  # the graphs need not outlast the engine
     if out is not None:
         with progress.stage("write"):
@@ -109,8 +122,10 @@ def allocate(places: Mapping[str, Any], settings: Settings, progress: Progress) 
 
 def evaluate(places: Mapping[str, Any], settings: Settings, progress: Progress) -> Result:
     with _prepared(places, (*CAMPAIGN_TABLES, "allocation"), settings, progress) as new_wave:
-        wave = new_wave()
-        seeds = [own[np.sort(np.unique(own, return_index=True)[1])] for own in wave.campaign.given]
+        wave = new_wave(settings.objective)
+        seeds = [
+            users[np.sort(np.unique(users, return_index=True)[1])] for users in wave.campaign.given
+        ]
         broken = broken_limits(wave.campaign)
         for limit in broken:
             progress.warn(f"Broken limit, {limit}")
@@ -126,13 +141,13 @@ def compare(
         places, CAMPAIGN_TABLES, settings, progress, pagerank="if available"
     ) as new_wave:
         for algorithm in COMPARED:
-            wave = new_wave()
+            wave = new_wave(settings.objective if algorithm == "fit" else "average")
             if algorithm == "pagerank" and not isinstance(wave.engine, RanksPages):
                 continue
             progress.note(f"Running {algorithm}")
             start = time.perf_counter()
             try:
-                allocation = choose(wave, algorithm, settings.objective)
+                allocation = plan_wave(wave, algorithm)
             except InputError as error:
                 if algorithm != "pagerank":
                     raise

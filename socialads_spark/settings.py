@@ -6,7 +6,7 @@ import re
 import tomllib
 from collections.abc import Mapping
 from contextlib import suppress
-from datetime import timedelta
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -34,6 +34,7 @@ from socialads_spark.keywords import (
 from socialads_spark.sources.locations import HIDDEN, redact
 from socialads_spark.sources.schemas import SCHEMAS
 
+MOST_DEVIATION = 3  # of a logarithm; a larger number is more likely a percentage
 _SECONDS = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800}
 _UNITS = _SECONDS | {name[0]: _SECONDS[name] for name in _SECONDS} | {"sec": 1, "min": 60}
 
@@ -68,6 +69,24 @@ def _as_pairs(value: object) -> Any:
     return flat
 
 
+def _as_conditions(value: object) -> dict[str, Any]:
+    """Flags give `TABLE:CONDITION`. A table has one condition, or a list of several."""
+    if isinstance(value, Mapping):
+        lists = ((t, c if isinstance(c, list | tuple) else [c]) for t, c in value.items())
+        pairs = [(table, "true" if c is True else c) for table, texts in lists for c in texts]
+    else:
+        texts = value if isinstance(value, list | tuple) else [value]
+        pairs = [str(text).partition(":")[::2] for text in texts]
+    tables, found = [schema.name for schema in SCHEMAS], dict[str, list[str]]()
+    for table, text in pairs:
+        if (name := str(table).strip().lower()) not in tables or not isinstance(text, str):
+            raise ValueError(f"give TABLE:CONDITION, where TABLE is one of {', '.join(tables)}")
+        if not text.strip():
+            raise ValueError(f'give a condition for {name}, as in "{name}:deleted_at is null"')
+        found.setdefault(name, []).append(text.strip())
+    return {name: texts[0] if len(texts) == 1 else texts for name, texts in found.items()}
+
+
 Count = Annotated[int, BeforeValidator(_not_a_switch), Field(ge=0)]
 Number = Annotated[float, BeforeValidator(_not_a_switch), Field(ge=0, allow_inf_nan=False)]
 Pairs = Annotated[dict[str, str], BeforeValidator(_as_pairs)]
@@ -84,6 +103,12 @@ class Settings(BaseModel):
     algorithm: Algorithm = "fit"
     objective: Objective = "average"
     waves_left: Count = Field(1, ge=1, le=100_000)
+    now: datetime | None = None
+    wave_length: float | None = None  # seconds; None for a day
+    attention_window: float | None = None
+    max_seeds_per_wave: Count | None = Field(None, lt=2**63)
+    appeal_deviation: Number | None = Field(None, le=MOST_DEVIATION)
+    ctr_deviation: Number | None = Field(None, le=MOST_DEVIATION)
     direction: Direction = "influences"
     probability: Literal["weighted-cascade"] | float | None = None
     precision: Number = Field(0.003, ge=1e-9, lt=1)
@@ -95,6 +120,7 @@ class Settings(BaseModel):
     staging: Annotated[str | None, BeforeValidator(_as_text)] = None
     cores: Count | None = Field(None, ge=1, le=100_000)
     columns: Pairs = {}
+    where: Annotated[dict[str, str | list[str]], BeforeValidator(_as_conditions)] = {}
     encoding: str | None = None
     decimal: DecimalMark | None = None
     storage_options: Pairs = Field({}, repr=False)
@@ -121,7 +147,20 @@ class Settings(BaseModel):
             raise ValueError("give a size such as 512m or 2g")
         return int(float(size[1]) * 1024 ** " kmgt".index(size[2] or " "))
 
-    @field_validator("window", mode="before")
+    @field_validator("now", mode="before")
+    @classmethod
+    def _read_time(cls, value: Any) -> datetime | None:
+        if value is None:
+            return None
+        try:
+            time = datetime.fromisoformat(str(value).strip())
+        except ValueError:
+            raise ValueError(
+                "give a date or a time, as in 2026-04-07 or 2026-04-07T06:00Z"
+            ) from None
+        return time if time.tzinfo else time.replace(tzinfo=UTC)
+
+    @field_validator("window", "wave_length", "attention_window", mode="before")
     @classmethod
     def _read_span(cls, value: Any) -> float | None:
         if value is None:
@@ -151,7 +190,7 @@ class Settings(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _pace_for_risk(cls, values: dict[str, Any]) -> dict[str, Any]:
-        is_paced = "waves_left" in values and values.get("algorithm", "fit") == "fit"
+        is_paced = {"waves_left", "now"} & values.keys() and values.get("algorithm", "fit") == "fit"
         return {"objective": "risk"} | values if is_paced else values
 
     @model_validator(mode="after")
@@ -163,10 +202,23 @@ class Settings(BaseModel):
             raise ValueError("--user-penalty and --total-penalty need --problem unconstrained")
         return self
 
+    @model_validator(mode="after")
+    def _check_clock(self) -> Self:
+        if self.now and "waves_left" in self.model_fields_set:
+            raise ValueError("--now paces each ad by its own dates, so leave out --waves-left")
+        if self.attention_window and self.attention_window < (self.wave_length or _SECONDS["day"]):
+            raise ValueError("--attention-window must be at least --wave-length, 1d by default")
+        return self
+
+    def conditions(self, table: str) -> list[str]:
+        found = self.where.get(table, [])
+        return [found] if isinstance(found, str) else found
+
     def public(self) -> dict[str, Any]:
         """What may be stored: storage options keep their names only."""
         shown = self.model_dump(exclude={"run_id", "window"})
         return shown | {
+            "now": self.now and self.now.isoformat(),
             "storage_options": dict.fromkeys(self.storage_options, HIDDEN),
             "staging": self.staging and redact(self.staging, self.storage_options),
         }
@@ -201,9 +253,10 @@ def resolve(given: Mapping[str, Any]) -> tuple[dict[str, Any], Settings]:
 def _laid_over(config: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """Pairs win one by one, so that a flag can add a secret to the options of a config."""
     values = config | given
-    for name in {"columns", "storage_options"} & config.keys() & given.keys():
+    readers = {"columns": _as_pairs, "storage_options": _as_pairs, "where": _as_conditions}
+    for name in readers.keys() & config.keys() & given.keys():
         with suppress(TypeError, ValueError):  # left for `Settings` to explain
-            values[name] = _as_pairs(config[name]) | _as_pairs(given[name])
+            values[name] = readers[name](config[name]) | readers[name](given[name])
     return values
 
 

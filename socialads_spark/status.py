@@ -13,6 +13,32 @@ class Status(StrEnum):
     SAFER_SHORT = "safer short"
     SHORT = "short"
     OVERSHOT = "overshot"
+    NOT_STARTED = "not started"
+    ENDED = "ended"
+    BEHIND = "behind"
+
+
+class Cause(StrEnum):
+    """Why an ad of a market is forecast to fall short of its budget."""
+
+    AUDIENCE = "audience"
+    ATTENTION = "attention"
+    SEED_LIMIT = "seed limit"
+    APPEAL = "appeal"
+    DAILY_BUDGET = "daily budget"
+    RISK = "risk"
+    DATES = "dates"
+
+
+HELPS = {
+    Cause.AUDIENCE: "too few of its audience visit in time; widen it, or extend the ad",
+    Cause.ATTENTION: "its audience has no attention left; raise --attention or the ad's priority",
+    Cause.SEED_LIMIT: "the seeds run out; raise --max-seeds-per-wave, --max-seeds or its priority",
+    Cause.APPEAL: "its post may win too few engagements; change the post, or extend the ad",
+    Cause.DAILY_BUDGET: "its days cannot add up to its budget; raise `daily_budget`, or extend it",
+    Cause.RISK: "its last wave could reach the budget only by a gamble; extend the ad",
+    Cause.DATES: "no wave begins within its dates; move them, or shorten --wave-length",
+}
 
 
 REMEDIES = {
@@ -25,6 +51,7 @@ REMEDIES = {
     ),
     Status.SHORT: "these seeds fall short with no limit known to be in the way",
     Status.OVERSHOT: "these seeds deliver more than is paid for",
+    Status.BEHIND: "the forecast is short of the budget, and `behind_because` says why",
 }
 
 

@@ -2,7 +2,6 @@ import re
 import shlex
 from pathlib import Path
 
-import pyarrow.csv
 import pytest
 
 from tests.support.command import socialads, stored
@@ -17,12 +16,9 @@ def test_the_examples_run(tmp_path, monkeypatch):
         finished = socialads(*shlex.split(line.removeprefix("socialads ")))
         assert finished.code == 0, finished.err
     exec(*fenced_blocks("README.md", "python"), {})
-    pyarrow.csv.write_csv(stored("flight").select(["ad_id", "user_id"]), "engaged.csv")
-    (line,) = fenced_blocks("README.md", "sh")
-    assert socialads(*shlex.split(line.replace("\\\n", ""))[1:]).code == 0
     assert {"at-once"} < set(stored("lake", "runs")["run_id"].to_pylist())
-    assert set(stored("flight", "runs")["run_id"].to_pylist()) == {"monday", "tuesday"}
-    assert "monday" in Path("monday.html").read_text(encoding="utf-8")
+    assert set(stored("market")["run_id"].to_pylist()) == {"2026-04-07"}
+    assert "running-shoes" in Path("today.html").read_text(encoding="utf-8")
 
 
 def test_links_between_pages_lead_somewhere():

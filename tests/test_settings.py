@@ -11,6 +11,7 @@ from socialads_spark.sources.schemas import SCHEMAS
 from tests.support.command import socialads
 from tests.support.stars import ADS, BEST, EDGES, pairs, refusal, run, saved
 
+MARKET = ["now", "wave_length", "attention_window"]  # which do not go with `waves_left`
 CHANGED = {
     "attention": 2,
     "max_seeds": 3,
@@ -20,6 +21,9 @@ CHANGED = {
     "algorithm": "paper",
     "objective": "average",
     "waves_left": 2,
+    "max_seeds_per_wave": 2,
+    "appeal_deviation": 0.5,
+    "ctr_deviation": 0.25,
     "direction": "both",
     "probability": 0.5,
     "precision": 0.05,
@@ -30,6 +34,7 @@ CHANGED = {
     "staging": "scratch",
     "cores": 1,
     "columns": "edges.src=dst,edges.dst=src",
+    "where": "edges:p > 0",
     "encoding": "cp1251",
     "decimal": ".",
     "storage_options": "aws_region=eu-west-1",
@@ -51,7 +56,10 @@ def test_every_setting_has_a_flag():
 
 
 def test_flags_config_and_keywords_give_the_same_run(config, tmp_path):
-    assert set(CHANGED) == set(Settings.model_fields) - {"window"}  # which only `learn` takes
+    assert set(CHANGED) == set(Settings.model_fields) - {
+        "window",
+        *MARKET,
+    }  # `learn` takes a window
     given = CHANGED | {
         "edges": str(saved(EDGES, tmp_path / "edges.csv")),
         "ads": str(saved(ADS, tmp_path / "ads.csv")),
@@ -68,7 +76,7 @@ def test_flags_config_and_keywords_give_the_same_run(config, tmp_path):
     first, *others = [(each["run_id"], each["settings"], each["regret"]) for each in runs]
     assert others == [first] * 3
     defaults = Settings().public() | {"objective": Settings(waves_left=2).objective}
-    assert [name for name, value in first[1].items() if value == defaults[name]] == []
+    assert [name for name, value in first[1].items() if value == defaults.get(name)] == MARKET
     assert first[1]["memory"] == 64 << 20
 
 

@@ -8,6 +8,7 @@ from datetime import UTC, datetime, timedelta
 from airflow.providers.apache.spark.operators.spark_submit import SparkSubmitOperator
 from airflow.providers.standard.operators.bash import BashOperator
 from airflow.sdk import DAG
+from airflow.timetables.trigger import CronTriggerTimetable
 
 HOME = "{{ var.value.socialads_home }}"
 PYTHON = "{{ var.value.socialads_python }}"
@@ -18,7 +19,8 @@ RUN_ID = "model-{{ ds if dag_run.logical_date else run_id }}"  # a manual run ha
 with DAG(
     "socialads_weekly",
     doc_md=__doc__,
-    schedule="0 12 * * 0",  # on Sunday, well clear of the daily allocation
+    # On Sunday, well clear of the daily allocation, and dated that day on every site.
+    schedule=CronTriggerTimetable("0 12 * * 0", timezone="UTC"),
     start_date=datetime(2026, 1, 1, tzinfo=UTC),
     catchup=False,
     max_active_runs=1,
@@ -34,6 +36,7 @@ with DAG(
             "spark.executor.memory": "1g",
             "spark.executor.memoryOverhead": "4g",
         },
+        max_active_tis_per_dag=1,  # a backfill is not held to `max_active_runs`
         default_args={"durable": False},  # for YARN's cluster mode, in providers that know it
     )
     report = BashOperator(

@@ -1,20 +1,24 @@
 """The ads, from their table."""
 
 from collections import Counter
-from collections.abc import Mapping
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from socialads_spark.campaign.clock import Clock
+from socialads_spark.campaign.terms import Terms, read_terms
 from socialads_spark.campaign.topics import is_named, topic_weights
 from socialads_spark.errors import InputError
 from socialads_spark.lake.model import topic_names
-from socialads_spark.sources.checks import Checked, is_list
+from socialads_spark.sources.checks import Checked, as_text, is_list
+from socialads_spark.sources.nulls import ALWAYS, nulled
 
 MOST_ADS = 100_000
 LEAST_CPE = 1e-12
+_ALWAYS_ON = Terms()
 
 
 @dataclass(frozen=True)
@@ -24,22 +28,28 @@ class Ad:
     cpe: float
     ctr: float = 1.0
     topics: tuple[float, ...] = ()
+    terms: Terms = _ALWAYS_ON
+    audience: str | None = None
 
 
 def read_ads(
-    rows: Checked, topics: int | None, p_metadata: Mapping[bytes, bytes] | None = None
+    rows: Checked,
+    topics: int | None,
+    p_metadata: Mapping[bytes, bytes] | None = None,
+    clock: Clock | None = None,
 ) -> list[Ad]:
-    """In the order of their ids. `topics` is their number, where the edges are per topic."""
+    """Return the ads in the order of their ids. `topics` is their number in the edges."""
     if not 0 < len(rows.rows) <= MOST_ADS:
         raise InputError(f"ads: the table has {len(rows.rows):,} rows. Give 1 to {MOST_ADS:,} ads.")
     ids = rows.text("ad_id")
     codes = pc.dictionary_encode(ids.combine_chunks()).indices.fill_null(-1).to_numpy()
     rows.flag_repeats(codes, "ad_id", "Keep one row for each ad.")
-    budget, cpe = rows.numbers("budget"), rows.numbers("cpe")
+    budget = rows.numbers_or("budget", np.inf) if clock else rows.numbers("budget")
+    cpe = rows.numbers("cpe")
     rows.flag((cpe >= 0) & (cpe < LEAST_CPE), "cpe", "is zero", "Give the price of an engagement.")
-    ctr = np.ones(len(ids))
-    if "ctr" in rows.rows.column_names:
-        ctr = np.nan_to_num(rows.numbers("ctr", most=1, optional=True), nan=1.0)
+    ctr, audiences = rows.numbers_or("ctr", 1.0, most=1), [None] * len(ids)
+    if "audience" in rows.rows.column_names:
+        audiences = nulled(as_text(rows.single("audience")), ("", *ALWAYS)).to_pylist()
     weights = np.zeros((len(ids), 0))
     if topics is not None:
         weights = topic_weights(rows, topics, topic_names(p_metadata or {}))
@@ -49,9 +59,23 @@ def read_ads(
         cpe.tolist(),
         ctr.tolist(),
         map(tuple, weights.tolist()),
+        read_terms(rows, budget, clock) if clock else [_ALWAYS_ON] * len(ids),
+        audiences,
     )
     ads = [Ad(*values) for values in zip(*columns, strict=True) if values[0] is not None]
     return sorted(ads, key=lambda ad: ad.id)
+
+
+def with_budget(ad: Ad, billed: int, clock: Clock) -> Ad:
+    """Give an ad that has only a daily budget what it has spent and may yet spend as its budget."""
+    if ad.budget < np.inf:
+        return ad
+    to_come = ad.terms.wave_budget(clock) * len(ad.terms.waves(clock, np.inf))
+    return replace(ad, budget=float(ad.cpe * billed + to_come))
+
+
+def ad_ids(ads: Sequence[Ad]) -> pa.ChunkedArray:
+    return pa.chunked_array([[ad.id for ad in ads]], pa.large_string())
 
 
 def usual_length(lists: pa.ChunkedArray) -> int:

@@ -8,6 +8,7 @@ from socialads_spark.campaign.ads import Ad
 from socialads_spark.campaign.edges import EdgeRows
 from socialads_spark.campaign.survey import EdgeGroups
 from socialads_spark.diffusion.graph import graph_bytes
+from socialads_spark.diffusion.layout import Layout
 from socialads_spark.engines.base import Engine
 from socialads_spark.errors import InputError
 from socialads_spark.machine import size_text, total_memory
@@ -36,6 +37,7 @@ def check_edge_counts(settings: "Settings", edges: Source, groups: EdgeGroups) -
 
 class GraphRecipe(NamedTuple):
     rows: EdgeRows
+    layout: Layout
     ads: list[int]  # that spread on it
 
 
@@ -44,11 +46,12 @@ def plan_graphs(
     edges: Source,
     groups: EdgeGroups,
     ads: Sequence[Ad],
+    is_idle: Sequence[bool],
     ids: StagedTable,
     users: int,
     progress: Progress,
 ) -> list[GraphRecipe]:
-    """One graph for each group of edges, whatever the ads' mixes of topics."""
+    """Plan one graph for each group of edges, which serves the topics of all but the idle ads."""
     settings = engine.settings
     _check_size("users", users, MOST_USERS)
     if edges.symmetric and settings.direction != "both":
@@ -59,18 +62,14 @@ def plan_graphs(
     if not groups.get(None) and (bare := [ads[number].id for number in numbers.get(None, [])]):
         progress.warn(f"No edges for {name_some(bare)}: each seed engages alone.")
     recipes, sizes = [], []
-    for group, own in numbers.items():
-        mixes, first = {ads[number].topics for number in own}, ads[own[0]].topics
-        rows = EdgeRows(
-            groups.get(group, []),
-            ids,
-            _direction(settings, edges),
-            settings.probability,
-            len(first),
-            first if len(mixes) == 1 else (),
-        )
-        recipes.append(GraphRecipe(rows, own))
-        sizes.append(graph_bytes(users, rows.count, rows.width, len(mixes) > 1))
+    for group, members in numbers.items():
+        mixes = {ads[ad].topics for ad in members if not is_idle[ad]} or {ads[members[0]].topics}
+        highest = tuple(map(max, zip(*mixes, strict=True)))
+        layout = Layout(ceilings=highest) if len(mixes) > 1 else Layout(mix=highest)
+        direction = _direction(settings, edges)
+        rows = EdgeRows(groups.get(group, []), ids, direction, settings.probability, len(highest))
+        recipes.append(GraphRecipe(rows, layout, members))
+        sizes.append(graph_bytes(users, rows.count, layout.width(rows.width), len(mixes) > 1))
     engine.check_graph_size(max(sizes))
     being_built = sorted(sizes)[-engine.thread_count :]  # these take twice their size
     _check_memory(engine, users, sum(sizes) + sum(being_built))

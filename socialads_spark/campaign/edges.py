@@ -74,7 +74,6 @@ class EdgeRows:
     direction: str
     probability: str | float | None
     topics: int  # in each list of chances; 0 where there is one chance
-    mix: tuple[float, ...] = ()  # the weights that make one chance of a list
 
     @property
     def count(self) -> int:
@@ -83,7 +82,7 @@ class EdgeRows:
     @property
     def width(self) -> int:
         """The chances that an edge has."""
-        return 1 if self.mix else max(self.topics, 1)
+        return max(self.topics, 1)
 
     def split(self, pieces: int) -> list["EdgeRows"]:
         runs = in_runs(self.parts, count_rows(self.parts) / pieces)
@@ -106,7 +105,8 @@ class EdgeRows:
                 if read + len(batch) > count:
                     raise _changed()
                 if self.probability is None:
-                    p[read : read + len(batch)] = self._mixed(_chances(rows, self.topics))
+                    chances = _chances(rows, self.topics)
+                    p[read : read + len(batch)] = chances.reshape(len(batch), self.width)
                 read += len(batch)
                 for columns, name in zip(waiting, ("src", "dst"), strict=True):
                     columns.append(index.matching(rows.user_ids(name)))
@@ -120,14 +120,6 @@ class EdgeRows:
         if self.probability is not None:
             p.fill(self.probability if isinstance(self.probability, float) else 1)
         return ends.view(np.uint32), p
-
-    def _mixed(self, p: np.ndarray) -> np.ndarray:
-        if not self.mix:
-            return p.reshape(len(p), self.width)
-        mixed = np.zeros(len(p))
-        for topic, weight in enumerate(self.mix):  # not `@`, whose rounding varies by machine
-            mixed += weight * p[:, topic].astype(np.float64)
-        return np.minimum(mixed, 1)[:, None]
 
 
 def in_runs(parts: Sequence[Part], rows: float) -> list[list[Part]]:

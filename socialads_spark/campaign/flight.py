@@ -7,10 +7,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from socialads_spark.campaign.ads import Ad
+from socialads_spark.campaign.ads import Ad, ad_ids
+from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.user_ids import UserIndex
 from socialads_spark.progress import counted, name_some
-from socialads_spark.sources.checks import Checked, as_text, mask
+from socialads_spark.sources.checks import EXAMPLES, Checked, anonymous_warning, as_text, mask
+from socialads_spark.sources.spellings import find_ids, flag_rounded, id_keys
+from socialads_spark.sources.strays import count_days, stray_warning, usual_span
 from socialads_spark.sources.times import read_times
 
 CLOCK_TICKS = (86_400, 3_600, 60, 1)  # seconds; logs round their times to one of these
@@ -25,9 +28,10 @@ class Flight:
     ages: list[np.ndarray]  # of those engagements at the log's end, in seconds; NaN if unknown
     tick: float
     billed: np.ndarray  # [ads]; engagements so far, with those of users who are not in the graph
-    load: np.ndarray  # [users]; the ads shown to each, with those that have ended
+    load: np.ndarray  # [users]; the ads shown to each within the window, with ended ones
     pairs_shown: int
     has_responses: bool  # whether an `engaged` table was given, empty or not
+    shown_in_this_wave: int = 0  # rows from `now` until the next wave, which are left out
 
     @property
     def has_begun(self) -> bool:
@@ -36,7 +40,9 @@ class Flight:
     def is_done(self, ad: int, users: np.ndarray) -> np.ndarray:
         """Whether each has been shown the ad, or has engaged with it."""
         done = np.concatenate([self.shown[ad], self.engaged[ad]])
-        return np.isin(users, done) if len(done) else np.zeros(len(users), np.bool_)
+        is_done = np.zeros(len(self.load), np.bool_)
+        is_done[done] = True
+        return is_done[users]
 
 
 @dataclass(frozen=True)
@@ -45,7 +51,8 @@ class _Log:
 
     ad: np.ndarray  # from the number of ads on, those that have ended
     user: np.ndarray  # from the number of users on, strangers
-    time: np.ndarray  # its earliest
+    time: np.ndarray  # of its earliest row
+    latest: np.ndarray  # the time of its latest row
 
     def by_ad(self, column: np.ndarray, ads: int, users: int) -> list[np.ndarray]:
         known = self.user < users
@@ -60,6 +67,7 @@ def read_flight(
     index: UserIndex,
     run_id: str | None,
     warnings: list[str],
+    clock: Clock | None = None,
 ) -> Flight:
     if shown and run_id is not None and "run_id" in shown.rows.column_names and len(shown.rows):
         is_own = mask(pc.equal(as_text(shown.rows["run_id"]), run_id))
@@ -68,35 +76,64 @@ def read_flight(
         warnings.append(
             "shown: with no --engaged, the earlier waves count as having earned nothing."
         )
-    served, _ = _read_log(shown, ads, index, warnings)
-    responses, times = _read_log(engaged, ads, index, warnings)
+    if engaged and len(engaged.rows) and not shown:
+        warnings.append(
+            "engaged: with no --shown, the earlier waves use up no attention and no --max-seeds, "
+            "and their seeds may be planned again. Give the pairs that were served."
+        )
+    served = _read_log(shown, ads, index, warnings)
+    responses = _read_log(engaged, ads, index, warnings)
     count, users = len(ads), len(index.ids)
-    times = times[np.isfinite(times)]
-    tick = next((tick for tick in CLOCK_TICKS if not (times % tick).any()), CLOCK_TICKS[-1])
+    billed = np.bincount(responses.ad, minlength=count)[:count]
+    is_running = billed * [ad.cpe for ad in ads] < [ad.budget for ad in ads]
+    ages, tick = _ages(responses, np.flatnonzero(is_running), clock)
+    in_window = ~(served.latest < (clock.window_start if clock else -np.inf))
     return Flight(
         served.by_ad(served.user.astype(np.uint32), count, users),
         responses.by_ad(responses.user.astype(np.uint32), count, users),
-        responses.by_ad(times.max(initial=-np.inf) - responses.time, count, users),
+        responses.by_ad(ages, count, users),
         tick,
-        np.bincount(responses.ad, minlength=count)[:count],
-        np.bincount(served.user, minlength=users)[:users].astype(np.int32),
+        billed,
+        np.bincount(served.user[in_window], minlength=users)[:users].astype(np.int32),
         len(served.ad),
         engaged is not None,
     )
 
 
+def _ages(responses: _Log, running: np.ndarray, clock: Clock | None) -> tuple[np.ndarray, float]:
+    """Return the seconds since each engagement, and the tick to which times are rounded.
+
+    With no clock, only running ads tell the time, so that a paused, finished or unknown ad changes
+    nothing for them. An ad whose own log goes on for longer counts back from its own end.
+    """
+    is_timed = np.isfinite(responses.latest)
+    on_the_clock = is_timed & np.isin(responses.ad, running)
+    times = responses.latest[on_the_clock if on_the_clock.any() else is_timed]
+    tick = next((tick for tick in CLOCK_TICKS if not (times % tick).any()), CLOCK_TICKS[-1])
+    if clock:  # the last tick that a log can hold begins one before now
+        return (clock.now - tick - responses.time).clip(0), tick
+    ends = np.full(responses.ad.max(initial=0) + 1, times.max(initial=-np.inf))
+    np.fmax.at(ends, responses.ad, responses.latest)
+    return ends[responses.ad] - responses.time, tick
+
+
 def _read_log(
     rows: Checked | None, ads: Sequence[Ad], index: UserIndex, warnings: list[str]
-) -> tuple[_Log, np.ndarray]:
-    """The log, and the times of all its rows."""
+) -> _Log:
+    if rows is not None:
+        given, rows = len(rows.rows), rows.without_anonymous(index.ids)
+        if len(rows.rows) < given:
+            warnings.append(anonymous_warning(rows.name, given - len(rows.rows), given))
     if rows is None or not len(rows.rows):
-        return _Log(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0)), np.empty(0)
-    ad_ids, user_ids = rows.text("ad_id"), rows.user_ids("user_id")
-    known = pc.index_in(ad_ids, value_set=pa.array([ad.id for ad in ads], pa.large_string()))
-    ad, ended = _numbered(known.fill_null(-1).to_numpy(), ad_ids, len(ads))
+        return _Log(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0))
+    listed_ads, user_ids, known_ads = rows.text("ad_id"), rows.user_ids("user_id"), ad_ids(ads)
+    ad, ended = _numbered(find_ids(listed_ads, known_ads), listed_ads, len(ads))
     user, strangers = _numbered(index.find(user_ids), user_ids, len(index.ids))
-    has_times = "time" in rows.rows.column_names
-    times = read_times(rows, "time", optional=True) if has_times else np.full(len(ad), np.nan)
+    flag_rounded(rows, "ad_id", pa.chunked_array([ended]), known_ads)
+    flag_rounded(rows, "user_id", pa.chunked_array([strangers]), index.ids)
+    times = np.full(len(ad), np.nan)
+    if "time" in rows.rows.column_names:
+        times = _without_strays(rows, read_times(rows, "time", optional=True), ad, warnings)
     is_shown = rows.name == "shown"
     if len(ended):
         effect = "still count against the limits" if is_shown else "are ignored"
@@ -111,14 +148,32 @@ def _read_log(
         )
     keys = ad << 32 | user
     order = np.argsort(keys)
-    firsts = np.flatnonzero(np.diff(keys[order], prepend=-1))
-    pairs = order[firsts]
-    return _Log(ad[pairs], user[pairs], np.fmin.reduceat(times[order], firsts)), times
+    keys, times = keys[order], times[order]
+    firsts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
+    pairs = keys[firsts]
+    earliest, latest = (pick.reduceat(times, firsts) for pick in (np.fmin, np.fmax))
+    return _Log(pairs >> 32, pairs & 0xFFFFFFFF, earliest, latest)
+
+
+def _without_strays(
+    rows: Checked, times: np.ndarray, ad: np.ndarray, warnings: list[str]
+) -> np.ndarray:
+    """Make stray times unknown. Their rows still count."""
+    start, stop = usual_span([count_days(times)])
+    is_stray = (times < start) | (times >= stop)
+    # An ad with several rows, all of them far from the other ads', simply ran at another time.
+    strays = np.bincount(ad, is_stray)
+    is_stray &= ~((strays > 1) & (strays == np.bincount(ad, ~np.isnan(times))))[ad]
+    if len(places := np.flatnonzero(is_stray)):
+        examples = [(times[at], rows.row_text(at)) for at in places[:EXAMPLES]]
+        effect = "Such a row counts, but its time is taken as unknown."
+        warnings.append(stray_warning(rows.name, len(places), examples, effect))
+    return np.where(is_stray, np.nan, times)
 
 
 def _numbered(found: np.ndarray, ids: pa.ChunkedArray, count: int) -> tuple[np.ndarray, pa.Array]:
     """Give each id that was not found a number from `count` on. Returns those ids too."""
-    others = pc.dictionary_encode(ids.filter(pa.array(found < 0)).combine_chunks())
+    others = pc.dictionary_encode(id_keys(ids.filter(pa.array(found < 0))).combine_chunks())
     numbers = found.astype(np.int64)
     numbers[found < 0] = count + others.indices.fill_null(0).to_numpy().astype(np.int64)
     return numbers, others.dictionary

@@ -1,14 +1,14 @@
 """The graphs of a run, and how each ad spreads on its own."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 
 import numpy as np
 
-from socialads_spark.campaign.builds import GraphRecipe
 from socialads_spark.campaign.reading import Campaign
 from socialads_spark.campaign.slices import Build, Built, TurnedRound, build_all
-from socialads_spark.diffusion.graph import AS_GIVEN, CERTAIN, AdView
+from socialads_spark.diffusion.graph import AS_GIVEN, CERTAIN, AdView, median
 from socialads_spark.diffusion.layout import Layout
 from socialads_spark.engines.base import Engine
 from socialads_spark.progress import Progress, counted
@@ -19,98 +19,98 @@ _REVERSED = {"influences": "follows", "follows": "influences", "both": "both"}
 
 @dataclass(frozen=True, eq=False)
 class AdGraph:
-    """Ads that spread alike have the same one, and share what is learnt of it."""
+    """What is believed of how an ad spreads. Ads that spread alike have the same object."""
 
     number: int  # of the graph
     table: StagedTable
     edges: int
     view: AdView
-    click_factors: np.ndarray = field(default_factory=CERTAIN.copy)
+    click_factors: np.ndarray = field(default_factory=CERTAIN.copy)  # [LANES], equally likely
     # Users whom earlier engagements may yet reach, and the chance of that.
     pending: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint32))
     pending_chances: np.ndarray = field(default_factory=lambda: np.empty(0))
 
+    @cached_property
+    def is_as_given(self) -> bool:
+        """Whether the chances and the click rates are believed to be exactly those given."""
+        return self.view.is_as_given and bool((self.click_factors == 1).all())
+
+    @cached_property
+    def doubt(self) -> float:
+        """The relative deviation of the appeal and the click factor together."""
+        lanes = (self.view.appeals, self.click_factors)
+        return float(np.hypot(*(factors.std() / median(factors) for factors in lanes)))
+
+
+def sharing(graphs: Sequence[AdGraph], ads: Iterable[int]) -> dict[AdGraph, list[int]]:
+    """Group those of the ads that spread alike."""
+    groups: dict[AdGraph, list[int]] = {}
+    for ad in ads:
+        groups.setdefault(graphs[ad], []).append(int(ad))
+    return groups
+
 
 class Graphs:
-    def __init__(
-        self,
-        engine: Engine,
-        campaign: Campaign,
-        progress: Progress,
-        headroom: np.ndarray | None = None,
-    ) -> None:
-        """For each ad, the graphs allow for chances of up to `headroom` times those given."""
+    """The graphs at the chances given, built on the workers."""
+
+    def __init__(self, engine: Engine, campaign: Campaign, progress: Progress) -> None:
         self._engine, self._progress, self._users = engine, progress, campaign.users
-        recipes, mixes = campaign.recipes, [ad.topics for ad in campaign.ads]
-        self._widths = [recipe.rows.width for recipe in recipes]
-        self._turned: list[StagedTable] = []
-        self._layouts = [_layout(recipe, mixes, headroom) for recipe in recipes]
+        recipes = campaign.recipes
+        self._ceilings = [recipe.layout.ceilings for recipe in recipes]
+        self._turned: dict[int, Built] = {}
+        builds = [Build(recipe.rows, self._users, recipe.layout) for recipe in recipes]
         if engine.settings.probability == "weighted-cascade":  # only dst's edges tell its share
             rows = [replace(r.rows, direction=_REVERSED[r.rows.direction]) for r in recipes]
-            first = self._build(rows, is_even=True)
-            self._turned, self._built = [own.graph for own in first], self._turn(first)
+            builds = [Build(reverse, self._users, Layout(is_even=True)) for reverse in rows]
+            first = build_all(engine, builds, progress)
+            self._turned = dict(enumerate(first))
+            self._built = self._turn(self._turned)
         else:
-            first = self._built = self._build([recipe.rows for recipe in recipes])
-        self._note_dropped(campaign, first)
+            first = self._built = build_all(engine, builds, progress)
+        self.dropped = _count_dropped(first, recipes[0].rows.direction, progress)
         of_ad, views = {}, {}
         for number, (recipe, built) in enumerate(zip(recipes, self._built, strict=True)):
             for ad in recipe.ads:
-                weights = mixes[ad] if recipe.rows.width > 1 else (1.0,)
+                weights = campaign.ads[ad].topics if recipe.layout.ceilings else (1.0,)
                 if (number, weights) not in views:
                     view = AS_GIVEN._replace(weights=np.array(weights, np.float32))
                     views[number, weights] = AdGraph(number, built.graph, built.edges, view)
                 of_ad[ad] = views[number, weights]
         self.of_ad = [of_ad[ad] for ad in range(len(campaign.ads))]
 
-    def sharing(self, ads: Sequence[int] | None = None) -> dict[AdGraph, list[int]]:
-        """The ads that spread alike."""
-        groups: dict[AdGraph, list[int]] = {}
-        for ad in range(len(self.of_ad)) if ads is None else ads:
-            groups.setdefault(self.of_ad[ad], []).append(ad)
-        return groups
+    def table(self, number: int) -> StagedTable:
+        return self._built[number].graph
 
-    def turned(self) -> list[StagedTable]:
-        """Each graph turned round, which only RR sets need."""
-        if not self._turned:
+    def turned(self, numbers: Sequence[int]) -> list[StagedTable]:
+        """Return these graphs turned round, which are built only once RR sets need them."""
+        if missing := {n: self._built[n] for n in numbers if n not in self._turned}:
             with self._progress.stage("graphs"):
-                self._turned = [own.graph for own in self._turn(self._built)]
-        return self._turned
+                self._turned |= zip(missing, self._turn(missing), strict=True)
+        return [self._turned[number].graph for number in numbers]
 
-    def for_walks(self, ad: int) -> StagedTable | None:
-        """The ad's graph turned round, if that is built and has just the ad's chances."""
-        number = self.of_ad[ad].number
-        return self._turned[number] if self._turned and not self._layouts[number].ceilings else None
+    def for_walks(self, graph: AdGraph) -> StagedTable | None:
+        """Return an ad's graph turned round, if that is built and has just the ad's chances."""
+        if not graph.is_as_given or len(graph.view.engaged) or self._ceilings[graph.number]:
+            return None
+        return self._turned[graph.number].graph if graph.number in self._turned else None
 
-    def _build(self, sources: Sequence, is_even: bool = False) -> list[Built]:
-        builds = [
-            Build(source, self._users, layout._replace(is_even=is_even))
-            for source, layout in zip(sources, self._layouts, strict=True)
-        ]
+    def _turn(self, graphs: dict[int, Built]) -> list[Built]:
+        builds = []
+        for number, (table, edges, _) in graphs.items():
+            ceilings = self._ceilings[number]
+            source = TurnedRound(table, edges, len(ceilings) or 1)
+            builds.append(Build(source, self._users, Layout(ceilings=ceilings)))
         return build_all(self._engine, builds, self._progress)
 
-    def _turn(self, graphs: Sequence[Built]) -> list[Built]:
-        pairs = zip(graphs, self._widths, strict=True)
-        return self._build([TurnedRound(own.graph, own.edges, width) for own, width in pairs])
 
-    def _note_dropped(self, campaign: Campaign, graphs: Sequence[Built]) -> None:
-        ways = 2 if campaign.recipes[0].rows.direction == "both" else 1
-        loops, repeated = (np.sum([own.dropped for own in graphs], axis=0) // ways).tolist()
-        campaign.inputs["edges"] |= {"self_loops": loops, "repeated_edges": repeated}
-        if loops:
-            self._progress.warn(f"edges: dropped {counted(loops, 'self-loop')}.")
-        if repeated:
-            self._progress.warn(
-                f"edges: merged {counted(repeated, 'repeated edge')}, "
-                "keeping the highest chance of each."
-            )
-
-
-def _layout(
-    recipe: GraphRecipe, mixes: Sequence[tuple[float, ...]], headroom: np.ndarray | None
-) -> Layout:
-    if headroom is None and recipe.rows.width == 1:
-        return Layout()
-    factors = np.ones(len(recipe.ads)) if headroom is None else headroom[recipe.ads]
-    weights = [mixes[ad] if recipe.rows.width > 1 else (1.0,) for ad in recipe.ads]
-    ceilings = np.max(factors[:, None] * weights, axis=0)
-    return Layout(tuple(ceilings.tolist()), float(factors.max()))
+def _count_dropped(graphs: Sequence[Built], direction: str, progress: Progress) -> dict[str, int]:
+    ways = 2 if direction == "both" else 1
+    loops, repeated = (np.sum([built.dropped for built in graphs], axis=0) // ways).tolist()
+    if loops:
+        progress.warn(f"edges: dropped {counted(loops, 'self-loop')}.")
+    if repeated:
+        progress.warn(
+            f"edges: merged {counted(repeated, 'repeated edge')}, "
+            "keeping the highest chance of each."
+        )
+    return {"self_loops": loops, "repeated_edges": repeated}

@@ -130,7 +130,7 @@ def _in_slices(wanted: Sequence[tuple[Build, int]], staging: Staging, run: Any) 
     )
     slices = each([_cut(*own, sorted, staging) for own, sorted in zip(wanted, pieces, strict=True)])
     del pieces
-    widths = [build.source.width for build, _ in wanted]
+    widths = [build.layout.width(build.source.width) for build, _ in wanted]
     return list(run([_Join(*own, staging) for own in zip(slices, widths, strict=True)]))
 
 
@@ -172,7 +172,7 @@ class _BuildWhole:
     def __call__(self) -> Built:
         source, users, layout = self.build
         graph, dropped = lay_out(source.read(), range(users), users, layout)
-        staged = stage_graph(self.staging, ([array] for array in graph), source.width)
+        staged = stage_graph(self.staging, ([array] for array in graph), graph.chances.shape[1])
         return Built(staged, graph.edges, dropped)
 
 

@@ -6,9 +6,9 @@ from collections.abc import Iterator, Sequence
 import numpy as np
 import pyarrow as pa
 
-from socialads_spark.campaign.ads import Ad, usual_length
+from socialads_spark.campaign.ads import Ad, ad_ids, usual_length
 from socialads_spark.campaign.edges import SplitByAd, SurveyEdges, in_runs
-from socialads_spark.campaign.user_ids import distinct_ids
+from socialads_spark.campaign.user_ids import distinct_ids, graph_users
 from socialads_spark.engines.base import Engine
 from socialads_spark.progress import name_some
 from socialads_spark.sources.checks import (
@@ -19,6 +19,7 @@ from socialads_spark.sources.checks import (
     is_text,
 )
 from socialads_spark.sources.parts import Part, Source, count_rows
+from socialads_spark.sources.spellings import find_ids
 
 EdgeGroups = dict[str | None, list[Part]]  # by ad id; None for edges that all ads share
 SURVEY_ROWS = 1 << 22  # a task
@@ -77,13 +78,19 @@ def survey_edges(
             faults.merge(survey.faults)
             yield survey.ids.load()["id"]
 
-    ids = distinct_ids(id_columns())
+    ids = graph_users(distinct_ids(id_columns()), edges, faults)
     has_text_ids = not len(ids) and edges.is_typed and is_text(edges.types["src"])
     return as_text(ids) if has_text_ids else ids
 
 
-def flag_unknown_ads(groups: EdgeGroups, ads: Sequence[Ad], faults: Faults) -> None:
+def match_ads(groups: EdgeGroups, ads: Sequence[Ad], faults: Faults) -> None:
+    """Put each group under its ad's id as the ads table spells it, and refuse unknown ads."""
     known = {ad.id for ad in ads}
+    others = [ad_id for ad_id in groups if ad_id is not None and ad_id not in known]
+    places = find_ids(pa.chunked_array([others], pa.large_string()), ad_ids(ads))
+    for ad_id, place in zip(others, places.tolist(), strict=True):
+        if place >= 0:
+            groups.setdefault(ads[place].id, []).extend(groups.pop(ad_id))
     if unknown := [ad_id for ad_id in groups if ad_id is not None and ad_id not in known]:
         count = sum(count_rows(groups[ad_id]) for ad_id in unknown)
         problem = f"edges: `ad_id` is an unknown ad ({name_some(sorted(unknown))})"

@@ -2,7 +2,6 @@
 
 import difflib
 import re
-import unicodedata
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
@@ -13,6 +12,7 @@ import pyarrow as pa
 from socialads_spark.errors import InputError
 from socialads_spark.progress import name_some
 from socialads_spark.sources.checks import Checked, as_text, decoded, is_list, is_text
+from socialads_spark.sources.spellings import topic_key
 
 SUM_SLACK = 0.02  # weights are often rounded, as in 0.33, 0.33, 0.33
 # A name, and its weight; then a separator, or the end.
@@ -63,11 +63,12 @@ def _named_weights(rows: Checked, names: Sequence[str]) -> np.ndarray:
     """An ad's `topics` count where it has them, and else its `topic`."""
     count, present = len(rows.rows), rows.rows.column_names
     mixes = decoded(rows.rows["topics"]).to_pylist() if "topics" in present else [None] * count
-    single = as_text(rows.rows["topic"]).to_pylist() if "topic" in present else [None] * count
-    folded = Counter(_folded(name) for name in names)
-    places = {_folded(name): at for at, name in enumerate(names) if folded[_folded(name)] == 1}
+    single = as_text(rows.single("topic")).to_pylist() if "topic" in present else [None] * count
+    keys = Counter(map(topic_key, names))
+    places = {topic_key(name): at for at, name in enumerate(names) if keys[topic_key(name)] == 1}
     places |= {name: at for at, name in enumerate(names)}
     weights = np.zeros((count, len(names)))
+    respelled: dict[str, str] = {}
     faulty: dict[tuple[str, str, str], np.ndarray] = {}
     for row, (mix, topic) in enumerate(zip(mixes, single, strict=True)):
         column = "topics" if mix or "topic" not in present else "topic"
@@ -75,22 +76,24 @@ def _named_weights(rows: Checked, names: Sequence[str]) -> np.ndarray:
         problems = [] if pairs else [("names no topic", f"Give one of {name_some(names)}.")]
         for name, weight in pairs:
             name = str(name).strip()
-            place = places.get(name, places.get(_folded(name)))
+            place = places.get(name, places.get(topic_key(name)))
             if place is None:
                 problems.append((f"has the unknown topic {name!r}", _suggestion(name, names)))
             elif not 0 <= (share := _number(weight)) <= 1:
                 problems.append(("holds a weight outside [0, 1]", "Give numbers from 0 to 1."))
             else:
                 weights[row, place] += share
+                respelled |= {name: names[place]} if name != names[place] else {}
         for problem in problems:
             faulty.setdefault((column, *problem), np.zeros(count, np.bool_))[row] = True
     for fault, is_bad in faulty.items():
         rows.flag(is_bad, *fault)
+    if respelled:
+        rows.warnings.append(
+            f"ads: the topics {name_some(respelled)} were read as the edges' "
+            f"{name_some(respelled.values())}."
+        )
     return weights
-
-
-def _folded(name: str) -> str:
-    return unicodedata.normalize("NFKC", name).casefold()
 
 
 def _pairs(mix: Any, names: Sequence[str]) -> list[tuple[Any, Any]]:

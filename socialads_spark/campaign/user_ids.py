@@ -7,8 +7,16 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.checks import as_integers, as_text, plain_integers
+from socialads_spark.sources.checks import Faults, as_integers, as_text, plain_integers
 from socialads_spark.sources.nulls import AMONG_INTEGERS
+from socialads_spark.sources.parts import Source
+from socialads_spark.sources.spellings import (
+    find_ids,
+    long_integers,
+    one_spelling_each,
+    rounded_among,
+    rounding_fault,
+)
 
 DENSE = 8  # integers that span at most this many times their number are indexed by a plain array
 
@@ -24,6 +32,13 @@ def distinct_ids(columns: Iterable[pa.ChunkedArray]) -> pa.ChunkedArray:
             waiting = [_distinct(waiting)]
             merged, unmerged = len(waiting[0]), 0
     return _distinct(waiting)
+
+
+def graph_users(ids: pa.ChunkedArray, edges: Source, faults: Faults) -> pa.ChunkedArray:
+    """Return the edges' distinct ids with one spelling of each, and refuse any that lost digits."""
+    if not edges.is_meant and (twins := rounded_among(long_integers(ids))):
+        faults.add(*rounding_fault("edges", "src` or `dst", twins))
+    return one_spelling_each(ids)
 
 
 def _distinct(columns: list[pa.ChunkedArray]) -> pa.ChunkedArray:
@@ -85,4 +100,4 @@ class UserIndex:
             values = column.to_numpy()
             if self._low <= values.min() and values.max() <= self._high:
                 return self._table.take(values - self._low if self._low else values)
-        return pc.index_in(column, value_set=self.ids.combine_chunks()).fill_null(-1).to_numpy()
+        return find_ids(column, self.ids)

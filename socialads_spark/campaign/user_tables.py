@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from socialads_spark.campaign.ads import Ad
+from socialads_spark.campaign.ads import Ad, ad_ids
 from socialads_spark.campaign.user_ids import UserIndex, distinct_ids
 from socialads_spark.errors import InputError
 from socialads_spark.keywords import MOST_ATTENTION
@@ -22,6 +22,7 @@ from socialads_spark.sources.checks import (
     plain_integers,
 )
 from socialads_spark.sources.parts import Source
+from socialads_spark.sources.spellings import find_ids, flag_rounded, one_spelling_each
 
 if TYPE_CHECKING:  # executors have no pydantic
     from socialads_spark.settings import Settings
@@ -29,8 +30,16 @@ if TYPE_CHECKING:  # executors have no pydantic
 
 def read_users(
     ids: pa.ChunkedArray, edges_typed: bool, rows: Checked, source: Source, settings: "Settings"
-) -> tuple[UserIndex, np.ndarray]:
-    """A table with real types decides the type of the ids; text files follow it."""
+) -> tuple[UserIndex, np.ndarray, np.ndarray | None]:
+    """Return all users, their attention, and their visit rates where there are any.
+
+    A table with real types decides the type of the ids; text files follow it.
+    """
+    if not {"attention", "visit_rate"} & source.types.keys():
+        raise InputError(
+            "users: column `attention` is missing, and so is `visit_rate`. Give one of them, or "
+            "map it with --columns users.attention=NAME, or its place from 1."
+        )
     listed = rows.user_ids("user_id")
     if ids.type == pa.int64() and listed.type != pa.int64():
         if edges_typed and is_text(decoded(rows.rows["user_id"]).type):
@@ -40,7 +49,11 @@ def read_users(
             rows.flag(bad, "user_id", "is not an integer", remedy)
         elif not source.is_typed and (integers := plain_integers(listed)) is not None:
             listed = integers
-    index = UserIndex(distinct_ids([ids, listed]))
+    new = listed
+    if listed.type == ids.type:  # a user of the edges keeps the spelling that they give
+        new = listed.filter(UserIndex(ids).find(listed) < 0)
+        flag_rounded(rows, "user_id", new, ids)
+    index = UserIndex(distinct_ids([ids, one_spelling_each(distinct_ids([new]))]))
     users = index.find(listed)
     named = np.unique(users[users >= 0])
     if len(ids) and len(named) and len(index.ids) == len(ids) + len(named):
@@ -50,8 +63,12 @@ def read_users(
         )
     rows.flag_repeats(users, "user_id", "Keep one row for each user.")
     attention = np.full(len(index.ids), settings.attention, np.int32)
-    attention[users[users >= 0]] = _read_attention(rows)[users >= 0]
-    return index, attention
+    attention[users[users >= 0]] = _read_attention(rows, settings.attention)[users >= 0]
+    if "visit_rate" not in source.types:
+        return index, attention, None
+    visit_rates = np.ones(len(index.ids))
+    visit_rates[users[users >= 0]] = rows.numbers_or("visit_rate", 1.0, most=1)[users >= 0]
+    return index, attention, visit_rates
 
 
 def read_allocation(
@@ -75,8 +92,11 @@ def read_allocation(
     return [user[own].astype(np.int64) for own in _split_by_ad(ad, order, len(ads))]
 
 
-def _read_attention(rows: Checked) -> np.ndarray:
-    attention = rows.numbers("attention").astype(np.float64)
+def _read_attention(rows: Checked, default: int) -> np.ndarray:
+    if "visit_rate" in rows.rows.column_names:
+        attention = rows.numbers_or("attention", default)
+    else:  # a row with neither would say nothing
+        attention = rows.numbers("attention").astype(np.float64)
     fraction = np.isfinite(attention) & (attention != np.floor(attention))
     rows.flag(fraction, "attention", "is not a whole number", "Give a number of ads.")
     return np.nan_to_num(attention).clip(0, MOST_ATTENTION).astype(np.int32)
@@ -85,11 +105,13 @@ def _read_attention(rows: Checked) -> np.ndarray:
 def read_pairs(rows: Checked, ads: Sequence[Ad], index: UserIndex) -> tuple[np.ndarray, np.ndarray]:
     """Each row's ad and user as indices; -1 for one that is not known."""
     ids = rows.text("ad_id")
-    known = pa.array([ad.id for ad in ads], pa.large_string())
-    ad = pc.index_in(ids, value_set=known).fill_null(-1).to_numpy().astype(np.int64)
+    ad = find_ids(ids, ad_ids(ads)).astype(np.int64)
     unknown = (ad < 0) & mask(ids.is_valid())
     rows.flag(unknown, "ad_id", "is an unknown ad", "Add it to the ads table, or drop its rows.")
-    return ad, index.find(rows.user_ids("user_id"))
+    users = rows.user_ids("user_id")
+    user = index.find(users)
+    flag_rounded(rows, "user_id", users.filter(user < 0), index.ids)
+    return ad, user
 
 
 def _split_by_ad(ad: np.ndarray, order: np.ndarray, ads: int) -> list[np.ndarray]:

@@ -68,7 +68,8 @@ def _allocate(places: dict[str, Any], settings: Any) -> None:
 
     with output.showing_progress() as progress:
         result = pipeline.allocate(places, settings, progress)
-        progress.note(f"Wrote run {result.run['run_id']!r} to {redact(places['out'])}")
+        if "write" in progress.timings:  # a wave that was served is not written again
+            progress.note(f"Wrote run {result.run['run_id']!r} to {redact(places['out'])}")
     output.print_run(result._tables, places.get("json", False))
 
 
@@ -147,15 +148,47 @@ def report(**flags: Any) -> None:
         output.print_run(stored, as_json=True)
 
 
+def _demo_market(folder: Any, edges: Any, settings: Any) -> Any:
+    """Play the demo's market up to today, and plan and store today's wave."""
+    from socialads_spark import pipeline
+    from socialads_spark.cli import output
+    from socialads_spark.demo_market import LIMITS, TODAY
+    from socialads_spark.progress import Progress
+    from socialads_spark.settings import Settings
+
+    class Quiet(Progress):
+        def warn(self, text: str) -> None:
+            pass
+
+    def plan(day: Any, tables: dict[str, Any]) -> Any:
+        past = Settings.model_validate({**shared, **LIMITS, "now": day, "engine": "local"})
+        return pipeline.allocate({"edges": edges, **tables}, past, Quiet()).allocations
+
+    shared = settings.model_dump(include={"seed", "engine", "staging", "cores", "storage_options"})
+    places = {"edges": edges, "out": folder.path("market"), **folder.write_market(plan)}
+    today = Settings.model_validate({**shared, **LIMITS, "now": TODAY, "run_id": str(TODAY)})
+    with output.showing_progress() as progress:
+        return pipeline.allocate(places, today, progress)
+
+
 @_command
 @with_flags(
     *all_but(
-        *("edges", "ads", "users", "clicks", "allocation", "shown", "engaged"),
-        *("html", "columns", "encoding", "decimal"),
+        *("edges", "ads", "users", "audiences", "clicks", "allocation", "shown", "engaged"),
+        *(
+            "now",
+            "wave_length",
+            "attention_window",
+            "html",
+            "columns",
+            "where",
+            "encoding",
+            "decimal",
+        ),
     )
 )
 def demo(**flags: Any) -> None:
-    """Make up a log of past posts, learn the chances from it, and allocate a small campaign."""
+    """Make up a log, learn from it, and plan a day of a market and a one-off campaign."""
     places, settings = _resolve(flags)
     from socialads_spark.cli import output
     from socialads_spark.demo import DemoFolder
@@ -166,7 +199,11 @@ def demo(**flags: Any) -> None:
     edges, summary = _learn({"out": folder.path("model"), **folder.write_history()}, as_made)
     if not as_json:
         output.print_model(summary, as_json=False)
-        print()
+    market = _demo_market(folder, edges, settings)
+    if not as_json:
+        print(f"\nToday's wave of a market, which is stored at {folder.path('market')}:")
+        output.print_run(market._tables, as_json=False)
+        print("\nA one-off campaign:")
     if not {"objective", "algorithm"} & settings.model_fields_set:
         settings = settings.model_copy(update={"objective": "risk"})
     _allocate({"out": out, "json": as_json, **folder.write_campaign(edges)}, settings)

@@ -9,7 +9,8 @@ from typer.core import TyperCommand, TyperGroup
 
 from socialads_spark.keywords import FLAGS, PANELS
 
-_KINDS = {"columns": list[str] | None, "storage_options": list[str] | None, "json": bool | None}
+_REPEATABLE = ("columns", "where", "storage_options")
+_KINDS = {"json": bool | None, **dict.fromkeys(_REPEATABLE, list[str] | None)}
 _CONTEXT = inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)
 
 

@@ -9,15 +9,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import as_input, helper, kernel, prefetch
+from socialads_spark.compiled import as_input, hot_helper, kernel, prefetch
 from socialads_spark.diffusion.firing import (
     BATCH,
     ONE,
+    Draws,
+    Spreading,
     count_draws,
-    follow_aliases,
-    keep_coin,
-    pick_slots,
-    picked_user,
+    pick_edges,
     with_room,
 )
 from socialads_spark.diffusion.graph import (
@@ -27,15 +26,15 @@ from socialads_spark.diffusion.graph import (
     AdView,
     Graph,
     check_view,
-    mixed_chance,
+    median,
 )
 from socialads_spark.diffusion.streams import HALF, LOW, STEP, mix, uniform
 from socialads_spark.diffusion.thinning import KEEP_ALL, Thinning
 
-# The surprise of the seeds' clicks; that of the edges times 1, x and x², where x is how far the
-# cascade had come, as a user is worth less to one that is already large; and the lane's factors.
-COVARIATES = 7
-DRAWS_AT_ONE_STAGE = 1024
+# They are the surprise of the seeds' clicks, and that of the edges times 1, x and x². Here x is how
+# far the cascade had come, as a user is worth less to one that is already large.
+COVARIATES = 4
+DRAWS_AT_ONE_STAGE = 1024  # few enough that x hardly moves, and enough that booking it is cheap
 SURE = 40.0  # a hazard that no draw of 53 bits gets past
 
 _LANE = np.dtype(
@@ -44,7 +43,7 @@ _LANE = np.dtype(
         ("earlier", "i8"),  # the size before the current seed
         ("rank", "i8"),  # of the current seed
         ("weight", "i8"),  # of what it reaches past the thinning's cap; 0 cuts it there
-        ("factor", "f8"),
+        ("pending_factor", "f8"),
         ("click_factor", "f8"),
         ("surprise", "f8"),  # since it was last booked
         ("stage", "f8"),
@@ -53,8 +52,10 @@ _LANE = np.dtype(
 
 
 class ControlVariate(NamedTuple):
-    """For each user, a guess at what reaching it is worth, and that guess's expected sum over its
-    edges. A trial's surprise adds the first for each live edge, less the second for each user."""
+    """A guess at what reaching each user is worth, and that guess's expected sum over its edges.
+
+    A trial's surprise adds the first for each live edge, less the second for each user.
+    """
 
     worth: np.ndarray  # float32, [users, 2]
     scale: float  # the size of a large cascade
@@ -64,6 +65,8 @@ NO_CONTROL = ControlVariate(np.empty((0, 2), np.float32), 1.0)
 
 
 class Cascades(NamedTuple):
+    """The outcomes of some trials."""
+
     sizes: np.ndarray  # int64, [trials]; 0 where no seed engaged, -1 where thinning cut the trial
     covariates: np.ndarray  # float64, [COVARIATES, trials]; each of mean zero
     gains: np.ndarray  # int64, [seeds]; what each added to those before it, over all trials
@@ -76,6 +79,16 @@ class _Seeds(NamedTuple):
     ctr: np.ndarray
     drawn: np.ndarray  # the rate at which clicks are drawn: the highest of any lane
     hazard: np.ndarray  # [seeds + 1]; the running sum of -log(1 - drawn)
+    pending: int
+
+
+class _Trials(NamedTuple):
+    """The state of the trials that run side by side."""
+
+    lanes: np.ndarray  # _LANE, [LANES]
+    marks: np.ndarray  # uint64, [users, 2]; the lanes that reached each, and its last prompter
+    worth: np.ndarray  # of the control variate
+    result: Cascades
 
 
 def simulate_cascades(
@@ -89,11 +102,17 @@ def simulate_cascades(
     control: ControlVariate = NO_CONTROL,
     thinning: Thinning = KEEP_ALL,
     count_reached: bool = False,
+    pending: int = 0,
 ) -> Cascades:
-    """Run `trials` cascades, rounded up to whole lanes."""
+    """Run `trials` cascades, rounded up to whole lanes.
+
+    The first `pending` seeds are prompted by friends, so their `ctr` follows the lane's appeal.
+    """
     seeds, ctr = as_input(seeds, np.uint32), as_input(ctr, np.float64)
     if len(seeds) and seeds.max() >= graph.users:
         raise IndexError("a seed is outside the graph")
+    if len(control.worth) and not (view.is_as_given and (click_factors == 1).all()):
+        raise ValueError("a control variate knows only the chances as they were given")
     check_view(graph, view)
     rounds = -(-trials // LANES)
     result = Cascades(
@@ -103,18 +122,25 @@ def simulate_cascades(
         np.zeros(len(seeds), np.int64),
         np.zeros(graph.users if count_reached else 0, np.float32),
     )
-    # For each user, the lanes that have reached it and the last visit that drew it.
     marks = np.zeros((graph.users, 2), np.uint64)  # untouched pages of zeros cost nothing
     marks[view.engaged, 0] = ~np.uint64(0)
     lanes = np.zeros(LANES, _LANE)
-    lanes["factor"], lanes["click_factor"] = view.factors, click_factors
-    drawn = np.minimum(ctr * click_factors.max(), 1)
-    clicks = _Seeds(seeds, ctr, drawn, _running_hazard(drawn))
-    _simulate(graph, view.weights, clicks, control, thinning, lanes, marks, state, result)
+    lanes["pending_factor"] = view.appeals / median(view.appeals)
+    lanes["click_factor"] = click_factors
+    drawn = ctr * click_factors.max()
+    drawn[:pending] = ctr[:pending] * lanes["pending_factor"].max()
+    clicks = _Seeds(seeds, ctr, drawn.clip(max=1), _running_hazard(drawn), pending)
+    spreading = Spreading(graph, view.weights, view.lanes())
+    _simulate(
+        spreading,
+        clicks,
+        _Trials(lanes, marks, control.worth, result),
+        control.scale,
+        thinning,
+        state,
+    )
     if len(control.worth):
-        result.covariates[0] -= np.sum(np.minimum(ctr, 1) * control.worth[seeds, 0])
-        for row, values in enumerate((view.factors, view.factors**2, click_factors), start=4):
-            result.covariates[row] = np.tile(values - values.mean(), rounds)
+        result.covariates[0] -= np.sum(ctr * control.worth[seeds, 0])
     return result
 
 
@@ -130,63 +156,51 @@ def _running_hazard(rates: np.ndarray) -> np.ndarray:
 
 @kernel
 def _simulate(
-    graph: Graph,
-    weights: np.ndarray,
+    spreading: Spreading,
     seeds: _Seeds,
-    control: ControlVariate,
+    trials: _Trials,
+    scale: float,
     thinning: Thinning,
-    lanes: np.ndarray,
-    marks: np.ndarray,
     state: np.uint64,
-    result: Cascades,
 ) -> None:
-    nodes, slots, chances, envelope = graph
-    (worth, scale), (cap, keep_every) = control, thinning
-    sizes, covariates, gains, breakouts, reached = result
+    """Fill `trials.result` by the independent cascade model (Kempe et al., 2003), depth first."""
+    (lanes, _, worth, result), (cap, keep_every) = trials, thinning
     stack, touched = np.empty(16 * BATCH, np.uint64), np.empty(16 * BATCH, np.uint32)
     sources, picks = np.empty(4 * BATCH, np.uint64), np.empty(4 * BATCH, np.uint64)
     counts = np.empty(2 * BATCH + 1, np.int64)
-    for first in range(0, len(sizes), LANES):
+    for first in range(0, len(result.sizes), LANES):
         _start_lanes(lanes, first, keep_every)
         key, marked, top, unbooked = mix(state), 0, 0, 0
         while True:
             if top == 0:
-                _book_gains(lanes, cap, gains, breakouts)
-                draws, state = _next_clicks(seeds, worth, lanes, covariates, first, picks, state)
+                _book_gains(lanes, cap, result.gains, result.breakouts)
+                draws, state = _next_clicks(seeds, trials, first, picks, state)
                 if draws == 0:
                     break
             else:
-                begin = max(0, top - BATCH)
-                draws, state = count_draws(nodes, stack, begin, top, counts, state)
+                visits, top = stack[max(0, top - BATCH) : top], max(0, top - BATCH)
+                draws, state = count_draws(spreading, visits, counts, state)
                 if keep_every > 1:
-                    draws -= _cut_large(lanes, cap, stack, begin, top, counts)
+                    draws -= _cut_large(lanes, cap, visits, counts)
                 if draws + 4 > len(picks):
                     sources, picks = with_room(sources, draws + 4), with_room(picks, draws + 4)
-                if len(worth):
-                    for i in range(np.uint64(begin), np.uint64(top)):
-                        lanes[stack[i] >> HALF]["surprise"] -= worth[stack[i] & LOW, 1]
-                state = pick_slots(nodes, slots, stack, begin, top, counts, sources, picks, state)
-                top = begin
-                if len(envelope):
-                    follow_aliases(slots, chances, envelope, picks, draws)
-                    _keep_own(graph, weights, worth, lanes, marks, key, sources, picks, draws)
-                else:
-                    _follow(nodes, slots, worth, lanes, marks, key, sources, picks, draws)
+                state = pick_edges(spreading, visits, counts, Draws(sources, picks), state)
+                _follow(trials, visits, Draws(sources, picks), draws, key)
             if top + draws > len(stack):
                 stack = with_room(stack, top + draws)
             if marked + draws > len(touched):
                 touched = with_room(touched, marked + draws)
-            top, marked = _visit(lanes, marks, picks, draws, stack, top, touched, marked)
-            unbooked += draws
+            stacked, new = _visit(trials, picks[:draws], stack[top:], touched[marked:])
+            top, marked, unbooked = top + stacked, marked + new, unbooked + draws
             if len(worth) and unbooked > DRAWS_AT_ONE_STAGE:
-                _book_surprise(lanes, scale, covariates, first)
+                _book_surprise(lanes, scale, result.covariates, first)
                 unbooked = 0
         if len(worth):
-            _book_surprise(lanes, scale, covariates, first)
-        _end_lanes(lanes, cap, sizes, first, marks, touched, marked, reached)
+            _book_surprise(lanes, scale, result.covariates, first)
+        _end_lanes(trials, cap, first, touched[:marked])
 
 
-@helper
+@hot_helper
 def _start_lanes(lanes: np.ndarray, first: int, keep_every: int) -> None:
     for number in range(LANES):
         lane = lanes[number]
@@ -197,9 +211,9 @@ def _start_lanes(lanes: np.ndarray, first: int, keep_every: int) -> None:
         lane["weight"] = 0 if turn % keep_every else keep_every
 
 
-@helper
+@hot_helper
 def _next_past(hazard: np.ndarray, rank: int, reach: float) -> int:
-    """The first seed from `rank` on at which the hazard passes `reach`, by a galloping search."""
+    """Gallop to the first seed from `rank` on at which the hazard passes `reach`."""
     last, step = len(hazard) - 1, 16
     while rank + step < last and hazard[rank + step] <= reach:
         rank += step
@@ -212,19 +226,13 @@ def _next_past(hazard: np.ndarray, rank: int, reach: float) -> int:
     return rank
 
 
-@helper
+@hot_helper
 def _next_clicks(
-    seeds: _Seeds,
-    worth: np.ndarray,
-    lanes: np.ndarray,
-    covariates: np.ndarray,
-    first: int,
-    visits: np.ndarray,
-    state: np.uint64,
+    seeds: _Seeds, trials: _Trials, first: int, visits: np.ndarray, state: np.uint64
 ) -> tuple[int, np.uint64]:
     """Move each lane to its next seed who clicks, without a look at those who do not."""
-    users, ctr, drawn, hazard = seeds
-    count = 0
+    users, ctr, drawn, hazard, pending = seeds
+    (lanes, _, worth, result), count = trials, 0
     for number in range(LANES):
         lane = lanes[number]
         rank = lane["rank"] + 1
@@ -235,12 +243,10 @@ def _next_clicks(
                 if rank == len(users):
                     break
             state += STEP
-            own = min(1.0, ctr[rank] * lane["click_factor"])
-            clicks = uniform(state) * drawn[rank] < own
-            if len(worth):
-                credit = clicks + (min(1.0, ctr[rank]) - own) / drawn[rank]
-                covariates[0, first + number] += credit * worth[users[rank], 0]
-            if clicks:
+            factor = lane["pending_factor"] if rank < pending else lane["click_factor"]
+            if uniform(state) * drawn[rank] < ctr[rank] * factor:
+                if len(worth):
+                    result.covariates[0, first + number] += worth[users[rank], 0]
                 visits[count] = (np.uint64(number) << HALF) | np.uint64(users[rank])
                 count += 1
                 break
@@ -249,106 +255,53 @@ def _next_clicks(
     return count, state
 
 
-@helper
-def _cut_large(
-    lanes: np.ndarray, cap: int, stack: np.ndarray, begin: int, top: int, counts: np.ndarray
-) -> int:
+@hot_helper
+def _cut_large(lanes: np.ndarray, cap: int, visits: np.ndarray, counts: np.ndarray) -> int:
+    """Take their draws from the lanes that thinning cuts, and return the number of those."""
     cut = 0
-    for i in range(begin, top):
-        lane = lanes[stack[i] >> HALF]
+    for i in range(len(visits)):
+        lane = lanes[visits[i] >> HALF]
         if lane["size"] > cap and lane["weight"] == 0:
-            cut += counts[i - begin]
-            counts[i - begin] = 0
+            cut, counts[i] = cut + counts[i], 0
     return cut
 
 
-@helper
-def _follow(
-    nodes: np.ndarray,
-    slots: np.ndarray,
-    worth: np.ndarray,
-    lanes: np.ndarray,
-    marks: np.ndarray,
-    key: np.uint64,
-    sources: np.ndarray,
-    picks: np.ndarray,
-    draws: int,
-) -> None:
-    """Turn picks into visits. An edge that one visit picked twice is a surprise only once."""
-    for j in range(np.uint64(draws)):
-        user = picked_user(slots, picks[j])
-        prefetch(marks, user + user)
-        prefetch(nodes, user)
+@hot_helper
+def _follow(trials: _Trials, visits: np.ndarray, draws: Draws, count: int, key: np.uint64) -> None:
+    """Fetch the users drawn, and note their surprise. An edge picked twice surprises only once."""
+    (lanes, marks, worth, _), (sources, picks) = trials, draws
+    for j in range(np.uint64(count)):
+        prefetch(marks, (picks[j] & LOW) << ONE)
         if len(worth):
-            prefetch(worth, user + user)
-        picks[j] = (sources[j] & ~LOW) | user
+            prefetch(worth, (picks[j] & LOW) << ONE)
     if len(worth):
-        for j in range(np.uint64(draws)):
+        for i in range(np.uint64(len(visits))):
+            lanes[visits[i] >> HALF]["surprise"] -= worth[visits[i] & LOW, 1]
+        for j in range(np.uint64(count)):
             user, stamp = picks[j] & LOW, key + sources[j]
             is_first = (picks[j] != sources[j]) & (marks[user, 1] != stamp)
             marks[user, 1] = stamp
             lanes[picks[j] >> HALF]["surprise"] += worth[user, 0] * np.float32(is_first)
 
 
-@helper
-def _keep_own(
-    graph: Graph,
-    weights: np.ndarray,
-    worth: np.ndarray,
-    lanes: np.ndarray,
-    marks: np.ndarray,
-    key: np.uint64,
-    sources: np.ndarray,
-    picks: np.ndarray,
-    draws: int,
-) -> None:
-    """`_follow` for picks at an envelope: those that the ad does not keep lead nowhere."""
-    nodes, slots, chances, envelope = graph
-    for j in range(np.uint64(draws)):
-        user = picked_user(slots, picks[j])
-        prefetch(marks, user + user)
-        if len(worth):
-            prefetch(worth, user + user)
-    for j in range(np.uint64(draws)):
-        user, source, slot = picked_user(slots, picks[j]), sources[j], picks[j] >> HALF
-        lane, drawn = lanes[source >> HALF], envelope[slot]["p"]
-        central = mixed_chance(chances, weights, slot)
-        own = min(1.0, central * lane["factor"])
-        is_kept = keep_coin(key, source, picks[j]) * drawn < own
-        if len(worth):
-            is_first = (user != source & LOW) & (marks[user, 1] != key + source)
-            marks[user, 1] = key + source
-            credit = is_kept + (min(1.0, central) - own) / drawn  # its mean is the central chance
-            lane["surprise"] += worth[user, 0] * credit * is_first
-        picks[j] = (source & ~LOW) | user if is_kept else source
-        prefetch(nodes, picks[j] & LOW)
-
-
-@helper
+@hot_helper
 def _visit(
-    lanes: np.ndarray,
-    marks: np.ndarray,
-    visits: np.ndarray,
-    count: int,
-    stack: np.ndarray,
-    top: int,
-    touched: np.ndarray,
-    marked: int,
+    trials: _Trials, visits: np.ndarray, stack: np.ndarray, touched: np.ndarray
 ) -> tuple[int, int]:
-    for j in range(np.uint64(count)):
+    """Stack the visits that are new to their lane, and list the users new to all. Counts both."""
+    (lanes, marks, _, _), stacked, marked = trials, 0, 0
+    for j in range(np.uint64(len(visits))):
         user, lane = visits[j] & LOW, visits[j] >> HALF
         mark = marks[user, 0]
         is_new = (mark >> lane & ONE) == 0
         marks[user, 0] = mark | (ONE << lane)
-        touched[np.uint64(marked)] = user
-        marked += mark == 0
-        stack[np.uint64(top)] = visits[j]
-        top += is_new
+        touched[np.uint64(marked)], stack[np.uint64(stacked)] = user, visits[j]
+        marked, stacked = marked + (mark == 0), stacked + is_new
         lanes[lane]["size"] += is_new
-    return top, marked
+    return stacked, marked
 
 
-@helper
+@hot_helper
 def _book_surprise(lanes: np.ndarray, scale: float, covariates: np.ndarray, first: int) -> None:
     """Surprise is weighed by the stage from before it was drawn, which keeps its mean at zero."""
     for number in range(np.uint64(LANES)):
@@ -359,7 +312,7 @@ def _book_surprise(lanes: np.ndarray, scale: float, covariates: np.ndarray, firs
         lane["surprise"], lane["stage"] = 0.0, lane["size"] / (lane["size"] + scale)
 
 
-@helper
+@hot_helper
 def _book_gains(lanes: np.ndarray, cap: int, gains: np.ndarray, breakouts: np.ndarray) -> None:
     for number in range(LANES):
         lane = lanes[number]
@@ -373,25 +326,14 @@ def _book_gains(lanes: np.ndarray, cap: int, gains: np.ndarray, breakouts: np.nd
             lane["earlier"] = size
 
 
-@helper
-def _end_lanes(
-    lanes: np.ndarray,
-    cap: int,
-    sizes: np.ndarray,
-    first: int,
-    marks: np.ndarray,
-    touched: np.ndarray,
-    marked: int,
-    reached: np.ndarray,
-) -> None:
+@hot_helper
+def _end_lanes(trials: _Trials, cap: int, first: int, touched: np.ndarray) -> None:
+    lanes, marks, _, (sizes, _, _, _, reached) = trials
     for number in range(LANES):
         is_cut = lanes[number]["size"] > cap and lanes[number]["weight"] == 0
         sizes[first + number] = -1 if is_cut else lanes[number]["size"]
-    for i in range(marked):
-        if len(reached):
-            mark, count = marks[touched[i], 0], 0
-            while mark:
-                mark &= mark - ONE
-                count += 1
-            reached[touched[i]] += count / len(sizes)
-        marks[touched[i], 0] = 0
+    for user in touched:
+        mark, marks[user, 0] = marks[user, 0], 0
+        while len(reached) and mark:
+            mark &= mark - ONE
+            reached[user] += 1 / len(sizes)

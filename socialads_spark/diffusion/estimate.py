@@ -57,7 +57,7 @@ class Spread:
         return min(1.0, float(self.weights[self.sizes > size].sum() / self.trials))
 
     def miss(self, size: float) -> float:
-        """The mean distance of a single campaign from `size`.
+        """Return the mean distance of a single campaign from `size`.
 
         The mean is known better than these trials tell it, and corrects them by a regression.
         """
@@ -68,24 +68,17 @@ class Spread:
         return float(np.clip(miss, abs(self.mean - size), self.mean + abs(size)))
 
     def beyond(self, size: float, most: float) -> float:
-        """The mean by which a single campaign passes `size`, each counted up to `most`."""
+        """Return the mean by which a single campaign passes `size`, each counted up to `most`."""
         return float(np.average((self.sizes - size).clip(0, most), weights=self.weights))
 
     def with_mean(self, mean: float, stderr: float) -> "Spread":
-        """The same trials, where the mean is known from elsewhere."""
+        """Return the same trials with a mean that is known from elsewhere."""
         gains = self.gains * (max(mean, 0) / max(self.gains.sum(), 1e-12))
         return replace(self, mean=mean, stderr=stderr, gains=gains)
 
-    def less(self, engagements: float) -> "Spread":
-        """Without so many engagements that no seed brings."""
-        if not engagements:
-            return self
-        shifted = replace(self, sizes=self.sizes - engagements)
-        return shifted.with_mean(self.mean - engagements, self.stderr)
-
     @property
     def variance(self) -> float:
-        """Of a single campaign's engagements."""
+        """The variance of a single campaign's engagements."""
         return _moments(self.sizes, self.weights)[1]
 
 
@@ -111,7 +104,7 @@ def _regressed(moments: np.ndarray, mean: float, variance: float) -> tuple[float
 
 
 def estimate_spread(tally: Tally, cap: int) -> Spread:
-    """`cap` is the size past which trials were thinned. Thinned trials carry no covariates."""
+    """Estimate a spread from trials that have covariates, or were thinned past the size `cap`."""
     trials, finished = tally.trials, tally.sizes >= 0
     sizes, weights = tally.sizes[finished], tally.counts[finished].astype(np.float64)
     cut, large = trials - weights.sum(), sizes > cap

@@ -1,29 +1,26 @@
-"""What a campaign's engagements so far say of its chances, its click rates, and what is to come.
+"""What an ad's engagements so far say of its appeal, its click rates, and what is to come.
 
-Each is a factor on what was given, with a posterior from who engaged among those exposed.
+The appeal and a factor on the click rates each get a posterior, from who engaged among those who
+were exposed.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import kernel
-from socialads_spark.diffusion.graph import LANES, Graph
+from socialads_spark.diffusion.graph import LANES, Graph, median
+from socialads_spark.diffusion.priors import Priors, components
 
-LOG_FACTORS = 0.025 * np.arange(-100, 81)  # where the likelihood is computed: 0.08 to 7.4
-FINER = 10  # points of the posterior to each of those
-# The prior: exactly right, or else log-normal with one of these deviations.
-RIGHT, DEVIATIONS = 0.5, {0.15: 0.47, 0.7: 0.03}
-# So that no single row rules a factor out: a sure event fails, and a user engages unprompted.
-ODD_FAILURE, UNPROMPTED = 0.005, 1e-4
-# Lags are log-logistic. The prior on their median is log-normal, about six hours.
-LAG_SHAPE, USUAL_LAG, LAG_DEVIATION = 1.5, 6 * 3600.0, 2.0
-MOST_LAGS = 20_000
-NEGLIGIBLE = 1e-6  # a chance of being reached yet
+STEP = 0.04  # between the logarithms at which the likelihood, which is smooth, is computed
+FINER = 16  # points of the posterior to each step, as a long log tells a factor within 1%
+FACTORS = np.exp(STEP * np.arange(-100, 101))  # 1/55 to 55, past any post that has been measured
+BINS = 64  # of like chances, which count as one
+MOST_LAGS = 20_000  # more would tell the median delay no better
+NEGLIGIBLE = 1e-6  # a chance of being reached yet that no sum would show
 
 
 class Observed(NamedTuple):
-    """Of one ad. The users ascend."""
+    """One ad's logs, with the users ascending."""
 
     shown: np.ndarray
     ctr: np.ndarray  # of those, as given
@@ -33,9 +30,11 @@ class Observed(NamedTuple):
 
 
 class Inferred(NamedTuple):
-    chance_factors: np.ndarray  # [LANES], ascending and equally likely
+    """One ad's posteriors, and the users whom its recent engagements may yet reach."""
+
+    appeals: np.ndarray  # [LANES], ascending and equally likely
     click_factors: np.ndarray
-    pending: np.ndarray  # uint32; users whom recent engagements may yet reach
+    pending: np.ndarray  # uint32
     pending_chances: np.ndarray
 
 
@@ -47,7 +46,7 @@ class _Links(NamedTuple):
     p: np.ndarray
 
 
-def infer(graph: Graph, weights: np.ndarray, observed: Observed) -> Inferred:
+def infer(graph: Graph, weights: np.ndarray, observed: Observed, priors: Priors) -> Inferred:
     shown, ctr, engaged, ages, tick = observed
     parent, target, p = _edges_from(graph, weights, engaged)
     number = np.full(graph.users, -1, np.int32)
@@ -56,39 +55,76 @@ def infer(graph: Graph, weights: np.ndarray, observed: Observed) -> Inferred:
     inner, outer = np.flatnonzero(child >= 0), np.flatnonzero(child < 0)
     inner = inner[np.argsort(child[inner], kind="stable")]
     links = _possible_causes(_Links(parent[inner], child[inner], p[inner]), ages, clicked, ctr)
-    own_ctr = np.zeros(len(engaged))
-    own_ctr[clicked[clicked >= 0]] = ctr[clicked >= 0]
-    elapsed = _share_elapsed(links, ages, own_ctr > 0, tick)
+    seed_ctr = np.zeros(len(engaged))
+    seed_ctr[clicked[clicked >= 0]] = ctr[clicked >= 0]
+    is_seed = seed_ctr > 0
+    elapsed = _share_elapsed(links, ages, is_seed, tick, priors)
     parent, target, p = parent[outer], target[outer], p[outer]
 
-    # Each factor is fitted given the other, and an engaged seed may owe it to either.
-    starts = np.searchsorted(links.child, np.arange(len(engaged) + 1))
-    caused = links.p * elapsed[links.parent]
-    edge_failures, click_failures = _failures(p * elapsed[parent]), _failures(ctr[clicked < 0])
-    by_click = np.minimum(own_ctr, 1)
+    def of_edges(chances: np.ndarray, appeal: np.ndarray | float) -> np.ndarray:
+        highest = appeal if priors.appeal_deviation is None else 1
+        return np.minimum(1 - (1 - chances) ** appeal, highest)
+
+    def of_clicks(rates: np.ndarray, factor: np.ndarray | float) -> np.ndarray:
+        return np.minimum(factor * rates, 1)
+
+    grid, heeded = FACTORS[:, None], 1 - priors.odd_failure
+    counts, chances = _binned(p * elapsed[parent])
+    edge_failures = np.sum(counts * np.log1p(-heeded * of_edges(chances, grid)), axis=1)
+    counts, rates = _binned(ctr[clicked < 0])
+    click_failures = np.sum(counts * np.log1p(-heeded * of_clicks(rates, grid)), axis=1)
+    caused, likeliest = links.p * elapsed[links.parent], np.zeros(len(engaged))
+    np.maximum.at(likeliest, links.child, caused)
+    missed = np.bincount(links.child, np.log1p(-caused.clip(max=1 - 1e-9)), len(engaged))
+    by_others = -np.expm1(missed - np.log1p(-likeliest.clip(max=1 - 1e-9))).clip(max=0)
+
+    def successes(counts: np.ndarray, chances: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
+        unexplained = (1 - chances) * (1 - otherwise) * (1 - priors.unprompted)
+        return np.sum(counts * np.log1p(-unexplained), axis=1)
+
+    def by_edges(first: np.ndarray, others: np.ndarray, appeal: np.ndarray | float) -> np.ndarray:
+        return 1 - (1 - of_edges(first, appeal)) * (1 - others) ** appeal
+
+    # An engaged seed may owe it to a friend or to the ad, so each factor is fitted given the other.
+    click_factor = 1.0
     for _ in range(2):
-        chances = _quantiles(edge_failures + _successes(starts, caused, by_click))
-        missed = np.log1p(-np.minimum(centre(chances) * caused, 1 - 1e-9))
-        by_edge = -np.expm1(np.bincount(links.child, missed, len(engaged)))[own_ctr > 0]
-        rates = own_ctr[own_ctr > 0]
-        clicks = _quantiles(click_failures + _successes(np.arange(len(rates) + 1), rates, by_edge))
-        by_click = np.minimum(centre(clicks) * own_ctr, 1)
-    still_open = elapsed[parent] < 1
-    p = np.minimum(centre(chances) * p[still_open], 1)
-    return Inferred(chances, clicks, *_pending(target[still_open], p, elapsed[parent[still_open]]))
+        counts, first, others, rates = _binned(likeliest, by_others, seed_ctr)
+        fit = successes(counts, by_edges(first, others, grid), of_clicks(rates, click_factor))
+        appeals = quantiles(priors.appeal_deviation, edge_failures + fit)
+        by_edge = by_edges(first, others, median(appeals))
+        fit = successes(counts, of_clicks(rates, grid), by_edge)
+        click_factors = quantiles(priors.ctr_deviation, click_failures + fit)
+        click_factor = median(click_factors)
+    is_open = elapsed[parent] < 1
+    p = heeded * of_edges(p[is_open].astype(np.float64), median(appeals))
+    return Inferred(appeals, click_factors, *_pending(target[is_open], p, elapsed[parent[is_open]]))
 
 
-def centre(factors: np.ndarray) -> float:
-    return float(factors[LANES // 2])
+def quantiles(deviation: float | None, log_likelihood: np.ndarray | float = 0.0) -> np.ndarray:
+    """Return LANES equally likely factors of a posterior, given its likelihood at FACTORS."""
+    half = len(FACTORS) // 2 * FINER
+    logs, prior = STEP / FINER * np.arange(-half, half + 1), np.zeros(2 * half + 1)
+    for weight, spread in components(deviation):
+        density = np.exp(-((logs / max(spread, 1e-9)) ** 2) / 2)
+        prior += weight * density / density.sum()
+    likelihood = np.interp(logs, logs[::FINER], np.broadcast_to(log_likelihood, len(FACTORS)))
+    with np.errstate(divide="ignore"):
+        posterior = np.log(prior) + likelihood
+    mass = np.cumsum(np.exp(posterior - posterior.max()))
+    return np.exp(logs[np.searchsorted(mass, mass[-1] * (np.arange(LANES) + 0.5) / LANES)])
 
 
-def before_any_evidence() -> Inferred:
-    factors = _quantiles(np.zeros(len(LOG_FACTORS)))
-    return Inferred(factors, factors, np.empty(0, np.uint32), np.empty(0))
+def _binned(*chances: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return how many rows have about the same chances, and each column's means over those."""
+    bins = [(BINS * np.sqrt(column)).astype(np.int64) for column in chances]
+    keys = np.ravel_multi_index(bins, (BINS + 1,) * len(bins))
+    counts = np.bincount(keys)
+    used = np.flatnonzero(counts)
+    return counts[used], *(np.bincount(keys, column)[used] / counts[used] for column in chances)
 
 
 def _edges_from(graph: Graph, weights: np.ndarray, users: np.ndarray) -> tuple[np.ndarray, ...]:
-    """For each edge that leaves these users: which of them it leaves, its target, its chance."""
+    """Return, for each edge that leaves these users, which one it leaves, its target and its p."""
     begins, ends = (graph.nodes["start"][users + k].astype(np.int64) for k in (0, 1))
     degrees = ends - begins
     slots = np.arange(degrees.sum()) + np.repeat(ends - np.cumsum(degrees), degrees)
@@ -96,12 +132,14 @@ def _edges_from(graph: Graph, weights: np.ndarray, users: np.ndarray) -> tuple[n
     for topic, weight in enumerate(weights):
         p += weight * graph.chances[slots, topic]
     parents = np.repeat(np.arange(len(users), dtype=np.int32), degrees)
-    return parents, graph.slots["target"][slots], p
+    return parents, graph.slots["target"][slots], p.clip(max=1)
 
 
 def _possible_causes(links: _Links, ages: np.ndarray, shown: np.ndarray, ctr: np.ndarray) -> _Links:
-    """A parent who engaged later is no cause. Where times do not tell, a parent is discounted by
-    the chance that it engaged because of this very child."""
+    """Drop the parents who engaged later than their child.
+
+    Where times do not tell, a parent is discounted by the chance that this very child prompted it.
+    """
     parent, child, p = links
     pull = np.bincount(child, p, len(ages)).astype(np.float64)
     pull[shown[shown >= 0]] += ctr[shown >= 0] / np.maximum(1 - ctr[shown >= 0], 1e-9)
@@ -113,82 +151,31 @@ def _possible_causes(links: _Links, ages: np.ndarray, shown: np.ndarray, ctr: np
     return _Links(parent[p > 0], child[p > 0], p[p > 0])
 
 
-def _share_elapsed(links: _Links, ages: np.ndarray, is_seed: np.ndarray, tick: float) -> np.ndarray:
-    """For each engaged user, the share of its followers' responses that would have come by now."""
-
-    def by(seconds: np.ndarray, median: float) -> np.ndarray:
-        return 1 - 1 / (1 + (np.maximum(seconds, 0) / median) ** LAG_SHAPE)
-
+def _share_elapsed(
+    links: _Links, ages: np.ndarray, is_seed: np.ndarray, tick: float, priors: Priors
+) -> np.ndarray:
+    """Return, for each engaged user, the share of its followers' responses that are due by now."""
     lags = ages[links.parent] - ages[links.child]
     timed = np.flatnonzero((lags >= 0) & ~is_seed[links.child])
     timed = timed[np.lexsort((-links.p[timed], links.child[timed]))]
     likeliest = timed[np.flatnonzero(np.diff(links.child[timed], prepend=-1))]
     likeliest = likeliest[:: len(likeliest) // MOST_LAGS + 1]
     lags, waited = lags[likeliest], ages[links.parent[likeliest]] + tick / 2
+    medians = priors.usual_delay_seconds * 2 ** np.arange(-12, 8, 0.5)[:, None]
 
-    def fit(median: float) -> float:
-        """A lag is seen only if it has had the time to end."""
-        seen = (by(lags + tick / 2, median) - by(lags - tick / 2, median)) / by(waited, median)
-        prior = (np.log(median / USUAL_LAG) / LAG_DEVIATION) ** 2 / 2
-        return float(np.sum(np.log(np.maximum(seen, 1e-30))) - prior)
+    def by(seconds: np.ndarray, delay: np.ndarray = medians) -> np.ndarray:
+        return 1 - 1 / (
+            1 + np.maximum(seconds, 0) ** priors.delay_shape / delay**priors.delay_shape
+        )
 
-    with np.errstate(divide="ignore", invalid="ignore"):
-        median = max(USUAL_LAG * 2 ** np.arange(-12, 8, 0.5), key=fit)
-    return np.nan_to_num(by(ages + tick / 2, median), nan=1.0)
-
-
-def _failures(chances: np.ndarray) -> np.ndarray:
-    """The log-likelihood that none of these events happened. Like chances count as one."""
-    bins = (64 * np.sqrt(chances)).astype(np.int64)
-    counts = np.bincount(bins)
-    means = np.bincount(bins, chances) / np.maximum(counts, 1)
-    scaled = np.minimum(np.exp(LOG_FACTORS)[:, None] * means, 1)
-    return np.sum(counts * np.log1p(-(1 - ODD_FAILURE) * scaled), axis=1)
-
-
-def _successes(starts: np.ndarray, chances: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-    """The log-likelihood that in each group one event happened, or else its other cause did."""
-    total = np.zeros(len(LOG_FACTORS))
-    _add_successes(starts, chances.astype(np.float64), otherwise, np.exp(LOG_FACTORS), total)
-    return total
-
-
-@kernel
-def _add_successes(
-    starts: np.ndarray,
-    chances: np.ndarray,
-    otherwise: np.ndarray,
-    factors: np.ndarray,
-    total: np.ndarray,
-) -> None:
-    missed, product = np.empty(len(factors)), np.ones(len(factors))
-    for group in range(len(otherwise)):
-        missed[:] = (1 - otherwise[group]) * (1 - UNPROMPTED)
-        for i in range(starts[group], starts[group + 1]):
-            for k in range(len(factors)):
-                missed[k] *= max(0.0, 1 - factors[k] * chances[i])
-        for k in range(len(factors)):
-            product[k] *= 1 - missed[k]
-        if group % 32 == 31 or group == len(otherwise) - 1:  # before the product underflows
-            for k in range(len(factors)):
-                total[k], product[k] = total[k] + np.log(product[k]), 1.0
-
-
-def _quantiles(log_likelihood: np.ndarray) -> np.ndarray:
-    step = (LOG_FACTORS[1] - LOG_FACTORS[0]) / FINER
-    logs = step * np.arange(round(LOG_FACTORS[0] / step), round(LOG_FACTORS[-1] / step) + 1)
-    prior = RIGHT * (logs == 0)
-    for deviation, share in DEVIATIONS.items():
-        density = np.exp(-((logs / deviation) ** 2) / 2)
-        prior += share * density / density.sum()
-    posterior = np.log(prior) + np.interp(logs, LOG_FACTORS, log_likelihood)
-    mass = np.cumsum(np.exp(posterior - posterior.max()))
-    return np.exp(logs[np.searchsorted(mass, mass[-1] * (np.arange(LANES) + 0.5) / LANES)])
+    seen = (by(lags + tick / 2) - by(lags - tick / 2)) / by(waited)  # only if it had time to end
+    prior = (np.log(medians[:, 0] / priors.usual_delay_seconds) / priors.delay_deviation) ** 2 / 2
+    best = np.argmax(np.sum(np.log(np.fmax(seen, 1e-30)), axis=1) - prior)
+    return np.nan_to_num(by(ages + tick / 2, medians[best]), nan=1.0)
 
 
 def _pending(targets: np.ndarray, p: np.ndarray, elapsed: np.ndarray) -> tuple[np.ndarray, ...]:
-    """An edge that has not fired so far is the less likely to be live."""
+    """Return who may yet be reached, and how likely. An edge that is still quiet is less so."""
     users, places = np.unique(targets, return_inverse=True)
-    p = (1 - ODD_FAILURE) * p.astype(np.float64)
     chances = -np.expm1(np.bincount(places, np.log1p(-p) - np.log1p(-p * elapsed), len(users)))
     return users[chances > NEGLIGIBLE], chances[chances > NEGLIGIBLE]

@@ -5,26 +5,52 @@ Each step is a short loop with hardly a branch, and prefetches what the next loo
 processor waits for many cache misses together and not for one after another.
 """
 
+import math
+from typing import NamedTuple
+
 import numpy as np
 
-from socialads_spark.compiled import helper, prefetch
-from socialads_spark.diffusion.graph import PIECE_RATE, pieces
+from socialads_spark.compiled import helper, hot_helper, prefetch
+from socialads_spark.diffusion.graph import (
+    FULL,
+    LANES,
+    PIECE_RATE,
+    Graph,
+    mixed_chance,
+    pieces,
+    with_appeal,
+)
 from socialads_spark.diffusion.streams import HALF, LOW, STEP, mix, uniform
 
 BATCH = 512  # visits expanded together: their prefetched lines must stay in the cache
-ONE = np.uint64(1)
+ONE, LAST_LANE = np.uint64(1), np.uint64(LANES - 1)
+
+
+class Spreading(NamedTuple):
+    """A graph and an ad's view of it, as kernels take them."""
+
+    graph: Graph
+    weights: np.ndarray  # float32, [topics]
+    appeals: np.ndarray  # as `AdView.lanes` gives them
+
+
+class Draws(NamedTuple):
+    """The edges that a batch of visits drew."""
+
+    sources: np.ndarray  # uint64; the visit that made each draw
+    picks: np.ndarray  # uint64; `slot << 32 | coin`, and in the end the visit that it leads to
 
 
 @helper
 def with_room(array: np.ndarray, needed: int) -> np.ndarray:
-    """A larger copy of `array`."""
+    """Return a larger copy of `array`."""
     larger = np.empty(max(needed, 2 * len(array)), array.dtype)
     for i in range(len(array)):
         larger[i] = array[i]
     return larger
 
 
-@helper
+@hot_helper
 def poisson_count(
     rate: float, quiet: float, chance: float, state: np.uint64
 ) -> tuple[int, np.uint64]:
@@ -45,23 +71,33 @@ def poisson_count(
     return count, state
 
 
-@helper
+@hot_helper
+def lane_of(visit: np.uint64) -> np.uint64:
+    return (visit >> HALF) & LAST_LANE
+
+
+@hot_helper
+def _poisson_terms(nodes: np.ndarray, appeals: np.ndarray, visit: np.uint64) -> tuple[float, float]:
+    """Return the mean of a visit's Poisson count, and the chance that one piece of it is zero."""
+    node = nodes[visit & LOW]
+    if not len(appeals):
+        return np.float64(node["rate"]), np.float64(node["quiet"])
+    rate = node["rate"] * appeals[lane_of(visit), 0]
+    return rate, math.exp(-rate / pieces(rate))
+
+
+@hot_helper
 def count_draws(
-    nodes: np.ndarray,
-    visits: np.ndarray,
-    begin: int,
-    end: int,
-    counts: np.ndarray,
-    state: np.uint64,
+    spreading: Spreading, visits: np.ndarray, counts: np.ndarray, state: np.uint64
 ) -> tuple[int, np.uint64]:
     """Fill `counts[:BATCH]` with the slots that each visit draws, and return their sum.
 
     The rest of `counts` is scratch: it lists the few visits that draw more than three weak edges.
     """
-    total, listed, start = 0, np.uint64(BATCH), state
-    for i in range(np.uint64(end - begin)):
-        node = nodes[visits[np.uint64(begin) + i] & LOW]
-        rate, none = np.float64(node["rate"]), np.float64(node["quiet"])
+    nodes, total, listed, start = spreading.graph.nodes, 0, np.uint64(BATCH), state
+    for i in range(np.uint64(len(visits))):
+        node = nodes[visits[i] & LOW]
+        rate, none = _poisson_terms(nodes, spreading.appeals, visits[i])
         state += STEP
         chance = uniform(state)
         one = none * rate
@@ -74,34 +110,26 @@ def count_draws(
         listed += np.uint64((chance >= none + one + two + three) | (rate >= PIECE_RATE))
     for entry in range(np.uint64(BATCH), listed):
         at = np.uint64(counts[entry])
-        node = nodes[visits[np.uint64(begin) + at] & LOW]
+        node = nodes[visits[at] & LOW]
         chance = uniform(start + STEP * (at + ONE))
-        count, state = poisson_count(
-            np.float64(node["rate"]), np.float64(node["quiet"]), chance, state
-        )
+        rate, none = _poisson_terms(nodes, spreading.appeals, visits[at])
+        count, state = poisson_count(rate, none, chance, state)
         total += count + node["strong"] - counts[at]
         counts[at] = count + node["strong"]
     return total, state
 
 
-@helper
-def pick_slots(
-    nodes: np.ndarray,
-    slots: np.ndarray,
-    visits: np.ndarray,
-    begin: int,
-    end: int,
-    counts: np.ndarray,
-    sources: np.ndarray,
-    picks: np.ndarray,
-    state: np.uint64,
+@hot_helper
+def pick_edges(
+    spreading: Spreading, visits: np.ndarray, counts: np.ndarray, draws: Draws, state: np.uint64
 ) -> np.uint64:
-    """For each draw, note its visit in `sources` and `slot << 32 | coin` in `picks`.
+    """Fill `draws`, with room for four more than `counts` add up to, with the edges drawn.
 
-    Both need room for four entries more than there are draws.
+    A draw that does not fire leads back to its own visit.
     """
-    total = np.uint64(0)
-    for i in range(np.uint64(end - begin)):
+    (nodes, slots, _, envelope), (sources, picks) = spreading.graph, draws
+    total, key = np.uint64(0), mix(~state)
+    for i in range(np.uint64(len(visits))):
         count, k = np.uint64(counts[i]), np.uint64(0)
         while True:  # four at a time: most counts are small, and writing too many saves a branch
             for ahead in range(np.uint64(4)):
@@ -111,20 +139,32 @@ def pick_slots(
                 break
         total += count
     for j in range(total):
-        sources[j] = visit = visits[np.uint64(begin) + (picks[j] >> HALF)]
-        user, k = visit & LOW, picks[j] & LOW
-        start, strong = np.uint64(nodes[user]["start"]), np.uint64(nodes[user]["strong"])
-        weak = np.uint64(nodes[user + ONE]["start"]) - start - strong
-        state += STEP
-        bits = mix(state)
-        is_weak = np.uint64(0) - np.uint64(k >= strong)
-        slot = start + min(k, strong) + ((((bits >> HALF) * weak) >> HALF) & is_weak)
-        prefetch(slots, slot)
-        picks[j] = (slot << HALF) | (bits & LOW)
+        sources[j], state = visits[picks[j] >> HALF], state + STEP
+        k = picks[j] & LOW
+        picks[j] = pick = pick_slot(nodes, sources[j] & LOW, k, mix(state))
+        prefetch(slots, pick >> HALF)
+        if len(spreading.appeals) and k < nodes[sources[j] & LOW]["strong"]:
+            picks[j] = _bent(pick, spreading.appeals, lane_of(sources[j]))
+    if len(envelope):
+        _keep_own(spreading, draws, total, key)
+    for j in range(total):
+        user = sources[j] & LOW if picks[j] & LOW == LOW else picked_user(slots, picks[j])
+        prefetch(nodes, user)
+        picks[j] = (sources[j] & ~LOW) | user
     return state
 
 
-@helper
+@hot_helper
+def pick_slot(nodes: np.ndarray, user: np.uint64, draw: np.uint64, bits: np.uint64) -> np.uint64:
+    """Return a user's draw as `slot << 32 | coin`. The first draws are of its strong edges."""
+    start, strong = np.uint64(nodes[user]["start"]), np.uint64(nodes[user]["strong"])
+    weak = np.uint64(nodes[user + ONE]["start"]) - start - strong
+    is_weak = np.uint64(0) - np.uint64(draw >= strong)
+    slot = start + min(draw, strong) + ((((bits >> HALF) * weak) >> HALF) & is_weak)
+    return (slot << HALF) | (bits & np.uint64(FULL))
+
+
+@hot_helper
 def picked_user(slots: np.ndarray, pick: np.uint64) -> np.uint64:
     slot = slots[pick >> HALF]
     target, alias = np.uint64(slot["target"]), np.uint64(slot["alias"])
@@ -132,18 +172,25 @@ def picked_user(slots: np.ndarray, pick: np.uint64) -> np.uint64:
     return target ^ ((target ^ alias) & missed)
 
 
-@helper
-def follow_aliases(
-    slots: np.ndarray, chances: np.ndarray, envelope: np.ndarray, picks: np.ndarray, draws: int
-) -> None:
-    """On a graph with an envelope, turn each pick into the slot of the edge that it drew.
+@hot_helper
+def _bent(pick: np.uint64, appeals: np.ndarray, lane: np.uint64) -> np.uint64:
+    """Change a strong edge's coin, so that it fires with its chance at the lane's appeal."""
+    coin = (pick & LOW) / FULL
+    bent = np.uint64(FULL * (1 - (1 - coin) ** (1 / appeals[lane, 0])))
+    return (pick & ~LOW) | (bent if coin <= appeals[lane, 1] else LOW)
 
-    A strong edge that did not fire keeps a coin that misses; the rest get one that hits.
+
+@hot_helper
+def _keep_own(spreading: Spreading, draws: Draws, count: np.uint64, key: np.uint64) -> None:
+    """Give each pick at an envelope the slot of its edge, and a coin that hits if the ad keeps it.
+
+    An edge that one visit picked twice is kept by the same lot, as it gets one chance only.
     """
-    topics = np.uint64(chances.shape[1])
-    for j in range(np.uint64(draws)):
+    (_, slots, chances, envelope), weights, appeals = spreading
+    (sources, picks), topics = draws, np.uint64(len(weights))
+    for j in range(count):
         prefetch(envelope, picks[j] >> HALF)
-    for j in range(np.uint64(draws)):
+    for j in range(count):
         slot = picks[j] >> HALF
         missed = (picks[j] & LOW) > slots[slot]["threshold"]
         step = envelope[slot]["to_alias"] * missed
@@ -153,9 +200,8 @@ def follow_aliases(
         prefetch(slots, slot)
         prefetch(chances, slot * topics)
         prefetch(chances, slot * topics + topics - ONE)
-
-
-@helper
-def keep_coin(key: np.uint64, source: np.uint64, pick: np.uint64) -> float:
-    """The same for an edge that one visit picked twice, which must get one chance only."""
-    return uniform(mix(key + source) + STEP * (pick >> HALF))
+    for j in range(count):
+        slot, lane = picks[j] >> HALF, lane_of(sources[j])
+        drawn = with_appeal(envelope[slot]["p"], appeals, lane)
+        chance = with_appeal(mixed_chance(chances, weights, slot), appeals, lane)
+        picks[j] |= LOW * np.uint64(uniform(mix(key + sources[j]) + STEP * slot) * drawn >= chance)

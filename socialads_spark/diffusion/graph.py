@@ -4,19 +4,20 @@ A weak edge has the weight -log(1 - p). A user draws a Poisson count whose mean 
 those weights, and picks that many edges from an alias table. Each edge is then picked at least
 once with probability p, independently of the others. Strong edges get a coin each.
 
-Ads with different chances share a graph whose edges are drawn at an envelope of those chances.
-Each ad keeps a drawn edge with the ratio of its own chance to the envelope.
+An appeal turns each chance into 1 - (1 - p) ** appeal, which just multiplies the Poisson mean.
+Ads with different mixes of topics share a graph whose edges are drawn at an envelope of their
+chances. Each ad keeps a drawn edge with the ratio of its own chance to the envelope.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import helper
+from socialads_spark.compiled import hot_helper
 
 STRONG = 0.6  # from here on, a coin is no dearer than the -log(1 - p) picks that it replaces
 PIECE_RATE = 64.0  # larger Poisson means are drawn in pieces: exp(-mean) must fit a float32
-FULL = 2.0**32 - 1
+FULL = 2.0**32 - 2  # the highest coin that is drawn, so that one higher misses even a sure edge
 LANES = 64  # trials run side by side, one to each bit of a user's mark
 
 # A user's slots start at `start`, the `strong` ones first; both kinds are in the order of their
@@ -50,12 +51,31 @@ class AdView(NamedTuple):
     """How one ad spreads on a graph."""
 
     weights: np.ndarray  # float32, [topics]; an edge's chance is their sum with its own, up to 1
-    factors: np.ndarray  # float64, [LANES]; equally likely factors on all those chances
+    appeals: np.ndarray  # float64, [LANES]; equally likely, and ascending
     engaged: np.ndarray  # uint32; users who have engaged already, and so are out of the graph
+    doubts_sure_edges: bool = False  # whether an appeal under 1 is also the highest chance
+
+    @property
+    def is_as_given(self) -> bool:
+        return bool((self.appeals == 1).all())
+
+    def lanes(self) -> np.ndarray:
+        """Return each lane's appeal and highest chance, or no rows where the chances stand."""
+        highest = np.minimum(self.appeals, 1) if self.doubts_sure_edges else CERTAIN
+        return np.stack([self.appeals, highest], axis=1)[: 0 if self.is_as_given else LANES]
+
+    def at(self, appeal: float) -> "AdView":
+        """Return the view of an ad whose appeal is known to be this."""
+        return self._replace(appeals=appeal * CERTAIN)
 
 
 CERTAIN = np.ones(LANES)
 AS_GIVEN = AdView(np.ones(1, np.float32), CERTAIN, np.empty(0, np.uint32))
+
+
+def median(lanes: np.ndarray) -> float:
+    """Return the middle one of the factors that the lanes have."""
+    return float(np.sort(lanes)[LANES // 2])
 
 
 def graph_bytes(users: int, edges: int, topics: int = 1, has_envelope: bool = False) -> int:
@@ -64,7 +84,7 @@ def graph_bytes(users: int, edges: int, topics: int = 1, has_envelope: bool = Fa
 
 
 def read_only(*arrays: np.ndarray) -> Graph:
-    """Like a mapped file, so that numba compiles each kernel for one type only."""
+    """Make a graph read-only, as a mapped file is, so that numba compiles each kernel once."""
     for array in arrays:
         array.flags.writeable = False
     return Graph(*arrays)
@@ -75,21 +95,29 @@ def check_view(graph: Graph, view: AdView) -> None:
         raise IndexError("the view is of another graph")
 
 
-@helper
+@hot_helper
 def pieces(rate: float) -> int:
     return int(rate / PIECE_RATE) + 1
 
 
-@helper
+@hot_helper
 def mixed_chance(chances: np.ndarray, weights: np.ndarray, slot: np.uint64) -> np.float32:
-    """Not yet capped at 1."""
+    """Return a slot's chance for a mix of topics."""
     chance = np.float32(0)
     for topic in range(np.uint64(len(weights))):
         chance += weights[topic] * chances[slot, topic]
-    return chance
+    return min(chance, np.float32(1))
 
 
-@helper
+@hot_helper
+def with_appeal(chance: float, lanes: np.ndarray, lane: np.uint64) -> float:
+    """Return what a chance becomes in one of `AdView.lanes`."""
+    if not len(lanes):
+        return np.float64(chance)
+    return min(1.0 - (1.0 - chance) ** lanes[lane, 0], lanes[lane, 1])
+
+
+@hot_helper
 def accumulate(counts: np.ndarray) -> None:
     for i in range(1, len(counts)):
         counts[i] += counts[i - 1]

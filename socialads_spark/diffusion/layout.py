@@ -33,10 +33,13 @@ class Dropped(NamedTuple):
 class Layout(NamedTuple):
     """How the chances that were read become those that are drawn."""
 
-    # For an envelope: the most weight that any ad gives each topic, and all topics together.
-    ceilings: tuple[float, ...] = ()
-    total_ceiling: float = 1.0
+    mix: tuple[float, ...] = ()  # the weights that make one chance of all topics' chances
+    ceilings: tuple[float, ...] = ()  # for an envelope, the most weight that any ad gives a topic
     is_even: bool = False  # each user's edges share a chance of 1
+
+    def width(self, topics: int) -> int:
+        """Return the number of chances that an edge keeps, of so many that were read."""
+        return 1 if self.mix else topics
 
 
 AS_READ = Layout()
@@ -45,9 +48,9 @@ AS_READ = Layout()
 def lay_out(
     edges: Edges, users: range, population: int, layout: Layout = AS_READ
 ) -> tuple[Graph, Dropped]:
-    """The part of a graph that leaves `users`, the same whatever the order of the edges.
+    """Return the part of a graph that leaves `users`, the same whatever the order of the edges.
 
-    Of repeated edges, the highest chance counts.
+    Of repeated edges, the highest chance for each topic counts.
     """
     src, dst = as_input(edges.src, np.uint32), as_input(edges.dst, np.uint32)
     if len(src) and (src.min() < users.start or src.max() >= users.stop or dst.max() >= population):
@@ -62,9 +65,13 @@ def lay_out(
     dropped = Dropped(*_drop_loops_and_repeats(users.start, starts, targets, chances))
     targets, chances = targets[: starts[-1]], chances[: starts[-1]]
     degrees = np.diff(starts)
+    if layout.mix:
+        chances = _weighted_sum(chances, layout.mix).clip(max=1)[:, None]
     if layout.is_even:
         chances[:, 0] = 1 / np.repeat(degrees.astype(np.float32), degrees)
-    drawn = _envelope(chances, layout) if layout.ceilings else chances[:, 0]
+    drawn = chances[:, 0]
+    if layout.ceilings:  # no mix brings more than its likeliest topic
+        drawn = np.minimum(_weighted_sum(chances, layout.ceilings), chances.max(axis=1))
     # Large arrays come from numpy, which asks for huge pages; numba does not.
     used, widest = int(np.count_nonzero(drawn)), int(degrees.max(initial=0))
     graph = Graph(
@@ -79,15 +86,15 @@ def lay_out(
 
 
 def turned_edges(graph: Graph, users: range) -> Edges:
-    """The edges that leave `users`, each turned round."""
+    """Return the edges that leave `users`, each turned round."""
     starts = graph.nodes["start"][users.start : users.stop + 1]
     owners = np.repeat(np.arange(users.start, users.stop, dtype=np.uint32), np.diff(starts))
-    own = slice(starts[0], starts[-1])
-    return Edges(graph.slots["target"][own], owners, graph.chances[own])
+    rows = slice(starts[0], starts[-1])
+    return Edges(graph.slots["target"][rows], owners, graph.chances[rows])
 
 
 def sort_into_bins(keys: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray]:
-    """The stable order of keys under `bins`, and where each bin starts in it."""
+    """Return the stable order of keys under `bins`, and where each bin starts in it."""
     keys = as_input(keys, np.uint32)
     if len(keys) and keys.max() >= bins:
         raise IndexError("a key has no bin")
@@ -96,13 +103,11 @@ def sort_into_bins(keys: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray]
     return order, starts[:-1]
 
 
-def _envelope(chances: np.ndarray, layout: Layout) -> np.ndarray:
-    by_topic, highest = np.zeros((2, len(chances)), np.float32)
-    for topic, ceiling in enumerate(layout.ceilings):  # not `@`, whose rounding varies by machine
-        if ceiling:
-            by_topic += np.float32(ceiling) * chances[:, topic]
-            np.maximum(highest, chances[:, topic], out=highest)
-    return np.minimum(by_topic, np.float32(layout.total_ceiling) * highest).clip(max=1)
+def _weighted_sum(chances: np.ndarray, weights: tuple[float, ...]) -> np.ndarray:
+    total = np.zeros(len(chances), np.float32)
+    for topic, weight in enumerate(weights):  # not `@`, whose rounding varies by machine
+        total += np.float32(weight) * chances[:, topic]
+    return total
 
 
 @kernel
@@ -131,6 +136,7 @@ def _rows_ascend(starts: np.ndarray, targets: np.ndarray) -> bool:
 def _drop_loops_and_repeats(
     first: int, starts: np.ndarray, targets: np.ndarray, chances: np.ndarray
 ) -> tuple[int, int]:
+    """Close up the rows of a sorted CSR matrix, and count the self-loops and the repeats."""
     kept = begin = loops = 0
     for row in range(len(starts) - 1):
         end = starts[row + 1]
@@ -161,6 +167,10 @@ def _fill_slots(
     weight: np.ndarray,
     work: np.ndarray,
 ) -> None:
+    """Fill `graph` from the CSR rows of the users from `first` on, with an alias table for each.
+
+    `drawn` is float32 [edges]. `weight` and `work` are scratch, as long as the longest row.
+    """
     nodes, slots, slot_chances, envelope = graph
     used = 0
     for row in range(len(starts) - 1):
@@ -206,7 +216,7 @@ def _pair_aliases(
     weight: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """Vose's method. `work` stacks light slots from its front, and heavy ones from its back."""
+    """Build an alias table by Vose's method, with light slots at the front of `work`."""
     light, heavy = 0, count
     for k in range(count):
         weight[k] *= scale

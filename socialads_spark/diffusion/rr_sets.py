@@ -4,23 +4,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import helper, kernel, prefetch
+from socialads_spark.compiled import helper, hot_helper, kernel, prefetch
 from socialads_spark.diffusion.firing import (
     BATCH,
     ONE,
+    Draws,
+    Spreading,
     count_draws,
-    follow_aliases,
-    keep_coin,
-    pick_slots,
-    picked_user,
+    pick_edges,
     with_room,
 )
-from socialads_spark.diffusion.graph import AS_GIVEN, AdView, Graph, check_view, mixed_chance
-from socialads_spark.diffusion.streams import HALF, LOW, STEP, mix, shuffled
+from socialads_spark.diffusion.graph import AS_GIVEN, AdView, Graph, check_view
+from socialads_spark.diffusion.streams import HALF, LOW, STEP, mix, shuffled, uniform
 from socialads_spark.diffusion.thinning import KEEP_ALL, Thinning
 
 WAVE_MEMBERS = 4096  # sets are grown in waves of about this many members, to stay in the cache
-MOST_LANES = 2048
+MOST_LANES = 2048  # sets in a wave; more would hide no further cache misses
 
 
 class RRSets(NamedTuple):
@@ -40,24 +39,24 @@ def sample_rr_sets(
     """Draw the sets numbered first, first + 1, ... of an ad's sample.
 
     Every user is a root in turn. The first pass, which alone may be left unfinished, takes them in
-    the random order that `shuffle` names.
+    the random order that `shuffle` names. Each set is drawn at one of the view's appeals.
     """
     sizes = np.empty(count, np.uint32)
     check_view(turned, view)
     is_out = np.zeros(turned.users if len(view.engaged) else 0, np.bool_)
     is_out[view.engaged] = True
-    members = _sample(turned, view.weights, is_out, first, state, shuffle, *thinning, sizes)
-    return RRSets(sizes, members)
+    spreading = Spreading(turned, view.weights, view.lanes())
+    return RRSets(sizes, _sample(spreading, is_out, first, state, shuffle, thinning, sizes))
 
 
-@helper
+@hot_helper
 def _home(table: np.ndarray, visit: np.uint64) -> np.uint64:
     return ((visit * STEP) >> HALF) & np.uint64(len(table) - 1)
 
 
-@helper
+@hot_helper
 def _find(table: np.ndarray, visit: np.uint64, floor: np.uint64) -> np.uint64:
-    """The place of a visit in the hash table. Entries under `floor` are of past waves: free."""
+    """Return a visit's place, by linear probing. Entries under `floor`, of past waves, are free."""
     mask = np.uint64(len(table) - 1)
     place = _home(table, visit)
     while (table[place] >= floor) & (table[place] != visit):
@@ -65,34 +64,60 @@ def _find(table: np.ndarray, visit: np.uint64, floor: np.uint64) -> np.uint64:
     return place
 
 
-@helper
+@hot_helper
 def _is_cut(number: int, key: np.uint64, keep_every: int) -> np.bool_:
-    """By lot, not in turn: a stride could fall in step with the roots."""
+    """Say by lot whether a large set is cut, as a stride could fall in step with the roots."""
     return (mix(~key + STEP * np.uint64(number)) >> HALF) * np.uint64(keep_every) > LOW
+
+
+@helper
+def _larger_table(visits: np.ndarray, needed: int, floor: np.uint64) -> np.ndarray:
+    room = 1
+    while room < 6 * needed:
+        room *= 2
+    table = np.zeros(room, np.uint64)
+    for visit in visits:
+        table[_find(table, visit, floor)] = visit
+    return table
+
+
+@helper
+def _store(visits: np.ndarray, floor: np.uint64, sizes: np.ndarray, members: np.ndarray) -> int:
+    """Sort a wave's visits into `members` by set, but for the cut sets. Returns their number."""
+    cursors, stored = np.empty(len(sizes), np.int64), 0
+    for lane in range(len(sizes)):
+        cursors[lane] = stored
+        stored += sizes[lane]
+    for visit in visits:
+        lane = (visit - floor) >> HALF
+        if sizes[lane]:
+            members[np.uint64(cursors[lane])] = visit & LOW
+            cursors[lane] += 1
+    return stored
 
 
 @kernel
 def _sample(
-    turned: Graph,
-    weights: np.ndarray,
+    spreading: Spreading,
     is_out: np.ndarray,
     first: int,
     state: np.uint64,
     shuffle: np.uint64,
-    cap: int,
-    keep_every: int,
+    thinning: Thinning,
     sizes: np.ndarray,
 ) -> np.ndarray:
-    nodes, slots, chances, envelope = turned
-    users, key = len(nodes) - 1, mix(state)
-    members = np.empty(8 * len(sizes), np.uint32)
-    queue = np.empty(4 * WAVE_MEMBERS, np.uint64)
+    """Grow RR sets (Borgs et al., 2014) by breadth-first searches that run side by side.
+
+    It fills `sizes`, uint32 [sets], and returns their members. `is_out` is bool, [users] or empty.
+    """
+    nodes, appeals, (cap, keep_every) = spreading.graph.nodes, spreading.appeals, thinning
+    users = len(nodes) - 1
+    members, queue = np.empty(8 * len(sizes), np.uint32), np.empty(4 * WAVE_MEMBERS, np.uint64)
     # A hash table of visits, unlike a mark per user, stays in the cache on a graph of any size.
     # It is kept nearly empty, as each collision is a mispredicted branch.
     table = np.zeros(32 * WAVE_MEMBERS, np.uint64)
     sources, picks = np.empty(4 * BATCH, np.uint64), np.empty(4 * BATCH, np.uint64)
     counts = np.empty(2 * BATCH + 1, np.int64)
-    cursors = np.empty(MOST_LANES, np.int64)
     done, stored, lanes = 0, 0, 16
     while done < len(sizes):
         lanes = min(lanes, len(sizes) - done)
@@ -106,11 +131,16 @@ def _sample(
             queue[lane] = floor + (np.uint64(lane) << HALF) + user
             table[_find(table, queue[lane], floor)] = queue[lane]
             sizes[done + lane] = 1
+        for lane in range(1, len(appeals)):  # shuffled, lest a root always meet the same appeal
+            state += STEP
+            other = int(uniform(state) * (lane + 1))
+            for k in range(2):
+                appeals[lane, k], appeals[other, k] = appeals[other, k], appeals[lane, k]
 
         head, tail = 0, lanes
         while head < tail:
             end = min(tail, head + BATCH)
-            draws, state = count_draws(nodes, queue, head, end, counts, state)
+            draws, state = count_draws(spreading, queue[head:end], counts, state)
             if keep_every > 1:
                 for i in range(head, end):
                     number = int(np.int64(queue[i] >> HALF)) - 1
@@ -122,26 +152,12 @@ def _sample(
             if tail + draws > len(queue):
                 queue = with_room(queue, tail + draws)
             if 3 * (tail + draws) > len(table):
-                room = len(table)
-                while 6 * (tail + draws) > room:
-                    room *= 2
-                table = np.zeros(room, np.uint64)
-                for i in range(tail):
-                    table[_find(table, queue[i], floor)] = queue[i]
-            state = pick_slots(nodes, slots, queue, head, end, counts, sources, picks, state)
-            if len(envelope):
-                follow_aliases(slots, chances, envelope, picks, draws)
+                table = _larger_table(queue[:tail], tail + draws, floor)
+            state = pick_edges(spreading, queue[head:end], counts, Draws(sources, picks), state)
             for j in range(np.uint64(draws)):
-                user, source = picked_user(slots, picks[j]), sources[j] & LOW
-                if len(envelope):
-                    slot = picks[j] >> HALF
-                    coin = keep_coin(key, sources[j], picks[j]) * envelope[slot]["p"]
-                    user = user if coin < mixed_chance(chances, weights, slot) else source
-                if len(is_out) and (is_out[user] or is_out[source]):
-                    user = source
-                prefetch(nodes, user)
-                picks[j] = visit = (sources[j] & ~LOW) | user
-                prefetch(table, _home(table, visit))
+                if len(is_out) and (is_out[picks[j] & LOW] or is_out[sources[j] & LOW]):
+                    picks[j] = sources[j]
+                prefetch(table, _home(table, picks[j]))
             for j in range(np.uint64(draws)):
                 visit = picks[j]
                 place = _find(table, visit, floor)
@@ -151,18 +167,12 @@ def _sample(
                 sizes[(visit >> HALF) - ONE] += is_new
             head = end
 
-        if stored + tail + 1 > len(members):
-            members = with_room(members, stored + tail + 1)
-        for lane in range(lanes):
-            if sizes[done + lane] > cap and _is_cut(first + done + lane, shuffle, keep_every):
-                sizes[done + lane] = 0
-            cursors[lane] = stored
-            stored += sizes[done + lane]
-        for i in range(np.uint64(tail)):
-            if sizes[(queue[i] >> HALF) - ONE]:
-                place = (queue[i] - floor) >> HALF
-                members[np.uint64(cursors[place])] = queue[i] & LOW
-                cursors[place] += 1
+        if stored + tail > len(members):
+            members = with_room(members, stored + tail)
+        for number in range(done, done + lanes):
+            if sizes[number] > cap and _is_cut(first + number, shuffle, keep_every):
+                sizes[number] = 0
+        stored += _store(queue[:tail], floor, sizes[done : done + lanes], members[stored:])
         done += lanes
         lanes = max(16, min(MOST_LANES, 2 * lanes, lanes * WAVE_MEMBERS // tail))
     return members[:stored]

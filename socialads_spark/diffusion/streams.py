@@ -16,7 +16,7 @@ Name = tuple[object, ...]
 
 
 def stream(*name: object) -> np.uint64:
-    """The first state of the stream called, for example, (seed, ad id, purpose, block)."""
+    """Return the first state of the stream called, for example, (seed, ad id, purpose, block)."""
     digest = hashlib.blake2b(json.dumps(name, default=int).encode(), digest_size=8).digest()
     return np.uint64(int.from_bytes(digest, "little"))
 
@@ -35,7 +35,7 @@ def uniform(state: np.uint64) -> float:
 
 @helper
 def shuffled(position: int, count: int, key: np.uint64) -> np.uint64:
-    """Where a random permutation of range(count) sends `position`, with no table of it.
+    """Return where a random permutation of range(count) sends `position`, with no table of it.
 
     A Feistel network permutes a power of four; walking on until it lands in range permutes `count`.
     """

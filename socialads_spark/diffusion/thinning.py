@@ -17,12 +17,12 @@ class Thinning(NamedTuple):
 
 
 KEEP_ALL = Thinning(2**31, 1)
-WORTHWHILE = 3.0  # times less work for the same error
-MOST_THINNED = 512
+WORTHWHILE = 3.0  # times less work for the same error; a smaller gain would not pay for the pilot
+MOST_THINNED = 512  # so that enough large traversals are finished to tell their size
 
 
 def thinning_for_cascades(sizes: np.ndarray, counts: np.ndarray, overhead: float) -> Thinning:
-    """The thinning with the least variance x work, judged by a histogram of whole cascades."""
+    """Return the thinning with the least variance x work, by a histogram of whole cascades."""
     share = counts / counts.sum()
     mean = float(np.sum(share * sizes))
     variance = float(np.sum(share * (sizes - mean) ** 2))

@@ -10,14 +10,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import helper, kernel, prefetch
-from socialads_spark.diffusion.firing import ONE, picked_user, poisson_count
+from socialads_spark.compiled import kernel, prefetch
+from socialads_spark.diffusion.branching import slots_of, target_ahead
+from socialads_spark.diffusion.firing import pick_slot, picked_user, poisson_count
 from socialads_spark.diffusion.graph import Graph
-from socialads_spark.diffusion.streams import HALF, LOW, STEP, mix, uniform
+from socialads_spark.diffusion.streams import HALF, STEP, mix, uniform
 
 SWEEPS = 3  # more would let tight cycles inflate their users
 LEAST_MISSED = 1e-3  # of a user who is no sure seed, so that a walk can divide by it
-FIRST_WALKS = 1 << 13
+FIRST_WALKS = 1 << 13  # enough to tell their variance
 EXTRA_WALKS = 1.1  # aiming high makes a further round rare, and with it the bias of stopping
 
 
@@ -34,7 +35,7 @@ def estimate_by_walks(
     most_work: float,
     state: np.uint64,
 ) -> Estimate | None:
-    """None if that error would take more than `most_work` users visited."""
+    """Return the seeds' spread, or None if that error takes over `most_work` users visited."""
     if len(turned.envelope) or seeds.max(initial=0) >= turned.users:
         raise IndexError("these seeds or chances are of another graph")
     # For each user, the chance of no engagement: of its own accord, as guessed, and as that guess
@@ -59,12 +60,12 @@ def estimate_by_walks(
 
 @kernel
 def _sweep(turned: Graph, missed: np.ndarray, column: int) -> None:
+    """Set a column of `missed`, float32 [users, 4], by a step of loopy belief propagation."""
     nodes, slots, chances, _ = turned
     for user in range(len(missed)):
         left = np.float64(missed[user, 0])
-        for i in range(np.uint64(nodes[user]["start"]), np.uint64(nodes[user + 1]["start"])):
-            ahead = slots[min(i + np.uint64(24), np.uint64(len(slots) - 1))]["target"]
-            prefetch(missed, np.uint64(ahead) * np.uint64(4))
+        for i in slots_of(nodes, user):
+            prefetch(missed, target_ahead(slots, i) * np.uint64(4))
             left *= 1 - chances[i, 0] * (1 - missed[slots[i]["target"], 1])
         missed[user, column] = max(left, LEAST_MISSED) if column == 1 and missed[user, 0] else left
 
@@ -79,7 +80,10 @@ def _walk(
     state: np.uint64,
     sums: np.ndarray,
 ) -> np.uint64:
-    """Add walks to `sums`: their number, their work, and their errors' sum and sum of squares."""
+    """Add breadth-first walks to `sums`: their number, work, errors and squared errors.
+
+    `stamps`, int64 [users, 2], has the last walk and the last visit that met each user.
+    """
     nodes, slots, _, _ = turned
     queue = np.empty(len(missed), np.uint32)
     walk, work = int(sums[0]), int(sums[1])
@@ -95,10 +99,12 @@ def _walk(
             others = waiting / missed[user, 1]
             error += others * missed[user, 2] - waiting
             waiting, again = others * missed[user, 0], 1.0
-            draws, state = _count_draws(nodes, user, state)
-            for draw in range(np.uint64(draws)):
+            node, state = nodes[user], state + STEP
+            rate, quiet = np.float64(node["rate"]), np.float64(node["quiet"])
+            weak, state = poisson_count(rate, quiet, uniform(state), state)
+            for draw in range(np.uint64(weak + node["strong"])):
                 state += STEP
-                parent = _drawn_parent(nodes, slots, user, draw, mix(state))
+                parent = picked_user(slots, pick_slot(nodes, user, draw, mix(state)))
                 if parent != user and stamps[parent, 1] != work:
                     stamps[parent, 1] = work
                     if stamps[parent, 0] == walk:
@@ -111,24 +117,3 @@ def _walk(
         sums[2], sums[3] = sums[2] + error, sums[3] + error * error
     sums[0], sums[1] = walk, work
     return state
-
-
-@helper
-def _count_draws(nodes: np.ndarray, user: np.uint64, state: np.uint64) -> tuple[int, np.uint64]:
-    node = nodes[user]
-    state += STEP
-    weak, state = poisson_count(
-        np.float64(node["rate"]), np.float64(node["quiet"]), uniform(state), state
-    )
-    return weak + node["strong"], state
-
-
-@helper
-def _drawn_parent(
-    nodes: np.ndarray, slots: np.ndarray, user: np.uint64, draw: np.uint64, bits: np.uint64
-) -> np.uint64:
-    """The user itself, where a strong edge did not fire."""
-    start, strong = np.uint64(nodes[user]["start"]), np.uint64(nodes[user]["strong"])
-    weak = np.uint64(nodes[user + ONE]["start"]) - start - strong
-    slot = start + (draw if draw < strong else strong + (((bits >> HALF) * weak) >> HALF))
-    return picked_user(slots, (slot << HALF) | (bits & LOW))

@@ -10,8 +10,8 @@ import pyarrow as pa
 
 from socialads_spark.lake.publish import Store
 from socialads_spark.machine import usable_cores
-from socialads_spark.sources.opening import Reading
 from socialads_spark.sources.parts import Part, Source, TablePart
+from socialads_spark.sources.reading import Reading
 from socialads_spark.sources.staging import StagedTable, Staging
 
 if TYPE_CHECKING:  # executors have no pydantic

@@ -1,10 +1,11 @@
 """Which engine a run gets."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 from socialads_spark.engines.base import Engine
 from socialads_spark.engines.local.engine import LocalEngine
+from socialads_spark.engines.spark.columns import quoted
 from socialads_spark.engines.spark.dialect import check_version
 from socialads_spark.engines.spark.session import open_session, spark_is_present
 from socialads_spark.errors import InputError
@@ -19,7 +20,10 @@ def unpack_graphframe(tables: Mapping[str, Any], settings: Settings) -> dict[str
     wanted = settings.columns.get("users.attention", settings.columns.get("attention", "attention"))
     if is_networkx(graph) and tables.get("users") is None:
         limits = [limit for _, limit in graph.nodes(wanted, settings.attention)]
-        return {**tables, "users": {"user_id": list(graph), wanted: limits}}
+        attributes = {name for _, data in graph.nodes(data=True) for name in data}
+        names = _others(attributes, wanted, settings)
+        others = {name: [value for _, value in graph.nodes(name)] for name in names}
+        return {**tables, "users": {"user_id": list(graph), wanted: limits, **others}}
     # Asked of the class: a Connect DataFrame answers any attribute with a column.
     if not hasattr(type(graph), "vertices"):
         return dict(tables)
@@ -32,8 +36,16 @@ def unpack_graphframe(tables: Mapping[str, Any], settings: Settings) -> dict[str
     attention = functions.coalesce(
         *(vertices[name] for name in own), functions.lit(settings.attention)
     )
-    users = vertices.select(vertices["id"].alias("user_id"), attention.alias(wanted))
+    more = map(quoted, _others(vertices.columns, wanted, settings))
+    users = vertices.select(vertices["id"].alias("user_id"), attention.alias(wanted), *more)
     return {**tables, "edges": graph.edges, "users": users}
+
+
+def _others(attributes: Iterable[Any], attention: str, settings: Settings) -> list[str]:
+    """Return the further attributes of a graph's users, if a condition may want them."""
+    taken = (plain_name(attention), "userid")
+    names = sorted(a for a in attributes if isinstance(a, str) and plain_name(a) not in taken)
+    return names if settings.conditions("users") else []
 
 
 def start_engine(

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from socialads_spark.lake.results import ADDED_COLUMNS, RunTables, result_schemas
+from socialads_spark.lake.results import RunTables, added_after, result_schemas
 
 
 def canonical(tables: RunTables) -> RunTables:
@@ -27,14 +27,17 @@ def digest(tables: RunTables) -> str:
     """Of canonical rows. Stored runs are checked against it, so it is part of the format."""
     content, ads = hashlib.sha256(), tables.ad_results.drop_columns("run_id")
     seeds = tables.allocations.drop_columns("run_id")
-    if tables.runs["format_version"][0].as_py() == 1:
-        as_json = [*seeds.columns, *ads.drop_columns(ADDED_COLUMNS & {*ads.column_names}).columns]
+    version = tables.runs["format_version"][0].as_py()
+    ads = ads.drop_columns(added_after(version) & {*ads.column_names})
+    if version == 1:
+        as_json = [*seeds.columns, *ads.columns]
     else:
         as_json = ads.columns
         content.update(_ad_numbers(seeds, ads).tobytes())
         for column in seeds.drop_columns("ad_id").columns:
             content.update(_as_bytes(column))
     for column in as_json:
+        column = column.cast(pa.int64()) if pa.types.is_timestamp(column.type) else column
         content.update(json.dumps(column.to_pylist()).encode())
     return content.hexdigest()[:32]
 

@@ -34,8 +34,8 @@ def edges_table(
         metadata[TOPICS_KEY] = json.dumps([topic["topic"] for topic in summary["topics"]])
         blocks = np.array_split(p, p.size // CHUNK_VALUES + 1)
         chances = pa.chunked_array(
-            pa.ListArray.from_arrays(p.shape[1] * np.arange(len(own) + 1), own.ravel())
-            for own in blocks
+            pa.ListArray.from_arrays(p.shape[1] * np.arange(len(block) + 1), block.ravel())
+            for block in blocks
         )
     fields = [("src", src.type), ("dst", dst.type), pa.field("p", chances.type, metadata=metadata)]
     return pa.table([src, dst, chances], schema=pa.schema(fields))

@@ -5,12 +5,13 @@ every row carries an `attempt` label by which a reader tells whether the three b
 """
 
 import hashlib
+import json
 import random
 import re
 import time
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Protocol
+from typing import Any, Protocol
 
 import pyarrow as pa
 
@@ -18,9 +19,9 @@ from socialads_spark.errors import InputError
 from socialads_spark.lake.canonical import canonical, digest
 from socialads_spark.lake.local_folder import locked
 from socialads_spark.lake.results import (
-    ADDED_COLUMNS,
     FORMAT_VERSION,
     RunTables,
+    added_after,
     result_schemas,
 )
 
@@ -101,7 +102,7 @@ def publish(store: Store, tables: RunTables) -> None:
 
 
 def read_run(store: Store, run_id: str | None = None) -> RunTables:
-    """One attempt's rows of all three tables; by default, of the run that finished last."""
+    """One attempt's rows of all three tables; by default, of the latest run."""
     where = "true" if run_id is None else _is_run(run_key(run_id))
     for pause in (0, *READ_PAUSES):
         time.sleep(pause)
@@ -112,8 +113,7 @@ def read_run(store: Store, run_id: str | None = None) -> RunTables:
             raise InputError(f"There are no results at {store}. Check the destination.")
         runs = store.read("runs", where) if len(present) == len(TABLES) else None
         if runs:
-            newest_first = [("finished_at", "descending"), ("run_id", "descending")]
-            run = runs.sort_by(newest_first).slice(0, 1)
+            run = latest(runs)
             _check_format(store, run)
             if whole := _read_attempt(store, run):
                 return whole
@@ -127,6 +127,31 @@ def read_run(store: Store, run_id: str | None = None) -> RunTables:
         f"{unfinished} at {store} was interrupted, or is still being written. "
         "Rerun it with the same run id to mend it."
     )
+
+
+def latest(runs: pa.Table) -> pa.Table:
+    """Return the run that finished last or, if that is a market's, the one of the latest `now`."""
+    runs = runs.sort_by([("finished_at", "descending"), ("run_id", "descending")])
+    if "now" in runs.column_names and runs["now"][0].is_valid:
+        runs = runs.sort_by([("now", "descending")])  # it is stable, and puts nulls last
+    return runs.slice(0, 1)
+
+
+def whole_run(store: Store, run_id: str) -> RunTables | None:
+    """Return the stored run with this id; None if there is none, or it was interrupted."""
+    if store.schema("runs") is None:
+        return None
+    run = store.read("runs", _is_run(run_key(run_id)))
+    return _read_attempt(store, run) if run else None
+
+
+def runs_after(store: Store, stored: RunTables) -> Iterator[tuple[str, dict[str, Any], set[str]]]:
+    """Yield the id, the inputs and the ads of each run that finished later, the next one first."""
+    runs = store.read("runs", "true").sort_by("finished_at")
+    for run in runs.select(["run_id", "finished_at", "inputs", RUN_KEY]).to_pylist():
+        if run["finished_at"] > stored.run["finished_at"]:
+            ads = store.read("ad_results", _is_run(run[RUN_KEY]))["ad_id"]
+            yield run["run_id"], json.loads(run["inputs"]), set(ads.to_pylist())
 
 
 def _is_run(key: str) -> str:
@@ -184,7 +209,7 @@ def _check_columns(store: Store, schemas: dict[str, pa.Schema | None]) -> None:
         has_text_ids = pa.field("user_id", pa.string()) in list(found)
         expected = result_schemas(pa.string() if has_text_ids else pa.int64())[table]
         labels = [pa.field(RUN_KEY, pa.string()), pa.field(ATTEMPT, pa.string())]
-        yet_to_add = ADDED_COLUMNS - {*found.names}  # a write adds them to a table of format 1
+        yet_to_add = added_after(1) - {*found.names}  # a write adds them to an older table
         odd = _columns([*expected, *labels]) ^ _columns(found)
         if odd := {column for column in odd if column[0] not in yet_to_add}:
             _check_all_formats(store, schemas["runs"])  # the better explanation, if it applies

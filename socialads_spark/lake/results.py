@@ -6,12 +6,26 @@ from typing import Any
 
 import pyarrow as pa
 
-FORMAT_VERSION = 2
-# The columns that format 2 added. They are null in the runs of format 1.
-_ADDED_TO_BOTH = [(name, pa.float64()) for name in ("expected_miss", "expected_billing", "spent")]
-_ADDED_TO_ADS = [("chance_factor", pa.float64()), ("click_factor", pa.float64())]
-_ADDED_TO_RUNS = [("objective", pa.string())]
-ADDED_COLUMNS = {name for name, _ in (*_ADDED_TO_BOTH, *_ADDED_TO_ADS, *_ADDED_TO_RUNS)}
+FORMAT_VERSION = 3
+_TIME = pa.timestamp("us", tz="UTC")
+# The columns that each format added. They are null in the runs of earlier ones.
+_BOTH_2 = [(name, pa.float64()) for name in ("expected_miss", "expected_billing", "spent")]
+_ADS_2 = [("chance_factor", pa.float64()), ("click_factor", pa.float64())]
+_RUNS_2 = [("objective", pa.string())]
+_ADS_3 = [
+    *((name, pa.float64()) for name in ("forecast_billing", "forecast_p05", "forecast_p95")),
+    ("behind_because", pa.string()),
+    ("starts_at", _TIME),
+    ("ends_at", _TIME),
+    ("spend_history", pa.string()),  # JSON: a list of [seconds before now, spend by then]
+]
+_RUNS_3 = [("now", _TIME), ("forecast_billing", pa.float64())]
+_ADDED = {2: (*_BOTH_2, *_ADS_2, *_RUNS_2), 3: (*_ADS_3, *_RUNS_3)}
+
+
+def added_after(version: int) -> set[str]:
+    """Return the names of the columns that a format lacks."""
+    return {name for later, columns in _ADDED.items() if later > version for name, _ in columns}
 
 
 def allocations_schema(user_type: pa.DataType) -> pa.Schema:
@@ -42,15 +56,16 @@ AD_RESULTS = pa.schema(
         ("free_service", pa.float64()),
         ("regret", pa.float64()),
         ("status", pa.string()),
-        *_ADDED_TO_BOTH,
-        *_ADDED_TO_ADS,
+        *_BOTH_2,
+        *_ADS_2,
+        *_ADS_3,
     ]
 )
 
 RUNS = pa.schema(
     [
         ("run_id", pa.string()),
-        ("finished_at", pa.timestamp("us", tz="UTC")),
+        ("finished_at", _TIME),
         ("format_version", pa.int64()),
         ("problem", pa.string()),
         ("algorithm", pa.string()),
@@ -70,8 +85,9 @@ RUNS = pa.schema(
         ("timings", pa.string()),
         ("warnings", pa.string()),
         ("broken_limits", pa.string()),
-        *_ADDED_TO_BOTH,
-        *_ADDED_TO_RUNS,
+        *_BOTH_2,
+        *_RUNS_2,
+        *_RUNS_3,
     ]
 )
 # Text columns of `runs` that hold JSON: three objects, then two lists of sentences.

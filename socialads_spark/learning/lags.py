@@ -47,6 +47,7 @@ class Clock:
 
     bounds: np.ndarray
     tick: float  # the least lag that the log can show, and so the width of a tie
+    length: float  # of the log: twice its later half, which a few stray old actions do not stretch
     times: np.ndarray  # a sorted sample of the actions' times
     launches: np.ndarray  # and of the items' first actions
     actions: int
@@ -85,10 +86,10 @@ class Clock:
         return Period(-np.inf, end, float(decay), float(weights.sum() / (weights**2).sum()))
 
 
-def lag_bounds(tick: float, span: float, window: float | None) -> np.ndarray:
-    """The last bound is at least the log's span, and a given window is one of them."""
+def lag_bounds(tick: float, span: float, window: float) -> np.ndarray:
+    """List the bins' upper bounds. One is the window, and the last is at least the log's span."""
     steps = [step for step in LADDER if tick <= step < span]
-    return np.unique(np.array([0, *steps, max(span, tick), window or 0], np.float64))
+    return np.unique(np.array([0, *steps, max(span, tick), window], np.float64))
 
 
 @helper
@@ -99,9 +100,16 @@ def weight_of(period: Period, time: float) -> float:
 
 
 @helper
-def done_by(delay: Delay, age: float) -> float:
-    """The share of an action's responses that have come when it is this old."""
-    at = delay.last_bin
+def is_counted(period: Period, topic: int, time: float) -> bool:
+    return (period.topic == ALL_TOPICS or period.topic == topic) and time <= period.end
+
+
+@helper
+def seen_share(period: Period, delay: Delay, time: float) -> float:
+    """The share of the responses to an action at this time that come before the period ends."""
+    age, at = period.end - time, delay.last_bin
+    if age >= delay.knots[at + 1]:
+        return 1.0
     while delay.knots[at] > age:
         at -= 1
     return min(delay.done[at] + delay.density[at] * (age - delay.knots[at]), 1.0)

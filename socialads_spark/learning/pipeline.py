@@ -1,4 +1,4 @@
-"""graph and log -> pairs of friends -> tuning -> back-test -> fit on all -> topics -> Delta."""
+"""graph and log -> pairs of friends -> tuning -> fit on all -> back-test -> topics -> Delta."""
 
 import uuid
 from collections.abc import Mapping
@@ -12,22 +12,34 @@ import pyarrow as pa
 from socialads_spark.engines.base import Engine
 from socialads_spark.engines.choice import start_engine
 from socialads_spark.lake.model import Summary, check_destination, edges_table, publish
-from socialads_spark.learning.backtest import Tuning, backtest, refit, tune
-from socialads_spark.learning.findings import findings, measure_signs
-from socialads_spark.learning.fitting import Fit, Fitter
-from socialads_spark.learning.history import TESTED_SHARE, History, read_history
-from socialads_spark.learning.rounds import LEAST_CHANCE
+from socialads_spark.learning.fit.appeal import deviation_with_range
+from socialads_spark.learning.fit.fitting import Fitter
+from socialads_spark.learning.fit.pooling import Fit
+from socialads_spark.learning.fit.topics import fit_topics
+from socialads_spark.learning.judge.backtest import backtest
+from socialads_spark.learning.judge.findings import findings, measure_signs
+from socialads_spark.learning.judge.tuning import Tuning, tune
+from socialads_spark.learning.prepare.history import History, read_history
 from socialads_spark.progress import Progress, counted
 from socialads_spark.settings import Settings, require
 
-TOPIC_USERS = 20_000_000  # users x the topics that are fitted together, for the driver's memory
-_SETTINGS = ("window", "direction", "seed", "columns", "encoding", "decimal", "cores", "staging")
+_SETTINGS = (
+    "window",
+    "direction",
+    "seed",
+    "columns",
+    "where",
+    "encoding",
+    "decimal",
+    "cores",
+    "staging",
+)
 
 
 def learn(
     places: Mapping[str, Any], settings: Settings, progress: Progress
 ) -> tuple[pa.Table, Summary, Engine]:
-    """The edges with their chances, how far they can be trusted, and the engine that ran."""
+    """Return the edges with their chances, how far they can be trusted, and the engine that ran."""
     require(places, "edges", "actions")
     tables, out = {name: places[name] for name in ("edges", "actions")}, places.get("out")
     if hasattr(type(tables["edges"]), "vertices"):  # a GraphFrame
@@ -46,17 +58,25 @@ def learn(
         fitter = Fitter(engine, history, progress)
         with progress.stage("tune"):
             tuning = tune(fitter)
-        with progress.stage("backtest"):
-            cut = history.clock.quantile(1 - TESTED_SHARE)
-            (fit,) = fitter.settle([refit(fitter, tuning.fit, cut, tuning.half_life)])
-            figures = {"from": _moment(cut), **backtest(fitter, fit)}
         with progress.stage("fit"):
-            (fit,) = fitter.settle([refit(fitter, fit, history.last, tuning.half_life)])
+            plain = fitter.extended(tuning.fit, history.last)
+            earlier, fit = (
+                fitter.recent(start, [tuning.half_life])[0] if tuning.half_life else start
+                for start in (tuning.fit, plain)
+            )
             ((p, rate),) = fitter.chances([fit])
+        with progress.stage("backtest"):
+            figures = {
+                "from": _moment(earlier.common.period.end),
+                **backtest(fitter, earlier, plain),
+            }
         summary = _summary(engine, history, tuning, fit, p) | {"backtest": figures}
+        likelihood = fit.appeal.likelihood
         if history.topics:
             with progress.stage("topics"):
-                p, summary["topics"] = _by_topic(fitter, fit, p, rate)
+                p, summary["topics"], likelihood = fit_topics(fitter, plain, fit, p, rate)
+    deviation, *ends = deviation_with_range(likelihood)
+    summary |= {"appeal_deviation": deviation, "appeal_deviation_range": ends}
     summary |= {"warnings": list(progress.warnings), "findings": findings(summary)}
     summary |= {"timings": dict(progress.timings), "finished_at": datetime.now(UTC).isoformat()}
     network = history.network
@@ -66,31 +86,6 @@ def learn(
         with progress.stage("write"):
             publish(store, edges)
     return edges, summary, engine
-
-
-def _by_topic(
-    fitter: Fitter, fit: Fit, overall: np.ndarray, rate: np.ndarray
-) -> tuple[np.ndarray, list[Summary]]:
-    """[edges, topics] of chances, and a line on each topic."""
-    history, topics = fitter.history, []
-    rates = [fitter.share(rate=rate[shard.edges]) for shard in history.shards]
-    p = np.empty((len(rate), len(history.topics)), np.float32)
-    # Doubt in a rate lowers its mean chance. A topic's fit takes the overall rate as known, so
-    # it is given the same discount afterwards.
-    discount = np.minimum(_as_rate(overall) / rate.clip(LEAST_CHANCE), 1)
-    together = max(1, TOPIC_USERS // (history.network.users + len(rate) // 10))
-    for first in range(0, len(history.topics), together):
-        numbers = range(len(history.topics))[first : first + together]
-        fits = fitter.settle([fitter.for_topic(fit, number, rates) for number in numbers])
-        for number, own, (chances, _) in zip(numbers, fits, fitter.chances(fits), strict=True):
-            p[:, number] = (-np.expm1(-discount * _as_rate(chances))).clip(LEAST_CHANCE)
-            name, mean = history.topics[number], float(p[:, number].mean(dtype=np.float64))
-            topics.append({"topic": name, "prompted": round(own.prompted), "mean_p": mean})
-    return p, topics
-
-
-def _as_rate(p: np.ndarray) -> np.ndarray:
-    return -np.log1p(-p.clip(max=1 - 1e-7))
 
 
 def _summary(engine: Engine, history: History, tuning: Tuning, fit: Fit, p: np.ndarray) -> Summary:

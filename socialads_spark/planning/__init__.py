@@ -1,1 +1,1 @@
-"""Choosing an allocation: sampling, selecting and calibrating."""
+"""The planner: believe, aim, rate, select and check."""

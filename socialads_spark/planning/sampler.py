@@ -1,17 +1,18 @@
 """The samples of RR sets, grown on request within the memory that is allowed.
 
-Ads that spread alike share one. Sizes are given and returned for each ad.
+Ads that spread alike share one. Sizes are numbers of sets, for each such group of ads.
 """
 
 import itertools
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
+from socialads_spark.campaign.graphs import AdGraph, sharing
 from socialads_spark.diffusion.rr_sets import RRSets
 from socialads_spark.errors import InputError
 from socialads_spark.machine import size_text, total_memory
-from socialads_spark.planning.tasks import ProbeSets, SampleSets
+from socialads_spark.planning.tasks import ProbeSets, SampleSets, SetCosts
 from socialads_spark.planning.wave import Wave
 from socialads_spark.selection.sample import (
     MEMBER_BYTES,
@@ -24,116 +25,107 @@ from socialads_spark.selection.sample import (
 
 MEMORY_SHARE = 0.25  # of the driver's RAM, when --memory is not given
 HEADROOM = 1.25  # for blocks that await indexing, and for the bound's multipliers
-FEWEST_SETS = 1024
-MOST_SETS = 2**32 - 1  # an ad
-BLOCK_MEMBERS = 1 << 20
+FEWEST_SETS, MOST_SETS = 1024, 2**32 - 1  # fewer would tell nothing, and more have no number
+BLOCK_MEMBERS = 1 << 20  # of a task: long enough to hide its overhead, short enough to share out
+# A first sample is two passes over the users, but no less than is quick and no more than is cheap.
+# It may be four times dearer where one set would else outweigh an ad's tolerance.
+FIRST_PASSES, QUICK_SETS, CHEAP_MEMBERS = 2, 1 << 17, 1 << 22
+TOO_COARSE = 8  # times fewer sets than a tolerance needs; sweeps then tell small users apart better
+
+Sizes = Mapping[AdGraph, float]
 
 
 def memory_cap(memory: int | None) -> int:
-    if memory is None:
-        return int(MEMORY_SHARE * total_memory())
-    return min(memory, total_memory())
+    return int(MEMORY_SHARE * total_memory()) if memory is None else min(memory, total_memory())
 
 
 class Sampler:
     def __init__(self, wave: Wave) -> None:
-        self._engine, self._progress, self._users = wave.engine, wave.progress, wave.campaign.users
-        turned, groups = wave.graphs.turned(), wave.graphs.sharing()
-        self._graphs = [(turned[graph.number], graph.view) for graph in groups]
-        self._firsts = [ads[0] for ads in groups.values()]
-        self._names = [(wave.engine.settings.seed, wave.campaign.ads[ad].id) for ad in self._firsts]
-        self._group_of = np.empty(len(wave.ads), np.int64)
-        for group, ads in enumerate(groups.values()):
-            self._group_of[ads] = group
+        self._wave, self._users = wave, wave.campaign.users
+        self._groups = sharing(wave.beliefs, wave.aims.live)
         self.memory = memory_cap(wave.engine.settings.memory)
-        self._samples: dict[int, Sample] = {}
-        probes = zip(self._graphs, self._names, strict=True)
+        self.costs: dict[AdGraph, SetCosts] = {}
+        self.samples: dict[AdGraph, Sample] = {}
+
+    def first_sizes(self, ads: Sequence[int], are_required: bool) -> Sizes:
+        """Return sizes to start at. Unless required, samples that would be poor are left out."""
+        wave, sizes = self._wave, {}
+        groups = sharing(wave.beliefs, ads)
+        new = [graph for graph in groups if graph not in self.costs]
+        turned, name = wave.graphs.turned([g.number for g in new]), (wave.engine.settings.seed,)
         with wave.progress.stage("sample"):
-            tasks = [ProbeSets(*graph, (*name, "probe")) for graph, name in probes]
-            self._costs = list(wave.engine.run(tasks))
-        costs = [self._costs[group] for group in self._group_of]
-        self.members_per_set = np.array([cost.members for cost in costs])
-        self.keep_every = np.array([cost.thinning.keep_every for cost in costs])
-        self._single_share = np.array([cost.single_share for cost in costs])
-
-    def sample_of(self, ad: int) -> Sample:
-        return self._samples[int(self._group_of[ad])]
-
-    @property
-    def drawn(self) -> np.ndarray:
-        samples, groups = self._samples, self._group_of.tolist()
-        return np.array([samples[own].drawn if own in samples else 0 for own in groups])
-
-    @property
-    def total(self) -> int:
-        return sum(sample.drawn for sample in self._samples.values())
-
-    def bytes_for(self, sets: np.ndarray) -> float:
-        sets = self._alike(sets)
-        members, single = sets * self.members_per_set, sets * self._single_share
-        shared = MEMBER_BYTES * np.sum((members - single)[self._firsts])
-        own = SET_BYTES * (sets - single) + PLACE_BYTES * np.minimum(members, self._users)
-        return HEADROOM * float(shared + own.sum())
-
-    def affordable(self, wanted: np.ndarray) -> np.ndarray:
-        """The sizes nearest to `wanted` that the memory allows."""
-        floor = np.maximum(self.drawn, FEWEST_SETS)
-        if not self._samples and (least := self.bytes_for(floor)) > self.memory:
+            probes = [ProbeSets(table, g.view, name) for table, g in zip(turned, new, strict=True)]
+            self.costs |= zip(new, wave.engine.run(probes), strict=True)
+        for graph, members in groups.items():
+            thinning, set_members, _ = self.costs[graph]
+            usual = min(max(FIRST_PASSES * self._users, QUICK_SETS), CHEAP_MEMBERS / set_members)
+            fine = self._users * thinning.keep_every / max(wave.aims.tolerances[members].min(), 1)
+            size = max(usual, min(fine, 4 * CHEAP_MEMBERS / (set_members + 4)))
+            if are_required or TOO_COARSE * size >= fine:
+                sizes[graph] = size
+        least = self._bytes({g: FEWEST_SETS if are_required else n / 2 for g, n in sizes.items()})
+        if least > self.memory and are_required:
             raise InputError(
                 f"--memory {size_text(self.memory)} cannot hold even the smallest sample for these "
                 f"ads, which takes {size_text(least)}. Raise --memory."
             )
-        most = np.minimum(MOST_MEMBERS / 1.5 / self.members_per_set, MOST_SETS - self._users)
-        sizes = self._in_passes(np.maximum(np.minimum(self._alike(wanted), most), floor), np.ceil)
-        extra = sizes - floor
-        while self.bytes_for(sizes) > self.memory and extra.max() >= 1:
-            extra = extra * 0.95
-            sizes = np.maximum(self._in_passes(floor + extra, np.floor), self.drawn)
+        return self.affordable(sizes) if least <= self.memory else {}
+
+    def affordable(self, wanted: Sizes) -> Sizes:
+        """Return the sizes nearest to those wanted that the memory allows."""
+        floors = {graph: max(self._drawn(graph), FEWEST_SETS) for graph in wanted}
+        for share in 0.95 ** np.arange(400):
+            sizes = {}
+            for graph, floor in floors.items():
+                most = min(MOST_MEMBERS / 1.5 / self.costs[graph].members, MOST_SETS - self._users)
+                size = floor + share * max(min(wanted[graph], most) - floor, 0)
+                if size > self._users:  # past the first pass, every user is a root equally often
+                    size = (np.ceil if share == 1 else np.floor)(size / self._users) * self._users
+                sizes[graph] = max(int(size), self._drawn(graph))
+            if self._bytes(sizes) <= self.memory:
+                break
         return sizes
 
-    def _in_passes(self, sets: np.ndarray, rounded: np.ufunc) -> np.ndarray:
-        """Past the first pass, every user is a root equally often."""
-        passes = rounded(sets / self._users) * self._users
-        return np.where(sets > self._users, passes, rounded(sets)).astype(np.int64)
+    def grow_to(self, sizes: Sizes) -> None:
+        wave = self._wave
+        blocks = {graph: self._blocks(graph, int(size)) for graph, size in sizes.items()}
+        tasks = [task for group in blocks.values() for task in group]
+        outcomes = iter(wave.progress.track(wave.engine.run(tasks), len(tasks)))
 
-    def _alike(self, sets: np.ndarray) -> np.ndarray:
-        """The most that any ad of its group wants."""
-        most = np.zeros(len(self._graphs), sets.dtype)
-        np.maximum.at(most, self._group_of, sets)
-        return most[self._group_of]
+        def arrivals() -> Iterator[tuple[AdGraph, list[RRSets]]]:
+            for graph, group in blocks.items():
+                yield graph, list(itertools.islice(outcomes, len(group)))
 
-    def grow_to(self, sizes: np.ndarray) -> None:
-        drawn, sizes = self.drawn[self._firsts], self._alike(sizes)[self._firsts]
-        blocks = {
-            group: self._blocks(group, drawn[group], sizes[group])
-            for group in np.flatnonzero(sizes > drawn).tolist()
-        }
-        tasks = [task for own in blocks.values() for task in own]
-        outcomes = iter(self._progress.track(self._engine.run(tasks), len(tasks)))
+        def index(arrival: tuple[AdGraph, list[RRSets]]) -> None:
+            graph, sets = arrival
+            cap = self.costs[graph].thinning.cap
+            self.samples[graph] = index_sample(self._users, cap, sets, self.samples.get(graph))
 
-        def arrivals() -> Iterator[tuple[int, list[RRSets]]]:
-            for group, own in blocks.items():
-                yield group, list(itertools.islice(outcomes, len(own)))
+        list(wave.engine.threads.map(index, arrivals()))
 
-        def index(arrival: tuple[int, list[RRSets]]) -> None:
-            group, sets = arrival
-            cap = self._costs[group].thinning.cap
-            self._samples[group] = index_sample(self._users, cap, sets, self._samples.get(group))
+    def _drawn(self, graph: AdGraph) -> int:
+        return self.samples[graph].drawn if graph in self.samples else 0
 
-        list(self._engine.threads.map(index, arrivals()))
+    def _bytes(self, sizes: Sizes) -> float:
+        """Return the memory that all samples would take, if some had these sizes."""
+        total = 0.0
+        for graph, sets in ({g: s.drawn for g, s in self.samples.items()} | dict(sizes)).items():
+            members, single = (
+                sets * self.costs[graph].members,
+                sets * self.costs[graph].single_share,
+            )
+            for_an_ad = SET_BYTES * (sets - single) + PLACE_BYTES * min(members, self._users)
+            total += MEMBER_BYTES * (members - single) + len(self._groups[graph]) * for_an_ad
+        return HEADROOM * total
 
-    def _blocks(self, group: int, begin: int, end: int) -> list[SampleSets]:
-        cost, name = self._costs[group], (*self._names[group], "sets")
-        step = max(64, int(BLOCK_MEMBERS / (cost.members + 1)))
-        counts = {first: min(step, int(end) - first) for first in range(begin, end, step)}
+    def _blocks(self, graph: AdGraph, end: int) -> list[SampleSets]:
+        (thinning, members, _), name = self.costs[graph], (self._wave.engine.settings.seed, "sets")
+        (turned,) = self._wave.graphs.turned([graph.number])
+        step = max(64, int(BLOCK_MEMBERS / (members + 1)))
+        counts = {first: min(step, end - first) for first in range(self._drawn(graph), end, step)}
         return [
             SampleSets(
-                *self._graphs[group],
-                name,
-                first,
-                count,
-                cost.thinning,
-                int(4 * count * (cost.members + 1)),
+                turned, graph.view, name, first, count, thinning, int(4 * count * (members + 1))
             )
             for first, count in counts.items()
         ]

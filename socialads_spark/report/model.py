@@ -1,6 +1,7 @@
 """What is known of a learnt model, on the terminal and as one HTML page that needs no network."""
 
 import math
+from statistics import NormalDist
 from typing import Any
 
 from rich.console import Console
@@ -14,15 +15,13 @@ _UNITS = (("d", 86_400), ("h", 3_600), ("m", 60), ("s", 1))
 
 
 def span(seconds: float) -> str:
-    """As `--window` takes it."""
-    unit, size = next(
-        (
-            own
-            for own in _UNITS
-            if seconds >= own[1] and (seconds >= 3 * own[1] or not seconds % own[1])
-        ),
-        _UNITS[-1],
+    """Spell a span of time as `--window` takes it."""
+    fitting = (
+        (unit, size)
+        for unit, size in _UNITS
+        if seconds >= size and (seconds >= 3 * size or not seconds % size)
     )
+    unit, size = next(fitting, _UNITS[-1])
     return f"{float(f'{seconds / size:.3g}'):g}{unit}"
 
 
@@ -31,14 +30,15 @@ def figure(value: float | None, decimals: int) -> str:
 
 
 def backtest_rows(summary: Summary) -> list[list[str]]:
-    """Each model's name, AUC, log loss, reach, and that as a share of the observed."""
+    """List each model's name, AUC, log loss, reach, and that as a share of the observed."""
     observed = summary["backtest"]["observed_reach"]
     return [
         [
-            *(own["model"].capitalize(), figure(own["auc"], 3), figure(own["log_loss"], 4)),
-            *(figure(own["reach"], 0), f"{own['reach'] / observed:,.0%}" if observed else UNKNOWN),
+            *(model["model"].capitalize(), figure(model["auc"], 3), figure(model["log_loss"], 4)),
+            figure(model["reach"], 0),
+            f"{model['reach'] / observed:,.0%}" if observed else UNKNOWN,
         ]
-        for own in summary["backtest"]["models"]
+        for model in summary["backtest"]["models"]
     ]
 
 
@@ -51,6 +51,27 @@ def backtest_sentence(summary: Summary) -> str:
     )
 
 
+def sizes_sentences(summary: Summary) -> list[str]:
+    """Say how the later posts' sizes met their range. A model of an early release does not know."""
+    if not (sizes := summary["backtest"].get("sizes")):
+        return []
+    return [
+        f"The 90% range held the size of {sizes['inside']:.0%} of those items, and of "
+        f"{sizes['inside_of_largest']:.0%} of the tenth with the largest predictions."
+    ]
+
+
+def _appeal_sentences(summary: Summary) -> list[str]:
+    if "appeal_deviation" not in summary:  # a model of an early release
+        return []
+    deviation, (low, high) = summary["appeal_deviation"], summary["appeal_deviation_range"]
+    return [
+        f"The chances are of the median post. Appeal has a deviation of {deviation:.2f} "
+        f"({low:.2f} to {high:.2f}), so one post in twenty is "
+        f"{math.exp(NormalDist().inv_cdf(0.95) * deviation):.1f} times as catching or more."
+    ]
+
+
 def model_sentences(summary: Summary) -> list[str]:
     origin = "as given" if summary["settings"]["window"] else "found from the log"
     half_life = summary["half_life_seconds"]
@@ -60,6 +81,7 @@ def model_sentences(summary: Summary) -> list[str]:
         f"Learnt {counted(summary['edges'], 'edge')}{topics} from "
         f"{counted(summary['actions'], 'action')}, of which friends prompted "
         f"{summary['prompted_share']:.0%}. The mean chance is {summary['mean_p']:.2g}.",
+        *_appeal_sentences(summary),
         f"The window is {span(summary['window_seconds'])}, {origin}. "
         f"{recency or 'Old actions count as much as new ones'}.",
     ]
@@ -69,7 +91,7 @@ def print_model(summary: Summary, console: Console) -> None:
     def say(line: str, style: str = "") -> None:
         console.print(terminal._literal(line, console, style), soft_wrap=True)
 
-    for line in (*model_sentences(summary), backtest_sentence(summary)):
+    for line in (*model_sentences(summary), backtest_sentence(summary), *sizes_sentences(summary)):
         say(line)
     table = terminal._table("Model", "AUC", "Log loss", "Reach", "Of observed")
     for row in backtest_rows(summary):
@@ -96,17 +118,16 @@ def render_model(summary: Summary) -> str:
         figures["calibration"] = model_charts.calibration(test["models"])
     if test["observed_reach"]:
         figures["reach"] = model_charts.reach(test)
-    return (
-        page._template()
-        .environment.get_template("model.html")
-        .render(
-            model=summary,
-            rows=backtest_rows(summary),
-            sentences=model_sentences(summary),
-            backtest=backtest_sentence(summary),
-            figures=figures,
-            span=span,
-            figure=figure,
-            plotly_js=Markup(get_plotlyjs()),
-        )
+    if test.get("sizes"):
+        figures["sizes"] = model_charts.sizes(test["sizes"]["points"])
+    return page.template("model.html").render(
+        model=summary,
+        rows=backtest_rows(summary),
+        sentences=model_sentences(summary),
+        backtest=backtest_sentence(summary),
+        sizes=sizes_sentences(summary),
+        figures=figures,
+        span=span,
+        figure=figure,
+        plotly_js=Markup(get_plotlyjs()),
     )

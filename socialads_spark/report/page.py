@@ -9,7 +9,7 @@ from markupsafe import Markup
 from plotly.offline import get_plotlyjs
 
 from socialads_spark.lake.results import RunTables
-from socialads_spark.report import charts, seeds, wording
+from socialads_spark.report import charts, market, seeds, wording
 from socialads_spark.report.ads import ads_with_value
 from socialads_spark.status import REMEDIES
 
@@ -19,6 +19,9 @@ TOP_SEEDS = 10
 def render_page(tables: RunTables) -> str:
     """The whole page, with its styles, its data and plotly.js inside it."""
     run, ads = tables.run, ads_with_value(tables)
+    if run["now"]:  # its pictures are plain SVG, which a thousand ads need
+        values = {"ads": market.by_need(ads), "market": market, "figures": {}, "plotly_js": ""}
+        return template("market.html").render(run=run, wording=wording, **values)
     load = seeds.users_by_ads_shown(tables.allocations)
     figures = {"value": charts.value_against_budget(ads)}
     if run["budget"]:
@@ -26,7 +29,7 @@ def render_page(tables: RunTables) -> str:
     if load:
         curves = seeds.gain_curves(tables.allocations, tables.ad_results)
         figures |= {"gains": charts.gains(ads, curves), "load": charts.attention_load(load)}
-    return _template().render(
+    return template("page.html").render(
         run=run,
         ads=ads,
         figures=figures,
@@ -47,7 +50,7 @@ def notebook_html(tables: RunTables) -> str:
     )
 
 
-def _template() -> jinja2.Template:
+def template(name: str) -> jinja2.Template:
     environment = jinja2.Environment(
         loader=jinja2.FunctionLoader(_read_asset),
         autoescape=True,
@@ -57,7 +60,7 @@ def _template() -> jinja2.Template:
         lstrip_blocks=True,
     )
     environment.filters |= {"amount": wording.amount, "whole": "{:,}".format, "setting": _setting}
-    return environment.get_template("page.html")
+    return environment.get_template(name)
 
 
 def _read_asset(name: str) -> str:

@@ -8,10 +8,12 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from socialads_spark.progress import name_some
 from socialads_spark.report import wording
 from socialads_spark.report.ads import ads_with_value
+from socialads_spark.report.market import by_need
 from socialads_spark.report.wording import amount
-from socialads_spark.status import REMEDIES
+from socialads_spark.status import REMEDIES, Status
 
 if TYPE_CHECKING:
     from socialads_spark.lake.results import RunTables
@@ -22,21 +24,14 @@ NARROWEST_NAME_COLUMN = 12
 def print_summary(tables: "RunTables", console: Console) -> None:
     """Print each ad's result, the totals, and what to change where a budget was missed."""
     run, ads = tables.run, ads_with_value(tables)
+    if run["now"]:
+        return _print_market(run, by_need(ads), console)
     money = {"Budget": "budget", "Value": "value", "Std err": "value_stderr"}
     if wording.is_paced(run):
         money = {"Budget": "budget", "Spent": "spent", "Planned": "planned", "Left": "left"}
     if run["expected_miss"] is not None and not wording.later_waves(run):
         money = {"Budget": "budget", "Miss": "expected_miss"} | money
-    table = _table("Ad", *money, "Seeds")
-    table.add_column("Status")
-    for ad in ads:
-        table.add_row(
-            _literal(ad["ad_id"], console),
-            *(amount(ad[column]) for column in money.values()),
-            f"{ad['seeds']:,}",
-            _literal(ad["status"], console, "yellow" if ad["status"] in REMEDIES else "green"),
-        )
-    table.add_section()
+    table = _table_of_ads(ads, money, console)
     totals = [
         "" if column == "value_stderr" else amount(sum(ad[column] for ad in ads))
         for column in money.values()
@@ -47,6 +42,41 @@ def print_summary(tables: "RunTables", console: Console) -> None:
     _print_whole(table, console)
     for line, style in _closing_lines(run, ads):
         console.print(_literal(line, console, style), soft_wrap=True)
+
+
+def _print_market(run: dict[str, Any], ads: list[dict[str, Any]], console: Console) -> None:
+    money = {"Budget": "budget", "Spent": "spent", "Planned": "planned"}
+    money["Forecast"] = "forecast_billing"
+    listed = [ad for ad in ads if ad["status"] != Status.ENDED]
+    table = _table_of_ads(listed, money, console)
+    totals = {column: sum(ad[column] for ad in listed) for column in money.values()}
+    table.add_row("Total", *map(amount, totals.values()), f"{run['seeds']:,}", style="bold")
+    _print_whole(table, console)
+    share = wording.percent_of(totals["forecast_billing"], totals["budget"])
+    lines = [(f"These ads are forecast to bill {share} of their budgets.", "bold")]
+    if ended := len(ads) - len(listed):
+        lines.append((f"Not listed: {wording.counted(ended, 'ad')} that ended.", ""))
+    lines += [(f"Broken limit: {sentence}", "red") for sentence in run["broken_limits"]]
+    for advice in dict.fromkeys(ad["advice"] for ad in listed if ad["advice"]):
+        names = name_some(ad["ad_id"] for ad in listed if ad["advice"] == advice)
+        lines.append((f"{advice[0].upper()}{advice[1:]} ({names}).", "yellow"))
+    for line, style in lines:
+        console.print(_literal(line, console, style), soft_wrap=True)
+
+
+def _table_of_ads(ads: list[dict[str, Any]], money: dict[str, str], console: Console) -> Table:
+    table = _table("Ad", *money, "Seeds")
+    table.add_column("Status")
+    for ad in ads:
+        needs_a_person = ad["status"] in REMEDIES or ad["behind_because"]
+        table.add_row(
+            _literal(ad["ad_id"], console),
+            *(amount(ad[column]) for column in money.values()),
+            f"{ad['seeds']:,}",
+            _literal(ad["status"], console, "yellow" if needs_a_person else "green"),
+        )
+    table.add_section()
+    return table
 
 
 def print_comparison(rows: list[dict[str, Any]], console: Console) -> None:

@@ -12,13 +12,16 @@ from typing import Any
 import numpy as np
 
 from socialads_spark.diffusion.estimate import Spread
+from socialads_spark.diffusion.graph import median
 from socialads_spark.planning.wave import Allocation, Wave
+from socialads_spark.scoring.forecast import forecast
 from socialads_spark.selection.bound import CONFIDENCE
-from socialads_spark.simulation.measurement import Wanted
+from socialads_spark.selection.obstacles import obstacle
 from socialads_spark.simulation.simulator import Request
 from socialads_spark.status import Status
 
 TYPICAL = (0.35, 0.65)  # a plan for risk meets a budget that lies between these percentiles
+LEAST_TRIALS = 256  # they tell an ad's expected miss to about 5%
 MISS_COLUMNS = {"average": "regret", "risk": "expected_miss"}
 TOTALS = ("budget", "revenue", "regret", "expected_miss", "expected_billing", "spent")
 
@@ -67,12 +70,14 @@ def score(wave: Wave, allocation: Allocation, objective: str) -> Scored:
     requests = {
         number: Request(
             seeds[number],
+            "report",
             target_stderr(wave, number, len(seeds[number])),
+            LEAST_TRIALS,
             allocation.expected[number],
         )
         for number in wave.ads
     }
-    spreads = list(wave.simulator.measure(requests, "report", Wanted.REPORT).values())
+    spreads = list(wave.simulator.measure(requests).values())
     rows = []
     for number, (ad, spread) in enumerate(zip(campaign.ads, spreads, strict=True)):
         billed = int(campaign.flight.billed[number])
@@ -97,19 +102,29 @@ def score(wave: Wave, allocation: Allocation, objective: str) -> Scored:
                 "expected_miss": miss,
                 "expected_billing": max(0.0, min(value, ad.budget) - (miss - abs(gap)) / 2),
                 "spent": ad.cpe * billed,
-                "chance_factor": float(campaign.chance_factors[number]),
-                "click_factor": float(campaign.click_factors[number]),
+                "chance_factor": median(wave.beliefs[number].view.appeals),
+                "click_factor": median(wave.beliefs[number].click_factors),
             }
         )
+    if campaign.clock:
+        rows = [row | forecast(wave, number, row) for number, row in enumerate(rows)]
     limits, load = campaign.limits, np.bincount(np.concatenate(seeds), minlength=campaign.users)
     return Scored(seeds, spreads, rows, 0.0 if limits.are_hard else limits.cost(load), objective)
 
 
 def target_stderr(wave: Wave, number: int, seeds: int) -> float:
-    """No finer than the uncertainty of the ad's chances leaves any point in."""
-    ad, factors = wave.campaign.ads[number], wave.graphs.of_ad[number].view.factors
-    asked = wave.engine.settings.precision * (ad.budget / ad.cpe or max(seeds, 1))
-    return max(asked, float(wave.targets[number] * factors.std() / 2))
+    """Return the error to measure an ad down to, which is no finer than its doubt makes useful.
+
+    An ad with no seeds and nothing left to win is worth only the least trials. So are a market's,
+    unless a precision is asked for: tomorrow's logs tell more than any number of trials.
+    """
+    aims = wave.aims
+    is_rough = wave.campaign.clock and "precision" not in wave.engine.settings.model_fields_set
+    if is_rough or not (seeds or aims.gaps[number]):
+        return math.inf
+    asked = wave.engine.settings.precision * (aims.budgets[number] or seeds)
+    unsure = aims.targets[number] + aims.pending[number].mean
+    return float(max(asked, unsure * wave.beliefs[number].doubt / 2))
 
 
 def _status(
@@ -126,11 +141,15 @@ def _status(
         )
     if low - slack <= left <= high + slack:
         return Status.MET
+    if campaign.clock:  # the forecast tells the rest
+        return Status.OVERSHOT if left < low else Status.ON_PACE
     if left > high and not campaign.clicks[number].of(np.arange(campaign.users)).any():
         return Status.NOBODY_CLICKS
-    status = allocation.obstacle(number, ad.cpe * (left - spread.mean))
-    if wave.is_last or left < low:
+    status = Status.SHORT if left > spread.mean else Status.OVERSHOT
+    if allocation.plan and wave.aims.targets[number]:
+        status = obstacle(allocation.plan, number, left - spread.mean)
+    if wave.aims.waves_left[number] == 1 or left < low:
         return status
-    is_behind = spread.mean - wave.simulator.pending[number] < wave.targets[number] / 2
+    is_behind = spread.mean - wave.aims.coming[number] < wave.aims.targets[number] / 2
     is_stuck = status in (Status.OUT_OF_ATTENTION, Status.AUDIENCE_TOO_SMALL)
     return status if is_behind and is_stuck else Status.ON_PACE

@@ -15,9 +15,15 @@ def broken_limits(campaign: Campaign) -> list[str]:
             f"repeated pairs: {repeats:,} rows repeat an (ad_id, user_id); each counts once."
         )
     if again := sum(
-        np.isin(*own).sum() for own in zip(distinct, campaign.flight.shown, strict=True)
+        np.isin(*pair).sum() for pair in zip(distinct, campaign.flight.shown, strict=True)
     ):
         broken.append(f"shown before: {again:,} of the pairs are in --shown; they bring nothing.")
+    pairs = list(zip(campaign.audiences, distinct, strict=True))
+    if outside := sum(np.sum(~audience.has(users)) for audience, users in pairs if audience):
+        broken.append(f"audience: {outside:,} of the pairs are outside it; they bring nothing.")
+    numbers = [ad for ad, users in enumerate(distinct) if campaign.clock and len(users)]
+    if ids := name_some(campaign.ads[ad].id for ad in numbers if 0 not in campaign.waves(ad)):
+        broken.append(f"dates: this wave is outside those of {ids}.")
     over = np.flatnonzero(
         np.bincount(np.concatenate(distinct), minlength=campaign.users) > limits.room.clip(0)
     )
@@ -26,7 +32,12 @@ def broken_limits(campaign: Campaign) -> list[str]:
         broken.append(
             f"attention: {len(over):,} of the users see more ads than allowed, such as {ids}."
         )
-    if seeds > max(limits.seeds_left, 0):
+    if seeds > limits.wave_seeds:
+        broken.append(
+            f"max_seeds_per_wave: there are {seeds:,} seeds, and the limit is "
+            f"{limits.wave_seeds:,.0f}."
+        )
+    if seeds > max(limits.max_seeds - limits.earlier_seeds, 0):
         seeds += limits.earlier_seeds
         broken.append(
             f"max_seeds: there are {seeds:,} seeds, and --max-seeds is {limits.max_seeds:,.0f}."

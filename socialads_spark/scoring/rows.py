@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from dataclasses import asdict
 from datetime import UTC, datetime
 
 import numpy as np
@@ -11,6 +12,7 @@ from socialads_spark.campaign.reading import Campaign
 from socialads_spark.engines.base import Engine
 from socialads_spark.lake import results
 from socialads_spark.lake.results import RunTables
+from socialads_spark.planning.believe import priors_of
 from socialads_spark.planning.sampler import memory_cap
 from socialads_spark.progress import Progress
 from socialads_spark.scoring.figures import TOTALS, Bound, Scored
@@ -35,8 +37,9 @@ def run_tables(
         "rank": np.concatenate([np.arange(1, count + 1) for count in counts]),
         "marginal_engagements": np.concatenate([spread.gains for spread in scored.spreads]),
     }
+    derived = {"memory": memory_cap(settings.memory), "priors": asdict(priors_of(engine, campaign))}
     documents = {
-        "settings": settings.public() | {"memory": memory_cap(settings.memory)},
+        "settings": settings.public() | derived,
         "inputs": campaign.inputs,
         "timings": {stage: round(seconds, 3) for stage, seconds in progress.timings.items()},
         "warnings": progress.warnings,
@@ -52,6 +55,8 @@ def run_tables(
         "seeds": sum(counts),
         **{column: scored.total(column) for column in TOTALS},
         "objective": scored.objective,
+        "now": settings.now,
+        "forecast_billing": settings.now and scored.total("forecast_billing"),
         "utility": scored.utility,
         "attention_cost": scored.attention_cost,
         "upper_bound": bound.value,

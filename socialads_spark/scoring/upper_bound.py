@@ -6,7 +6,7 @@ import numpy as np
 
 from socialads_spark.planning.wave import Wave
 from socialads_spark.scoring.figures import Bound, Scored
-from socialads_spark.selection.bound import CONFIDENCE, dual_bound, sampling_margin
+from socialads_spark.selection.bound import CONFIDENCE, dual_bound, earned, sampling_margin
 from socialads_spark.selection.plan import Plan
 from socialads_spark.status import Status
 
@@ -16,8 +16,8 @@ NEAR_ENOUGH = 0.99  # of all budgets; above it, no tighter bound is worth its ti
 def upper_bound(wave: Wave, scored: Scored, plan: Plan | None) -> Bound:
     campaign = wave.campaign
     audiences = campaign.users + campaign.flight.billed
-    certain = math.fsum(np.minimum([ad.budget for ad in campaign.ads], wave.cpe * audiences))
-    if campaign.flight.has_begun or not wave.is_last:  # a sample speaks of one wave only
+    certain = math.fsum(np.minimum([ad.budget for ad in campaign.ads], wave.aims.cpe * audiences))
+    if campaign.flight.has_begun or not wave.aims.is_last:  # a sample speaks of one wave only
         return Bound(certain, 1.0)
     if campaign.limits.are_hard and (
         campaign.limits.max_seeds == 0 or not campaign.limits.attention.any()
@@ -28,12 +28,14 @@ def upper_bound(wave: Wave, scored: Scored, plan: Plan | None) -> Bound:
     )
     if plan is None or all_met or scored.utility - scored.attention_cost >= NEAR_ENOUGH * certain:
         return Bound(certain, 1.0)
-    # No bound is under what this plan earns on the sample, so that may show one to be useless.
-    earned = plan.objective + sum(max(0.0, -state.gap) for state in plan.states)
-    if earned + sampling_margin(plan.states, earned) >= certain:
+    if not all(plan.coverages[ad].rating.sample.drawn for ad in wave.aims.live):
         return Bound(certain, 1.0)
-    on_sample = dual_bound(plan, wave.engine.threads.map)
+    # No bound is under what this plan earns on the sample, so that may show one to be useless.
+    budgets = wave.aims.cpe * wave.aims.targets
+    if (least := earned(plan, budgets)) + sampling_margin(plan, least) >= certain:
+        return Bound(certain, 1.0)
+    on_sample = dual_bound(plan, budgets)
     # Where attention has a price, the best allocation may earn more than it nets.
     revenue = on_sample if campaign.limits.are_hard else certain
-    likely = on_sample + sampling_margin(plan.states, revenue)
+    likely = on_sample + sampling_margin(plan, revenue)
     return Bound(likely, CONFIDENCE) if likely < certain else Bound(certain, 1.0)

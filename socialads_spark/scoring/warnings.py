@@ -6,7 +6,7 @@ from socialads_spark.planning.wave import Wave
 from socialads_spark.progress import name_some
 from socialads_spark.scoring.figures import Scored, target_stderr
 from socialads_spark.simulation.simulator import MOST_WORK
-from socialads_spark.status import REMEDIES, WIDE, Status, steadier
+from socialads_spark.status import HELPS, REMEDIES, WIDE, Status, steadier
 
 
 def warn_of_results(wave: Wave, scored: Scored) -> None:
@@ -16,16 +16,19 @@ def warn_of_results(wave: Wave, scored: Scored) -> None:
         return name_some(ad.id for ad, flag in zip(campaign.ads, flags, strict=True) if flag)
 
     rows = scored.ad_rows
-    if names := ads_where([ad.budget == 0 for ad in campaign.ads]):
+    if names := ads_where([row["budget"] == 0 and row["status"] != Status.ENDED for row in rows]):
         progress.warn(f"The budget of {names} is zero, so any seed would be free service.")
     for status, remedy in REMEDIES.items():
-        if names := ads_where([row["status"] == status for row in rows]):
+        if status != Status.BEHIND and (names := ads_where([r["status"] == status for r in rows])):
             progress.warn(f"Budget not met for {names} ({status}): {remedy}.")
+    for cause, remedy in HELPS.items():
+        if names := ads_where([row.get("behind_because") == cause for row in rows]):
+            progress.warn(f"The forecast is short of the budget for {names} ({cause}): {remedy}.")
     wide = [
         row["status"] == Status.MET and row["expected_miss"] - row["regret"] > WIDE * row["budget"]
         for row in rows
     ]
-    if names := ads_where(wide):
+    if not campaign.clock and (names := ads_where(wide)):
         progress.warn(
             f"The budget of {names} is met on average, but single campaigns vary widely: they miss "
             f"it by more than {WIDE:.0%}. To land closer, {steadier(scored.objective)}."

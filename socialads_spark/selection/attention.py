@@ -11,13 +11,15 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socialads_spark.compiled import as_input, helper, kernel
+from socialads_spark.compiled import as_input, hot_helper, kernel
 
 _LOG_STEP = math.log(math.e - 1)
 
 
 @dataclass(frozen=True)
 class Limits:
+    """How many ads each user may be shown, and how many seeds there may be in all."""
+
     attention: np.ndarray  # int32, [users]; 0 bars a user whatever the penalty
     max_seeds: float = math.inf
     user_penalty: float = math.inf
@@ -25,6 +27,7 @@ class Limits:
     # What earlier waves have used: each user's ads, and the pairs in all.
     earlier_load: np.ndarray | None = None
     earlier_seeds: int = 0
+    wave_seeds: float = math.inf  # the most pairs in this wave
 
     @property
     def are_hard(self) -> bool:
@@ -40,15 +43,15 @@ class Limits:
 
     @property
     def seeds_left(self) -> float:
-        left = self.max_seeds - self.earlier_seeds
+        left = min(self.max_seeds - self.earlier_seeds, self.wave_seeds)
         return max(left, 0.0) if self.are_hard else left
 
     def with_at_most(self, seeds: float) -> "Limits":
-        """For a wave that must leave seeds to later ones."""
-        return replace(self, max_seeds=min(self.max_seeds, self.earlier_seeds + seeds))
+        """Return the limits of a wave that must leave seeds to later ones."""
+        return replace(self, wave_seeds=min(self.wave_seeds, seeds))
 
     def user_prices(self, users: np.ndarray, load: np.ndarray) -> np.ndarray:
-        """What one more ad costs for users who see `load` already."""
+        """Return what one more ad costs for users who see `load` already."""
         prices = step_prices(self.user_penalty, load - self.room[users])
         return np.where(self.attention[users] == 0, np.inf, prices)
 
@@ -56,14 +59,14 @@ class Limits:
         return step_prices(self.total_penalty, seeds - self.seeds_left)
 
     def cost(self, load: np.ndarray) -> float:
-        """C(S) - C(no seeds), where `load` counts each user's ads. Earlier waves are part of S."""
+        """Return the penalties of all waves, where `load` counts each user's ads in this one."""
         excess = (load - self.room)[load > self.room]
         over = np.array([load.sum() - self.seeds_left])
         return _penalty(self.user_penalty, excess) + _penalty(self.total_penalty, over[over > 0])
 
 
 def step_prices(penalty: float, excess: np.ndarray) -> np.ndarray:
-    """penalty x (exp(excess + 1) - exp(excess)) from the limit on; inf where that overflows."""
+    """Return penalty x (exp(excess + 1) - exp(excess)) from the limit on, or inf if too large."""
     if penalty == 0:
         return np.zeros(len(excess))
     with np.errstate(over="ignore"):
@@ -71,9 +74,9 @@ def step_prices(penalty: float, excess: np.ndarray) -> np.ndarray:
     return np.where(excess < 0, 0.0, prices)
 
 
-@helper
+@hot_helper
 def step_price(penalty: float, excess: float) -> float:
-    """`step_prices` for one number, in a kernel."""
+    """Return `step_prices` of one number, in a kernel."""
     if excess < 0 or penalty == 0:
         return 0.0
     exponent = math.log(penalty) + _LOG_STEP + excess
@@ -92,7 +95,6 @@ _LEDGER = np.dtype(
         ("seeds", "i8"),
         ("paid", "f8"),
         ("total_price", "f8"),  # of one more seed, whoever it is
-        ("releases", "i8"),  # the times that a price may have fallen
         ("seeds_left", "f8"),
         ("user_penalty", "f8"),
         ("total_penalty", "f8"),
@@ -101,7 +103,7 @@ _LEDGER = np.dtype(
 
 
 class AttentionArrays(NamedTuple):
-    room: np.ndarray
+    room: np.ndarray  # int32, [users]
     load: np.ndarray  # int32, [users]
     price: np.ndarray  # of one more ad, by user
     ledger: np.ndarray  # _LEDGER, [1]
@@ -117,7 +119,7 @@ class Attention:
         full = np.flatnonzero(limits.room <= 0)
         self.price[full] = limits.user_prices(full, self.load[full])
         terms = (limits.seeds_left, limits.user_penalty, limits.total_penalty)
-        ledger = np.array([(0, 0, limits.total_prices(np.zeros(1))[0], 0, *terms)], _LEDGER)
+        ledger = np.array([(0, 0, limits.total_prices(np.zeros(1))[0], *terms)], _LEDGER)
         self.arrays = AttentionArrays(
             as_input(limits.room, np.int32), self.load, self.price, ledger
         )
@@ -137,12 +139,6 @@ class Attention:
 
     def release(self, users: ArrayLike) -> None:
         self._shift(users, -1)
-        self.ledger["releases"] += 1
-
-    def savings(self, users: np.ndarray) -> np.ndarray:
-        """What releasing each would save."""
-        last = self.limits.total_prices(np.array([self.seeds - 1]))
-        return self.limits.user_prices(users, self.load[users] - 1) + last
 
     def _shift(self, users: ArrayLike, by: int) -> None:
         users = as_input(np.atleast_1d(users), np.int64)
@@ -151,7 +147,7 @@ class Attention:
         _shift_all(self.arrays, users, by)
 
 
-@helper
+@hot_helper
 def shift_load(attention: AttentionArrays, user: int, by: int) -> None:
     room, load, price, ledgers = attention
     ledger = ledgers[0]

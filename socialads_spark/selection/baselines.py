@@ -8,13 +8,12 @@ import numpy as np
 
 from socialads_spark.compiled import kernel
 from socialads_spark.selection.attention import AttentionArrays, shift_load
-from socialads_spark.selection.coverage import add_seed, gain_of
-from socialads_spark.selection.greedy import gap_of
+from socialads_spark.selection.coverage import add_seed, gain_at, place_of
 from socialads_spark.selection.plan import Plan
 
 
 def fill_in_order(plan: Plan, scores: Callable[[int], np.ndarray], take_turns: bool) -> None:
-    """`scores(ad)` rates every user, with NaN for those whom the ad may not be shown.
+    """Fill the ads by `scores(ad)`, which is NaN for users whom the ad may not be shown.
 
     The ads take turns, or the highest score of all goes first. The limits are never passed, and a
     user who would leave a budget further off is passed over.
@@ -27,33 +26,34 @@ def fill_in_order(plan: Plan, scores: Callable[[int], np.ndarray], take_turns: b
         orders[ad], ends[ad] = np.argsort(priority, kind="stable"), np.isfinite(priority).sum()
         if not take_turns:
             priorities[ad] = priority[orders[ad]]
-    _fill(plan.arrays, plan.attention.arrays, orders, ends, priorities, plan.precision)
+    _fill(plan.arrays, plan.terms, plan.attention.arrays, orders, ends, priorities)
 
 
 @kernel
 def _fill(
     ads: Any,
+    terms: np.ndarray,
     attention: AttentionArrays,
     orders: np.ndarray,
     ends: np.ndarray,
     priorities: np.ndarray,
-    precision: float,
 ) -> None:
+    """Merge the ads' `orders`, uint32 [ads, users], by their `priorities` or else by turns."""
     ledger, turns = attention.ledger[0], np.zeros(len(orders), np.int64)
     heap = [(priorities[n, 0] if len(priorities) else 0.0, n) for n in range(len(ends)) if ends[n]]
     heapq.heapify(heap)
     while heap and ledger["seeds"] < ledger["seeds_left"]:
         _, number = heapq.heappop(heap)
-        ad, user = ads[number], np.int64(orders[number, turns[number]])
-        gap = gap_of(ad)
-        if gap <= precision * ad.terms[0]:
+        coverage, user = ads[number].coverage, np.int64(orders[number, turns[number]])
+        gap = terms[number]["aim"] - coverage.totals[0]["engagements"]
+        place = place_of(coverage.users, user)
+        if gap <= terms[number]["slack"]:
             continue
-        has_room = attention.load[user] < attention.room[user]
-        if has_room and ad.terms[1] * gain_of(ad.coverage, user) < 2 * gap:
-            add_seed(ad.coverage, user)
+        if attention.load[user] < attention.room[user] and gain_at(coverage, place) < 2 * gap:
+            add_seed(coverage, user, place)
             shift_load(attention, user, np.int64(1))
         turns[number] += 1
         if turns[number] < ends[number]:
-            taken = np.float64(ad.coverage.totals[0]["seeds"])
+            taken = np.float64(coverage.totals[0]["seeds"])
             priority = priorities[number, turns[number]] if len(priorities) else taken
             heapq.heappush(heap, (priority, number))

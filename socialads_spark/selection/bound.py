@@ -7,41 +7,42 @@ only make the bound tighter. A margin then carries it from the sample to the rea
 
 import functools
 import math
-from collections.abc import Callable, Iterable, Sequence
 
 import numpy as np
 
 from socialads_spark.compiled import kernel
 from socialads_spark.selection.attention import Limits
-from socialads_spark.selection.coverage import sum_over_sets
-from socialads_spark.selection.plan import AdState, Plan
+from socialads_spark.selection.coverage import Coverage, sum_over_sets
+from socialads_spark.selection.plan import Plan
 from socialads_spark.selection.sample import Sample
 
 CONFIDENCE = 0.999
 SAMPLE_SIZES = 64  # the margin is spread over this many sizes at which a sample might stop
-EFFORT = 4_000_000_000  # members touched
-AD_WORK = 100_000  # the interpreter's part of a step, for each ad
-MOST_STEPS = 120
-FIRST_STEP = 0.2
+EFFORT = 4_000_000_000  # members touched, which take a few seconds
+AD_WORK = 100_000  # the interpreter's measured part of a step, for each ad
+MOST_STEPS, FIRST_STEP = 120, 0.2  # more or other steps were not found to tighten it
 MEMORY = 0.5  # how much of the last direction a step keeps; plain subgradients zigzag
-TIGHT_ENOUGH = 0.002
-SMALL_CTR = 0.5
-
-Mapper = Callable[[Callable, Iterable], Iterable]
+TIGHT_ENOUGH = 0.002  # above the plan's own objective; the margin is wider than that
+SMALL_CTR = 0.5  # up to here, tangents to 1 - exp(-x) are far tighter than min(1, x)
 
 
-def sampling_margin(states: Sequence[AdState], revenue: float) -> float:
-    """How far the best allocation's true revenue may lie above a bound of `revenue` on the sample.
+def earned(plan: Plan, budgets: np.ndarray) -> float:
+    """Return a plan's revenue less its penalties, by its ratings."""
+    values = plan.terms["cpe"] * [coverage.engagements for coverage in plan.coverages]
+    return float(np.minimum(values, budgets).sum()) - plan.paid
+
+
+def sampling_margin(plan: Plan, revenue: float) -> float:
+    """Return how far the best true revenue may lie above a bound of `revenue` on the sample.
 
     By Chernoff, an ad's sampled value falls short of its true value v by more than sqrt(2 a c v)
     with chance exp(-a), where c is the money that a set stands for. Cauchy-Schwarz sums the ads.
     """
-    exponent = math.log(len(states) * SAMPLE_SIZES / (1 - CONFIDENCE))
-    set_values = 0.0
-    for state in (state for state in states if state.budget):
-        sample = state.coverage.sample
+    exponent, set_values = math.log(len(plan.ads) * SAMPLE_SIZES / (1 - CONFIDENCE)), 0.0
+    for cpe, coverage in zip(plan.terms["cpe"], plan.coverages, strict=True):
+        sample = coverage.rating.sample
         heaviest = sample.large_weight if sample.large_weight > 1 else sample.cut
-        set_values += state.cpe * sample.unit * (1 + heaviest)
+        set_values += cpe * sample.unit * (1 + heaviest)
     half = exponent * set_values
     return half + math.sqrt(half * half + 2 * half * max(revenue, 0.0))
 
@@ -49,22 +50,19 @@ def sampling_margin(states: Sequence[AdState], revenue: float) -> float:
 class _AdDual:
     """One ad's multipliers. A set counts at most constant(z) + z x the strength of its seeds."""
 
-    def __init__(self, state: AdState, weights: np.ndarray) -> None:
-        coverage = state.coverage
-        self.state, self.sample = state, coverage.sample
-        self.set_value = state.cpe * coverage.unit
-        self.weights = weights
-        # With small click rates, tangents to 1 - exp(-x) are far tighter than min(1, x).
-        self.smooth = bool(coverage.ctr.max() <= SMALL_CTR)
-        self.strength = -np.log1p(-coverage.ctr) if self.smooth else coverage.ctr
+    def __init__(self, coverage: Coverage, cpe: float, budget: float, weights: np.ndarray) -> None:
+        self.sample, self.ctr = coverage.rating.sample, coverage.arrays.ctr
+        self.budget, self.weights, self.set_value = budget, weights, cpe * self.sample.unit
+        self.smooth = bool(self.ctr.max() <= SMALL_CTR)
+        self.strength = -np.log1p(-self.ctr) if self.smooth else self.ctr
+        self.places = np.arange(len(self.sample.users))
+        self.ceilings = self._values(weights).astype(np.float32)  # with every z at 1
         missed, sure = coverage.arrays.missed, coverage.arrays.sure
         self.weighted = missed * np.where(sure > 1, 0, 0.5**sure)  # each set's weight x its z
         self.constant = float(np.sum(weights * self._constant(self.weighted / weights)))
-        # The seeds' strength in each set, averaged over the steps.
-        self.load = np.zeros(len(weights), np.float32)
+        self.load = np.zeros(len(weights), np.float32)  # the seeds' strength, averaged over steps
         # The budget's multiplier: 1 counts the ad's value, 0 its budget.
-        self.share = 1.0 if state.gap > 0.01 * state.budget else 0.5 * (state.budget > 0)
-        self.places = np.arange(len(self.sample.users))
+        self.share = 1.0 if cpe * coverage.engagements < 0.99 * budget else 0.5
         self.values = np.empty(0)
 
     def _constant(self, z: np.ndarray) -> np.ndarray:
@@ -72,26 +70,26 @@ class _AdDual:
 
     def keep_above(self, money: float) -> int:
         """Price only the users who could be worth this much. Returns the work of a step."""
-        candidates, starts = self.state.candidates, self.sample.place_starts
-        could = self.state.cpe * candidates.ceiling * (1.4 if self.smooth else 1) > money
-        self.places = np.sort(candidates.order[could]).astype(np.int64)
+        starts, self.places = self.sample.place_starts, np.flatnonzero(self.ceilings > money)
         members = int((starts[self.places + 1] - starts[self.places]).sum())
         return members + 4 * len(self.weights) + 100 * len(self.places) + AD_WORK
 
+    def _values(self, weighted: np.ndarray) -> np.ndarray:
+        sample, places, sums = self.sample, self.places, np.empty(len(self.places))
+        sum_over_sets(sample.place_starts, sample.sets, weighted, places, sums)
+        alone = sample.alone[places] * self.ctr[places]
+        return self.set_value * (self.strength[places] * sums + alone)
+
     def price(self) -> np.ndarray:
-        sample, places = self.sample, self.places
-        sums = np.empty(len(places))
-        sum_over_sets(sample.place_starts, sample.sets, self.weighted, places, sums)
-        alone = sample.alone[places] * self.state.coverage.ctr[places]
-        self.values = self.set_value * (self.strength[places] * sums + alone)
+        self.values = self._values(self.weighted)
         return self.share * self.values
 
     def fixed_part(self) -> float:
-        return (1 - self.share) * self.state.budget + self.share * self.set_value * self.constant
+        return (1 - self.share) * self.budget + self.share * self.set_value * self.constant
 
     def step(self, chosen: np.ndarray, size: float) -> None:
         value = self.set_value * self.constant + float(self.values[chosen].sum())
-        excess = value / self.state.budget - 1 if value < 2 * self.state.budget else 1.0
+        excess = value / self.budget - 1 if value < 2 * self.budget else 1.0
         self.share = min(1.0, max(0.0, self.share - size * excess))
         self.constant = _step(
             self.sample.place_starts,
@@ -118,6 +116,7 @@ def _step(
     weights: np.ndarray,
     weighted: np.ndarray,
 ) -> float:
+    """Take a projected subgradient step on `weighted`, and return the sets' constant part."""
     for place in chosen:
         for i in range(starts[place], starts[place + 1]):
             load[sets[i]] += (1 - MEMORY) * strength[place]
@@ -138,7 +137,7 @@ def _step(
 def best_pairs(
     values: np.ndarray, users: np.ndarray, limits: Limits, ads: int
 ) -> tuple[float, np.ndarray]:
-    """The most that pairs of fixed value can net within the limits, and those pairs.
+    """Return the most that pairs of fixed value can net within the limits, and those pairs.
 
     Both costs are convex, so taking each user's pairs, and then all, from the best down is exact.
     """
@@ -159,21 +158,22 @@ def best_pairs(
     return float(net[net > 0].sum()), pairs[order[net > 0]]
 
 
-def dual_bound(plan: Plan, mapper: Mapper = map) -> float:
-    """A bound on the best revenue less cost, on the sample. `mapper` may work in parallel."""
-    weights = functools.cache(Sample.weights)  # many ads may share one sample
-    duals = [_AdDual(state, weights(state.coverage.sample)) for state in plan.states]
+def dual_bound(plan: Plan, budgets: np.ndarray) -> float:
+    """Return a bound on the best revenue less cost, on the samples of the ads with a budget."""
+    weights, mapper = functools.cache(Sample.weights), plan.mapper  # ads may share a sample
+    duals = [
+        _AdDual(coverage, cpe, budget, weights(coverage.rating.sample))
+        for coverage, cpe, budget in zip(plan.coverages, plan.terms["cpe"], budgets, strict=True)
+        if budget
+    ]
 
     def evaluate() -> tuple[float, list[np.ndarray], float]:
         values = np.concatenate(list(mapper(_AdDual.price, duals)))
         users = np.concatenate([dual.sample.users[dual.places] for dual in duals])
         net, pairs = best_pairs(values, users, plan.limits, len(duals))
-        ends = np.cumsum([len(dual.places) for dual in duals])
-        pairs = np.sort(pairs)
-        chosen = np.split(pairs, np.searchsorted(pairs, ends[:-1]))
-        chosen = [
-            own - (end - len(d.places)) for own, end, d in zip(chosen, ends, duals, strict=True)
-        ]
+        starts, pairs = np.cumsum([0, *(len(dual.places) for dual in duals)]), np.sort(pairs)
+        chosen = np.split(pairs, np.searchsorted(pairs, starts[1:-1]))
+        chosen = [places - start for places, start in zip(chosen, starts, strict=False)]
         is_full = len(pairs) >= plan.limits.seeds_left > 0
         weakest = float(values[pairs].min()) if is_full else 0.0
         return net + sum(dual.fixed_part() for dual in duals), chosen, weakest
@@ -182,17 +182,13 @@ def dual_bound(plan: Plan, mapper: Mapper = map) -> float:
     first, _, weakest = evaluate()
     work = sum(dual.keep_above(0.8 * weakest) for dual in duals)
     steps = min(MOST_STEPS, EFFORT // work)
-    objective = plan.objective
+    objective = earned(plan, budgets)
     for number in range(steps):
         bound, chosen, _ = evaluate()
         if bound <= (1 + TIGHT_ENOUGH) * objective:
             break
         size = FIRST_STEP * (1 - number / steps) ** 2 + 0.001
-        list(
-            mapper(
-                lambda job, size=size: job[0].step(job[1], size), zip(duals, chosen, strict=True)
-            )
-        )
+        list(mapper(_AdDual.step, duals, chosen, [size] * len(duals)))
     for dual in duals:
         dual.keep_above(-1.0)
     return min(first, evaluate()[0])

@@ -1,46 +1,42 @@
 """The paper's Algorithm 3: the randomised double greedy on revenue less cost."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from socialads_spark.compiled import helper, kernel
 from socialads_spark.diffusion.streams import STEP, uniform
 from socialads_spark.selection.attention import step_price
+from socialads_spark.selection.coverage import CoverageArrays
 from socialads_spark.selection.plan import Plan
 
 
+class _Pairs(NamedTuple):
+    """The limits, and how much of them is used. Row 0 is of the pairs taken so far, and row 1 of
+    those not yet rejected."""
+
+    is_open: np.ndarray  # bool, [users]
+    room: np.ndarray  # int32, [users]
+    load: np.ndarray  # int32, [2, users]
+    totals: np.ndarray  # int64, [2]
+    ledger: np.ndarray  # of `Attention`, for the limit on all seeds and the penalties
+
+
 def double_greedy(plan: Plan, rng: np.uint64) -> list[np.ndarray]:
-    """Each ad's users. All (user, ad) pairs form one ground set, as the cost couples the ads.
+    """Return each ad's users. All pairs form one ground set, as the cost couples the ads.
 
     A pair in no RR set gains nothing and would be dropped, so it is left out from the start.
     """
-    limits = plan.limits
-    # Row 0 is of the pairs taken so far, row 1 of those not yet rejected.
-    load = np.zeros((2, len(limits.attention)), np.int32)
-    for state in plan.states:
-        users = state.coverage.sample.users
-        load[1, users] += limits.attention[users] > 0
-    totals = load.sum(axis=1)
-    chosen = []
-    for state in plan.states:
-        sample = state.coverage.sample
-        taken = np.zeros(len(sample.users), np.bool_)
-        rng = _decide(
-            (sample.users, sample.alone, sample.place_starts, sample.sets),
-            sample.weights(),
-            state.coverage.ctr,
-            state.cpe * sample.unit,
-            state.budget,
-            limits.attention,
-            limits.room,
-            (float(limits.seeds_left), limits.user_penalty, limits.total_penalty),
-            load,
-            totals,
-            np.uint64(rng),
-            taken,
-        )
-        chosen.append(sample.users[taken])
+    is_open, (room, _, _, ledger) = plan.limits.attention > 0, plan.attention.arrays
+    load = np.zeros((2, len(room)), np.int32)
+    for coverage in plan.coverages:
+        load[1, coverage.rating.users] += is_open[coverage.rating.users]
+    pairs, chosen = _Pairs(is_open, room, load, load.sum(axis=1), ledger), []
+    for coverage, terms in zip(plan.coverages, plan.terms, strict=True):
+        taken = np.zeros(len(coverage.rating.users), np.bool_)
+        rng = _decide(coverage.arrays, terms["cpe"], terms["aim"], pairs, np.uint64(rng), taken)
+        chosen.append(coverage.rating.users[taken])
     return chosen
 
 
@@ -66,36 +62,37 @@ def _shift(
 
 @kernel
 def _decide(
-    index: tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray],
-    weights: np.ndarray,
-    ctr: np.ndarray,
-    set_value: float,
-    budget: float,
-    attention: np.ndarray,
-    room: np.ndarray,
-    terms: tuple[float, float, float],
-    load: np.ndarray,
-    totals: np.ndarray,
+    coverage: CoverageArrays,
+    cpe: float,
+    aim: float,
+    pairs: _Pairs,
     rng: np.uint64,
     taken: np.ndarray,
 ) -> np.uint64:
-    users, alone, starts, sets = index
-    seeds_left, user_penalty, total_penalty = terms
+    """Fill `taken`, bool [places], by the double greedy of Buchbinder et al. (2012)."""
+    users, _, alone, _, _, starts, sets, ctr, _, weights = coverage[:10]
+    (is_open, room, load, totals, _), ledger = pairs, pairs.ledger[0]
+    user_penalty, total_penalty = ledger["user_penalty"], ledger["total_penalty"]
+    seeds_left, set_value, budget = (
+        ledger["seeds_left"],
+        cpe * coverage.totals[0]["unit"],
+        cpe * aim,
+    )
     sure, logs = np.zeros((2, len(weights)), np.int32), np.zeros((2, len(weights)))
     low = high = 0.0  # the value of the taken pairs, and of those not rejected
     for place in range(len(users)):
-        if attention[users[place]] > 0:
-            own = sets[starts[place] : starts[place + 1]]
-            missed = _shift(own, weights, ctr[place], 1, sure[1], logs[1])
+        if is_open[users[place]]:
+            its_sets = sets[starts[place] : starts[place + 1]]
+            missed = _shift(its_sets, weights, ctr[place], 1, sure[1], logs[1])
             high += set_value * ctr[place] * (missed + alone[place])
     rounding = 1e-9 * budget
     for place in range(len(users)):
         user = users[place]
-        if attention[user] == 0:
+        if not is_open[user]:
             continue
-        own, worth = sets[starts[place] : starts[place + 1]], set_value * ctr[place]
-        gain = worth * (_shift(own, weights, ctr[place], 1, sure[0], logs[0]) + alone[place])
-        loss = worth * (_shift(own, weights, ctr[place], -1, sure[1], logs[1]) + alone[place])
+        its_sets, worth = sets[starts[place] : starts[place + 1]], set_value * ctr[place]
+        gain = worth * (_shift(its_sets, weights, ctr[place], 1, sure[0], logs[0]) + alone[place])
+        loss = worth * (_shift(its_sets, weights, ctr[place], -1, sure[1], logs[1]) + alone[place])
         for_adding = min(low + gain, budget) - min(low, budget)
         for_adding -= step_price(user_penalty, np.float64(load[0, user]) - room[user])
         for_adding -= step_price(total_penalty, totals[0] - seeds_left)
@@ -108,12 +105,12 @@ def _decide(
             for_adding + max(for_dropping, 0.0)
         ):
             taken[place] = True
-            _shift(own, weights, ctr[place], 1, sure[1], logs[1])
+            _shift(its_sets, weights, ctr[place], 1, sure[1], logs[1])
             low += gain
             load[0, user] += 1
             totals[0] += 1
         else:
-            _shift(own, weights, ctr[place], -1, sure[0], logs[0])
+            _shift(its_sets, weights, ctr[place], -1, sure[0], logs[0])
             high -= loss
             load[1, user] -= 1
             totals[1] -= 1

@@ -1,99 +1,129 @@
-"""The lazy greedy."""
+"""The one rule that picks seeds: a lazy greedy, known as CELF (Leskovec et al., 2007).
 
-import enum
+An ad's best user brings the most engagements for each unit of cost, which is the price of a seed
+plus the user's risk and penalty. Users wait in the order of their scores with no seeds, which
+bound their later ones. They enter a heap only when that bound could win.
+"""
+
 import heapq
 import math
-from collections.abc import Collection, Iterable
-from typing import Any
+from collections.abc import Collection
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import helper, kernel
+from socialads_spark.compiled import hot_helper, kernel, prefetch
 from socialads_spark.selection.attention import AttentionArrays, shift_load
-from socialads_spark.selection.candidates import best_candidate
-from socialads_spark.selection.coverage import add_seed
+from socialads_spark.selection.coverage import add_seed, gain_at
 from socialads_spark.selection.plan import AdArrays, Plan
 
-ROUNDING = 1e-9  # share of a budget
+NOTHING = 1e-9  # engagements; a smaller gain is rounding error
+# To an aim, and for all ads together. With more, an ad would lose the cache at each seed.
+TURNS, ALL_TURNS = 256, 1 << 15
+AHEAD = 8  # candidates, by which one is fetched from memory before it is needed
 
 
-class Aim(enum.IntEnum):
-    """How a seed's gain is judged. Under each, gains only fall as seeds are added."""
+class Rule(NamedTuple):
+    """How `fill` judges a seed."""
 
-    REVENUE = 0  # overshooting is free
-    UTILITY = 1  # it costs as much as falling short
-    FROM_BELOW = 2  # it is ruled out, beyond the precision
-
-
-def fill(
-    plan: Plan, ads: Iterable[int], aim: Aim = Aim.UTILITY, spare: int = 0, within: float = 1.0
-) -> None:
-    """Add the pair that gains most, while any gains, leaving `spare` seeds of the total unused.
-
-    An ad stops `within` so many precisions of its budget; when aiming at revenue, at it.
-    """
-    slack = ROUNDING if aim is Aim.REVENUE else within * plan.precision
-    most_seeds = float(plan.limits.seeds_left - spare if spare else math.inf)
-    if numbers := [plan.ads[ad] for ad in sorted(ads)]:
-        terms = (int(aim), plan.precision, slack, most_seeds)
-        _fill(plan.arrays, plan.attention.arrays, np.array(numbers), *terms)
+    by_money: bool = False  # the ad whose seed earns most goes first, and only ties take turns
+    from_below: bool = False  # no seed may overshoot, or leave a gap that nobody fits
+    overshoot_cost: float = 1.0  # of an engagement past the aim
+    most_seeds: float = math.inf
 
 
-def fill_to_fit(plan: Plan, ads: Collection[int]) -> None:
-    """While seeds are plenty, come from below: a gap can be topped up, but not an overshoot."""
-    fill(plan, ads, Aim.FROM_BELOW, spare=len(ads))
-    fill(plan, ads)
+def fill(plan: Plan, ads: Collection[int], rule: Rule) -> None:
+    """Add seeds to these ads while any gains more than it costs."""
+    numbers = np.array([plan.ads[ad] for ad in sorted(ads)], np.int64)
+    _fill(plan.arrays, plan.terms, plan.attention.arrays, numbers, rule)
 
 
-def best_gain(plan: Plan, ad: int) -> float:
-    """Of the ad's best next user, before the price of one more seed in all."""
-    own = plan.states[ad].arrays
-    return float(_best_seed(own, plan.attention.arrays, int(Aim.UTILITY), plan.precision)[0])
+def fill_to_fit(plan: Plan, ads: Collection[int], by_money: bool = True) -> None:
+    """Fill from below while seeds are plenty, as a gap can be topped up but not an overshoot."""
+    rule, plenty = Rule(by_money), float(plan.limits.seeds_left - len(ads))
+    fill(plan, ads, rule._replace(from_below=True, most_seeds=plenty))
+    fill(plan, ads, rule)
 
 
-@helper
-def gap_of(ad: AdArrays) -> float:
-    return ad.terms[0] - ad.terms[2] - ad.terms[1] * ad.coverage.totals[0]["engagements"]
-
-
-@kernel
-def _best_seed(
-    ad: AdArrays, attention: AttentionArrays, aim: int, precision: float
-) -> tuple[float, int]:
-    budget, cpe, gap = ad.terms[0], ad.terms[1], gap_of(ad)
-    room = gap + precision * budget if aim == Aim.FROM_BELOW.value else math.inf
-    return best_candidate(
-        ad.candidates,
-        ad.coverage,
-        3 * attention.ledger[0]["releases"] + aim,
-        attention.price,
-        gap / cpe,
-        np.float64(aim != Aim.REVENUE.value),
-        room / cpe,
-        cpe,
-    )
+@hot_helper
+def _judge(
+    ad: AdArrays, terms: Any, prices: np.ndarray, rule: Rule, place: int
+) -> tuple[float, float, float]:
+    """Return a candidate's score, which is 0 if it is of no use, its net money and its risk."""
+    adds, gap = gain_at(ad.coverage, place), terms["aim"] - ad.coverage.totals[0]["engagements"]
+    left, slack = gap - adds, terms["slack"]
+    if rule.from_below and (left < -slack or slack < left < terms["smallest"] - slack):
+        return 0.0, 0.0, 0.0
+    sold = adds if left >= 0 else gap + rule.overshoot_cost * left
+    risk = ad.risks[place] * adds if len(ad.risks) else 0.0
+    penalty = prices[ad.coverage.users[place]] / terms["cpe"]
+    net = terms["cpe"] * (sold - risk - penalty)
+    if net <= terms["cpe"] * NOTHING:
+        return 0.0, 0.0, 0.0
+    return np.float64(np.float32(sold / (terms["price"] + risk + penalty))), net, risk
 
 
 @kernel
 def _fill(
-    ads: Any,
-    attention: AttentionArrays,
-    numbers: np.ndarray,
-    aim: int,
-    precision: float,
-    slack: float,
-    most_seeds: float,
+    ads: Any, all_terms: np.ndarray, attention: AttentionArrays, numbers: np.ndarray, rule: Rule
 ) -> None:
-    ledger = attention.ledger[0]
-    heap = [(-math.inf, number) for number in numbers]
-    while heap and -heap[0][0] > ledger["total_price"] and ledger["seeds"] < most_seeds:
-        _, number = heapq.heappop(heap)
-        ad = ads[number]
-        if gap_of(ad) <= slack * ad.terms[0]:
-            continue
-        gain, user = _best_seed(ad, attention, aim, precision)
-        if gain > ledger["total_price"]:
-            if not heap or (-gain, number) < heap[0]:
-                add_seed(ad.coverage, user)
-                shift_load(attention, user, np.int64(1))
-            heapq.heappush(heap, (-gain, number))
+    """Let the ads `numbers` pick in turn, whichever is furthest behind.
+
+    `ads` is a typed list of AdArrays, and `all_terms` TERMS [ads]. An ad's heap holds its
+    candidates as (-score when last judged, 0, position in its order).
+    """
+    ledger, rounds = attention.ledger[0], min(TURNS, max(ALL_TURNS // max(len(numbers), 1), 16))
+    turns: list[Any] = [(-math.inf, -math.inf, k) for k in range(len(numbers))]
+    heaps, entered = [turns[:0] for _ in numbers], np.zeros(len(numbers), np.int64)
+    while turns and ledger["seeds"] < rule.most_seeds and ledger["total_price"] < math.inf:
+        k = heapq.heappop(turns)[2]
+        ad, terms, heap = ads[numbers[k]], all_terms[numbers[k]], heaps[k]
+        coverage, order, scores, _ = ad
+        totals, best = coverage.totals[0], (0.0, 0.0, np.int64(-1))
+        net = risk = 0.0
+        while terms["aim"] - totals["engagements"] > terms["slack"]:
+            gap = terms["aim"] - totals["engagements"]
+            totals["work"] += 4
+            waiting = scores[entered[k]] if entered[k] < len(order) else np.float32(0)
+            bound = np.float64(min(waiting, np.float32(gap / terms["price"])))
+            if best[2] >= 0 and (bound > -best[0] or (heap and heap[0] < best)):
+                heapq.heappush(heap, best)
+                best = (0.0, 0.0, np.int64(-1))
+            if best[2] < 0:
+                if bound > (-heap[0][0] if heap else 0.0):
+                    position, entered[k] = entered[k], entered[k] + 1
+                    _fetch(ad, attention, position)
+                elif heap:
+                    position = heapq.heappop(heap)[2]
+                else:
+                    break
+                score, net, risk = _judge(ad, terms, attention.price, rule, order[position])
+                best = (-score, 0.0, position if score > 0 else np.int64(-1))
+                continue
+            if net <= ledger["total_price"] or ledger["seeds"] >= rule.most_seeds:
+                break
+            need = terms["urgency"] * (terms["lack"] - totals["engagements"])
+            need = need if terms["urgency"] else gap / terms["aim"]
+            turn = (-net * rule.by_money, -np.ceil(rounds * need), k)
+            if turns and turn[:2] > turns[0][:2]:
+                heapq.heappush(heap, best)
+                heapq.heappush(turns, turn)
+                break
+            place = np.int64(order[best[2]])
+            add_seed(coverage, np.int64(coverage.users[place]), place)
+            shift_load(attention, np.int64(coverage.users[place]), np.int64(1))
+            terms["risk"], best = terms["risk"] + risk, (0.0, 0.0, np.int64(-1))
+
+
+@hot_helper
+def _fetch(ad: AdArrays, attention: AttentionArrays, position: int) -> None:
+    coverage, last = ad.coverage, len(ad.order) - 1
+    place = np.uint64(ad.order[min(position + 2 * AHEAD, last)])
+    prefetch(coverage.users, place)
+    prefetch(coverage.means, place)
+    prefetch(coverage.seeded, place)
+    prefetch(ad.risks, place)
+    user = np.uint64(coverage.users[ad.order[min(position + AHEAD, last)]])
+    prefetch(attention.price, user)
+    prefetch(attention.load, user)
+    prefetch(attention.room, user)

@@ -1,42 +1,28 @@
 """What kept an ad from its budget."""
 
-import numpy as np
-
-from socialads_spark.selection.candidates import NOTHING
-from socialads_spark.selection.coverage import Coverage
+from socialads_spark.selection.greedy import NOTHING
 from socialads_spark.selection.plan import Plan
 from socialads_spark.status import Status
 
 
 def obstacle(plan: Plan, ad: int, gap: float) -> Status:
-    """`gap` is the measured money by which the ad missed its budget; negative past it."""
-    state, attention = plan.states[ad], plan.attention
+    """Name the cause of a measured `gap`, in engagements, which is negative past the budget."""
+    coverage, attention, cpe = plan.coverages[ad], plan.attention, plan.terms[ad]["cpe"]
+    rating = coverage.rating
     if gap < 0:
-        can_trim = (state.cpe * state.coverage.losses() < -2 * gap).any()
+        can_trim = rating.risks or not coverage.count or (coverage.losses() < -2 * gap).any()
         return Status.OVERSHOT if can_trim else Status.NO_USER_SMALL_ENOUGH
-    users = state.coverage.sample.users
-    gains = gap - np.abs(gap - state.cpe * state.coverage.gains(users))
-    helps = gains > NOTHING * state.cpe
-    is_free = (gains[helps] > attention.price[users[helps]] + attention.total_price).any()
-    is_closed = attention.total_price >= gains.max() or not (attention.seeds or is_free)
+    adds = coverage.gains(rating.users)  # under `risk`, a mean past the gap may yet be a gamble
+    gains = cpe * (adds.clip(max=gap) if rating.risks else gap - abs(gap - adds))
+    helps = gains > NOTHING * cpe
+    is_free = (gains[helps] > attention.price[rating.users[helps]] + attention.total_price).any()
+    is_closed = attention.total_price >= gains.max(initial=0) or not (attention.seeds or is_free)
     if helps.any() and is_closed:
         return Status.OUT_OF_ATTENTION
-    if state.cpe * most_engagements(state.coverage) < (1 - plan.precision) * state.budget:
+    if rating.audience < coverage.engagements + gap - plan.terms[ad]["slack"]:
         return Status.AUDIENCE_TOO_SMALL
-    if not helps.any():
-        return Status.NO_USER_SMALL_ENOUGH
-    return Status.SHORT if is_free else Status.OUT_OF_ATTENTION
-
-
-def most_engagements(coverage: Coverage) -> float:
-    """With every user as a seed."""
-    sample, ctr = coverage.sample, coverage.ctr
-    if ctr.min() == 1:
-        return float(sample.population)
-    covered = float(np.sum(sample.alone * ctr))
-    if len(sample.members):
-        missed = np.multiply.reduceat(
-            (1 - ctr).astype(np.float32)[sample.members], sample.set_starts[:-1]
-        )
-        covered += float(np.sum(sample.weights() * (1 - missed)))
-    return coverage.unit * covered
+    if helps.any() and not is_free:
+        return Status.OUT_OF_ATTENTION
+    if rating.risks:
+        return Status.SAFER_SHORT
+    return Status.SHORT if is_free else Status.NO_USER_SMALL_ENOUGH

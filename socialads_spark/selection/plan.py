@@ -1,6 +1,6 @@
-"""An allocation in the making, and its objective: utility less the cost of attention."""
+"""An allocation in the making, which the optimisers of this folder work on."""
 
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -9,116 +9,140 @@ from numpy.typing import ArrayLike
 
 from socialads_spark.compiled import kernel
 from socialads_spark.selection.attention import Attention, Limits
-from socialads_spark.selection.candidates import Candidates, candidates_of
-from socialads_spark.selection.coverage import Coverage, CoverageArrays
+from socialads_spark.selection.coverage import Coverage, CoverageArrays, gain_at
+from socialads_spark.selection.ordering import descending
+from socialads_spark.selection.ratings import NOBODY, Rating
+
+# Of each ad. All but `cpe` and `urgency` are in engagements.
+TERMS = np.dtype(
+    [
+        ("cpe", "f8"),
+        ("aim", "f8"),
+        # Ads take turns by urgency x (lack - engagements), or with no urgency by their aims.
+        ("lack", "f8"),
+        ("urgency", "f8"),
+        ("slack", "f8"),  # an ad stops so near its aim
+        ("price", "f8"),  # of a seed, as its candidates were last ranked
+        ("smallest", "f8"),  # the least that a candidate brings
+        ("risk", "f8"),  # of the seeds that were added since the ad had none
+    ]
+)
+
+Mapper = Callable[..., Iterable]
 
 
 class AdArrays(NamedTuple):
+    """One ad's coverage, and its candidates by their scores with no seeds."""
+
     coverage: CoverageArrays
-    candidates: Candidates
-    terms: np.ndarray  # the budget, the cpe and the reserve
-
-
-class AdState:
-    """One ad's terms, and the state of its seeds."""
-
-    def __init__(self, budget: float, cpe: float, coverage: Coverage) -> None:
-        self.budget, self.cpe, self.coverage = budget, cpe, coverage
-        self.candidates = candidates_of(coverage)
-        self.arrays = AdArrays(coverage.arrays, self.candidates, np.array([budget, cpe, 0.0]))
-
-    def keep_back(self, money: float) -> None:
-        """Aim so far under the budget, until the value is better known."""
-        self.arrays.terms[2] = money
-
-    @property
-    def gap(self) -> float:
-        """Money still to be earned; negative past the budget."""
-        return self.budget - float(self.arrays.terms[2]) - self.cpe * self.coverage.engagements
-
-    @property
-    def utility(self) -> float:
-        return self.budget - abs(self.gap)
-
-    def utility_change(self, engagements: np.ndarray) -> np.ndarray:
-        return abs(self.gap) - np.abs(self.gap - self.cpe * engagements)
+    order: np.ndarray  # uint32, [places]; the best first
+    scores: np.ndarray  # float32, [places], in that order; engagements for each unit of cost
+    risks: np.ndarray  # float32, [places]; shares of the means, or empty where risk is free
 
 
 class Plan:
-    def __init__(self, states: Sequence[AdState], limits: Limits, precision: float) -> None:
-        self.states = states
-        self.limits = limits
-        self.precision = precision
-        self.attention = Attention(limits)
-        self.ads = range(len(states))
-        self.arrays = _list_of(states[0].arrays)
-        for state in states[1:]:
-            _append(self.arrays, state.arrays)
+    """Every ad's seeds, terms and candidates. `mapper` may work on several ads at once."""
+
+    def __init__(self, cpe: ArrayLike, limits: Limits, mapper: Mapper = map) -> None:
+        self.limits, self.attention, self.mapper = limits, Attention(limits), mapper
+        self._is_open = np.isfinite(self.attention.price)
+        self.terms = np.zeros(np.size(cpe), TERMS)
+        self.terms["cpe"], self.ads = cpe, range(np.size(cpe))
+        self.coverages = [Coverage(NOBODY)] * len(self.ads)
+        self.candidates = [_unranked(self.coverages[0])] * len(self.ads)
+        self.arrays = _list_of(self.candidates[0], len(self.ads))
+
+    def rate(self, ratings: Mapping[int, Rating]) -> None:
+        """Give these ads new ratings, and no seeds."""
+        for ad in ratings:
+            self.attention.release(self.coverages[ad].seeds)
+        for ad, coverage in zip(ratings, self.mapper(Coverage, ratings.values()), strict=True):
+            self.coverages[ad], self.candidates[ad] = coverage, _unranked(coverage)
+            _put(self.arrays, ad, self.candidates[ad])
+
+    def rank(self, ads: Iterable[int], prices: ArrayLike) -> None:
+        """Order the candidates of ads with no seeds by engagements for each unit of cost."""
+
+        def rank_one(ad: int) -> None:
+            (_, order, scores, _), terms = self.candidates[ad], self.terms[ad]
+            terms["smallest"] = _score(self.candidates[ad], terms["price"], self._is_open)
+            order[:] = descending(scores)
+            scores[:] = scores[order]
+
+        self.terms["price"][ads := list(ads)] = prices
+        list(self.mapper(rank_one, ads))
+
+    def gap(self, ad: int) -> float:
+        """Return the engagements that an ad lacks of its aim, which are negative past it."""
+        return float(self.terms[ad]["aim"]) - self.coverages[ad].engagements
+
+    def gaps(self) -> np.ndarray:
+        return np.array([self.gap(ad) for ad in self.ads])
 
     @property
-    def objective(self) -> float:
-        return sum(state.utility for state in self.states) - float(self.attention.ledger["paid"])
-
-    @property
-    def work(self) -> int:
-        return sum(state.coverage.work for state in self.states)
-
-    def is_met(self, ad: int) -> bool:
-        return abs(self.states[ad].gap) <= self.precision * self.states[ad].budget
-
-    def is_perfect(self) -> bool:
-        return all(map(self.is_met, self.ads)) and self.limits.cost(self.attention.load) == 0
+    def paid(self) -> float:
+        """The penalties that this wave's seeds run up."""
+        return float(self.attention.ledger["paid"])
 
     def seeds(self) -> list[np.ndarray]:
-        return [state.coverage.seeds for state in self.states]
+        return [coverage.seeds for coverage in self.coverages]
 
     def add(self, ad: int, users: ArrayLike) -> None:
         self.attention.take(users)
-        self.states[ad].coverage.add(users)
+        self.coverages[ad].add(users)
 
     def drop(self, ad: int, users: ArrayLike) -> None:
         self.attention.release(users)
-        self.states[ad].coverage.remove(users)
+        self.coverages[ad].remove(users)
 
-    def forget_gains(self) -> None:
-        """Call when gains may have risen, which the lazy search does not expect."""
-        self.attention.ledger["releases"] += 1
+    def clear(self, ads: Iterable[int]) -> None:
+        for ad in ads:
+            self.attention.release(self.coverages[ad].seeds)
+            self.coverages[ad].clear()
+            self.terms[ad]["risk"] = 0
 
-    def become(self, seeds: Iterable[np.ndarray]) -> None:
-        changes = [
-            (ad, now, wanted)
-            for ad, (now, wanted) in enumerate(zip(self.seeds(), seeds, strict=True))
-            if len(now) != len(wanted) or (now != wanted).any()
-        ]
-        for ad, now, wanted in changes:
-            self.drop(ad, now[_is_absent(now, wanted)])
-        for ad, now, wanted in changes:
-            self.add(ad, wanted[_is_absent(wanted, now)])
+    def become(self, seeds: Mapping[int, np.ndarray]) -> None:
+        """Give these ads these seeds, by the least change."""
+        before = {ad: self.coverages[ad].seeds for ad in seeds}
+        for ad, wanted in seeds.items():
+            self.drop(ad, before[ad][_is_absent(before[ad], wanted)])
+        for ad, wanted in seeds.items():
+            self.add(ad, wanted[_is_absent(wanted, before[ad])])
 
-    def attempt(self, move: Callable[[], None], least_gain: float) -> bool:
-        """Make a move, and take it back unless it gains more than `least_gain`."""
-        seeds, objective = self.seeds(), self.objective
-        move()
-        if self.objective - objective > least_gain:
-            return True
-        self.become(seeds)
-        return False
+
+def _unranked(coverage: Coverage) -> AdArrays:
+    rating, places = coverage.rating, len(coverage.rating.users)
+    scores, risks = (np.zeros(count, np.float32) for count in (places, places * bool(rating.risks)))
+    return AdArrays(coverage.arrays, np.zeros(places, np.uint32), scores, risks)
 
 
 def _is_absent(users: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """`~np.isin`, without its overhead on a few seeds."""
+    """Return `~np.isin`, without its overhead on a few seeds."""
     ordered = np.sort(others)
     return ordered.searchsorted(users, "left") == ordered.searchsorted(users, "right")
 
 
-# A list's own methods are compiled anew in every process; these are cached.
 @kernel
-def _list_of(first: AdArrays) -> Any:
+def _score(ad: AdArrays, price: float, is_open: np.ndarray) -> float:
+    """Fill `ad.scores` by place, and return the least that a user brings who `is_open` to ads."""
+    (coverage, _, scores, risks), smallest = ad, np.inf
+    for place in range(len(scores)):
+        adds = gain_at(coverage, place) * is_open[coverage.users[place]]
+        risk = risks[place] if len(risks) else 0.0
+        scores[place] = adds / (price + risk * adds) if adds > 0 and risk < 1 else 0.0
+        smallest = min(smallest, adds if scores[place] else np.inf)
+    return smallest
+
+
+# A typed list's own methods are compiled anew in every process; these are cached.
+@kernel
+def _list_of(ad: AdArrays, count: int) -> Any:
     ads = List()
-    ads.append(first)
+    for _ in range(count):
+        ads.append(ad)
     return ads
 
 
 @kernel
-def _append(ads: Any, ad: AdArrays) -> None:
-    ads.append(ad)
+def _put(ads: Any, number: int, ad: AdArrays) -> None:
+    ads[number] = ad

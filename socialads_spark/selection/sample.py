@@ -4,6 +4,7 @@ Only the users in some set get a place, so an ad costs nothing for the rest. Set
 often half of all, are kept as a count.
 """
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,6 +21,8 @@ MOST_MEMBERS = 2**31  # an ad; offsets are 32 bits wide
 
 @dataclass(frozen=True, eq=False)
 class Sample:
+    """RR sets with their members, and users with their sets."""
+
     population: int
     drawn: int  # sets, with the single and the cut ones
     cap: int  # sets larger than this were thinned
@@ -34,9 +37,9 @@ class Sample:
     @property
     def unit(self) -> float:
         """The engagements that one set stands for."""
-        return self.population / self.drawn
+        return self.population / max(self.drawn, 1)
 
-    @property
+    @functools.cached_property
     def large_weight(self) -> float:
         """The sets that each large one stands for."""
         kept = int((np.diff(self.set_starts) > self.cap).sum()) if self.cut else 0
@@ -46,12 +49,13 @@ class Sample:
     def weights(self) -> np.ndarray:
         return np.where(np.diff(self.set_starts) > self.cap, self.large_weight, 1.0)
 
-    def places_of(self, users: np.ndarray) -> np.ndarray:
-        """-1 for a user in no set."""
-        if len(self.users) == self.population:
-            return users.astype(np.int64)
-        places = np.searchsorted(self.users, users.astype(np.uint32)).clip(max=len(self.users) - 1)
-        return np.where(self.users[places] == users, places, -1)
+    def products(self, chances: np.ndarray) -> np.ndarray:
+        """Return, for each set, the product of its members' chances."""
+        return np.multiply.reduceat(chances.astype(np.float32)[self.members], self.set_starts[:-1])
+
+
+_NONE, _ZERO = np.empty(0, np.uint32), np.zeros(1, np.uint32)
+NO_SETS = Sample(0, 0, 0, 0, _NONE, _NONE, _ZERO, _NONE, _ZERO, _NONE)
 
 
 def index_sample(
@@ -85,18 +89,8 @@ def index_sample(
         _relabel(members, degree, members)
     sets = np.empty(len(members), np.uint32)
     _invert(set_starts, members, place_starts, sets)
-    return Sample(
-        population,
-        drawn,
-        cap,
-        cut,
-        users,
-        alone[users],
-        set_starts,
-        members,
-        place_starts[:-1],
-        sets,
-    )
+    index = (set_starts, members, place_starts[:-1], sets)
+    return Sample(population, drawn, cap, cut, users, alone[users], *index)
 
 
 @kernel
@@ -114,6 +108,7 @@ def _append(
     alone: np.ndarray,
     degree: np.ndarray,
 ) -> int:
+    """Copy the `found` members of all but single sets to `members`, and count them by user."""
     is_alone = np.zeros(len(found) + 1, np.uint8)
     at = 0
     for size in sizes:
@@ -133,6 +128,7 @@ def _append(
 def _invert(
     set_starts: np.ndarray, members: np.ndarray, cursors: np.ndarray, sets: np.ndarray
 ) -> None:
+    """Transpose the sets by a counting sort. `cursors` turns from counts into `place_starts`."""
     accumulate(cursors)
     number = 0
     for i in range(len(members)):

@@ -4,10 +4,9 @@ A measurement is a generator that yields tasks and is sent their outcomes. Its t
 over the workers or all run on one, with the same result.
 """
 
-import enum
 import math
 from collections.abc import Generator
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -21,26 +20,19 @@ from socialads_spark.simulation.tasks import LazyControlVariate, Pilot, Seeding,
 from socialads_spark.sources.staging import StagedTable
 
 # Work is counted in users reached.
-BLOCK_WORK = 1 << 21
+BLOCK_WORK = 1 << 21  # of a task: long enough to hide its overhead, short enough to share out
 LEAST_WORK = 1 << 18  # enough trials of a small cascade to meet its rare outcomes
-LEAST_REPORTED_TRIALS = 256
 LEAST_CONTROLLED_TRIALS = 256  # a regression on fewer understates its error
-LEAST_KEPT_TRIALS = 64
+LEAST_KEPT_TRIALS = 64  # of the large cascades, to stand for those that thinning cuts
 # The fall in variance from an untried control variate: whether to try it, and for how many trials.
 LIKELY_GAIN, HOPED_GAIN = 6.0, 30.0
-CONTROLLED_COST = 1.4
+MOST_GAIN = 300.0  # few trials may have missed what the control variate explains least
+CONTROLLED_COST = 1.4  # of a trial, as measured against a plain one
 EXTRA_TRIALS = 1.15  # aiming high makes a second round rare, and with it the bias of stopping
-STEERING_SLACK = 1.15  # by which a figure that is not reported may miss its error
 SWITCH = 3  # times less work, for which it pays to drop the trials so far and start again
-MOST_ROUNDS = 8
+MOST_ROUNDS = 8  # two nearly always do
 # For walks: the work for each edge that pays for their sweeps, and the cost of a user visited.
-WALKS_FROM, WALK_COST = 2.0, 2.0
-
-
-class Wanted(enum.Enum):
-    MEAN = enum.auto()
-    GAINS = enum.auto()  # and each seed's part in it
-    REPORT = enum.auto()  # and how single campaigns fall
+WALKS_FROM, WALK_COST = 2.0, 4.0
 
 
 class Measured(NamedTuple):
@@ -48,15 +40,15 @@ class Measured(NamedTuple):
 
     seeds: np.ndarray
     spread: Spread
-    control: LazyControlVariate
+    control: LazyControlVariate | None  # None where the chances are in doubt, which rules it out
     control_work: float  # this ad's share of making it
-    variance_reduction: float | None = None  # None until the control variate has been tried
-    walks_may_pay: bool = True
+    gain: float | None = None  # by which the control variate divides the variance, once tried
     walked: Estimate | None = None  # it stands in for the mean of `spread`
+    has_lost_walks: bool = False  # whether they have proved dearer than trials
 
 
 class GeneralControl(NamedTuple):
-    """For any ad on one graph whose cascades are no larger than `most`."""
+    """The control variate of all the `ads` on one graph whose cascades are at most `most`."""
 
     control: LazyControlVariate
     most: float
@@ -71,23 +63,18 @@ class _Design(NamedTuple):
     control: LazyControlVariate | None = None
 
 
-def _work(tasks: list[Simulate], design: _Design) -> float:
-    return design.trial_work * sum(task.trials for task in tasks)
-
-
 @dataclass(frozen=True)
 class Measurement:
+    """A task that measures one ad's spread to `stderr`, by at least so many forward `trials`."""
+
     seeding: Seeding
     stderr: float
-    wanted: Wanted
+    trials: int
+    least_work: int
     most_work: int
     earlier: Measured | None
-    general: GeneralControl
-    turned: StagedTable | None
-
-    @property
-    def to_report(self) -> bool:
-        return self.wanted is Wanted.REPORT
+    general: GeneralControl | None
+    turned: StagedTable | None  # the graph for walks
 
     @property
     def result_bytes(self) -> int:
@@ -102,112 +89,99 @@ class Measurement:
             return end.value
 
     def steps(self) -> Generator[list[Any], Any, Measured]:
-        seeding, known = self.seeding, self.earlier
-        if known is None:
-            (pilot,) = yield [Pilot(seeding)]
+        known, is_open = self.earlier and self.earlier._replace(walked=None), self.stderr < math.inf
+        if known is None or not is_open:
+            (pilot,) = yield [
+                Pilot(self.seeding, 0 if is_open else self.trials, self.least_work // 4)
+            ]
             known = self._after_pilot(estimate_spread(pilot, KEEP_ALL.cap))
-            if not self.to_report and known.spread.stderr <= self.stderr:
+            if known.spread.stderr <= self.stderr and known.spread.trials >= self.trials:
                 return known
-
-        known = yield from self._walk(known)
-        if known.walked is None:
-            return (yield from self._simulate(known))
-        if self.to_report:  # the fewest trials that a report may have
-            known = yield from replace(self, stderr=math.inf)._simulate(known)
-        return known
-
-    def _walk(self, known: Measured) -> Generator[list[Any], Any, Measured]:
-        """Try walks from the users' side, for no more work than trials would take."""
-        design = self._design(known)
-        work = _work(self._blocks(design, None, 1.0, 0), design) + known.control_work
-        if design.control and known.variance_reduction is None:
-            work *= HOPED_GAIN / LIKELY_GAIN
-        at_no_cost = LEAST_REPORTED_TRIALS if self.to_report else LANES
-        may_pay = (
-            known.walks_may_pay
-            and known.spread.variance > at_no_cost * self.stderr**2
-            and work > WALKS_FROM * (self.seeding.graph.edges + LEAST_WORK)
-        )
-        if self.turned is None or self.wanted is Wanted.GAINS or not may_pay:
-            return known._replace(walked=None)
-        (walked,) = yield [Walk(self.seeding, self.turned, self.stderr, work / WALK_COST)]
-        return known._replace(walked=walked, walks_may_pay=walked is not None)
-
-    def _simulate(self, known: Measured) -> Generator[list[Any], Any, Measured]:
-        seeding, slack = self.seeding, 1.0 if self.to_report else STEERING_SLACK
         design, tally = self._design(known), None
         for number in range(MOST_ROUNDS):
-            tasks = self._blocks(design, known.spread if tally else None, slack, number)
+            trials = self._trials_to_go(design, known.spread if tally else None)
             if tally:  # the trials so far may show that the design was a poor one
                 other = self._design(known)
-                afresh = self._blocks(other, None, slack, number)
+                afresh = self._trials_to_go(other, None)
                 is_new = (other.thinning, other.control) != (design.thinning, design.control)
-                if is_new and SWITCH * _work(afresh, other) < _work(tasks, design):
-                    design, tasks, tally = other, afresh, None
-            if not tasks:
+                if is_new and SWITCH * afresh * other.trial_work < trials * design.trial_work:
+                    design, trials, tally = other, afresh, None
+            if trials <= 0:
                 break
-            tallies: list[Tally] = yield tasks
+            work, is_untried = trials * design.trial_work, design.control and not known.gain
+            if is_untried and work > SWITCH * (
+                design.least_trials * design.trial_work + known.control_work
+            ):
+                trials = design.least_trials  # before much is spent, by trials or by walks
+            elif self.turned and self._walks_may_pay(known, work := work + known.control_work):
+                (walked,) = yield [Walk(self.seeding, self.turned, self.stderr, work / WALK_COST)]
+                if walked:
+                    if self.trials:
+                        (plain,) = yield [Simulate(self.seeding, ("shape",), self.trials)]
+                        known = known._replace(spread=estimate_spread(plain, KEEP_ALL.cap))
+                    return known._replace(walked=walked)
+                known = known._replace(has_lost_walks=bool(known.gain))
+            tallies: list[Tally] = yield self._blocks(design, trials, number)
             tally = sum(tallies, tally) if tally else sum(tallies[1:], tallies[0])
             spread = estimate_spread(tally, design.thinning.cap)
-            known = known._replace(seeds=seeding.seeds, spread=spread)
+            known = known._replace(seeds=self.seeding.seeds, spread=spread)
             if design.control:
                 gain = spread.variance / max(spread.stderr**2 * spread.trials, 1e-12)
-                known = known._replace(
-                    variance_reduction=min(max(gain, 1.0), 100.0), control_work=0
-                )
-            if spread.stderr <= slack * self.stderr:
+                known = known._replace(gain=min(max(gain, 1.0), MOST_GAIN), control_work=0)
+            if spread.stderr <= self.stderr:
                 break
         return known
+
+    def _walks_may_pay(self, known: Measured, work: float) -> bool:
+        is_dear = known.spread.variance > max(self.trials, LANES) * self.stderr**2
+        is_dear &= not known.has_lost_walks
+        return is_dear and work > WALKS_FROM * (self.seeding.graph.edges + LEAST_WORK)
 
     def _after_pilot(self, spread: Spread) -> Measured:
         seeds, graph, general = self.seeding.seeds, self.seeding.graph, self.general
+        if general is None:
+            return Measured(seeds, spread, None, 0.0)
         if spread.mean**2 + spread.variance <= general.most * spread.mean:
             work = control_variate_work(graph.edges, 0) / general.ads
             return Measured(seeds, spread, general.control, work)
         work = control_variate_work(graph.edges, spread.mean)
-        return Measured(seeds, spread, LazyControlVariate(graph, self.seeding), work)
+        return Measured(seeds, spread, LazyControlVariate(self.seeding), work)
 
     def _design(self, known: Measured) -> _Design:
-        """Plain, thinned or controlled trials: whichever promises the least work."""
+        """Choose plain, thinned or controlled trials, whichever promise the least work."""
         spread, overhead = known.spread, self.seeding.overhead
-        work = spread.mean + overhead
-        least = max(LEAST_REPORTED_TRIALS if self.to_report else LANES, int(LEAST_WORK / work))
-        plain_trials = spread.variance / self.stderr**2
+        work, plain_trials = spread.mean + overhead, spread.variance / self.stderr**2
+        least = max(self.trials, LANES, int(self.least_work / work))
         if plain_trials > 4 * least:
-            cap, keep_every = thinning = thinning_for_cascades(
-                spread.sizes, spread.weights, overhead
-            )
-            if keep_every > 1:
+            cap, every = thinning = thinning_for_cascades(spread.sizes, spread.weights, overhead)
+            if every > 1:
                 early = float(np.average(np.minimum(spread.sizes, 2 * cap), weights=spread.weights))
-                work = early + (spread.mean - early) / keep_every + overhead
-                least = max(least, int(LEAST_KEPT_TRIALS * keep_every / spread.chance_above(cap)))
+                work = early + (spread.mean - early) / every + overhead
+                least = max(least, int(LEAST_KEPT_TRIALS * every / spread.chance_above(cap)))
                 return _Design(least, 1.1 * spread.variance, work, thinning)
-        least_controlled = max(least, LEAST_CONTROLLED_TRIALS)
-        controlled_trials = max(
-            plain_trials / (known.variance_reduction or LIKELY_GAIN), least_controlled
-        )
-        controlled_work = CONTROLLED_COST * controlled_trials * work + known.control_work
-        if controlled_work < plain_trials * work:
-            variance = spread.variance / (known.variance_reduction or HOPED_GAIN)
-            return _Design(least_controlled, variance, work, control=known.control)
+        fewest = max(least, LEAST_CONTROLLED_TRIALS)
+        trials = max(plain_trials / (known.gain or LIKELY_GAIN), fewest)
+        controlled = CONTROLLED_COST * trials * work + known.control_work
+        # Controlled trials often end far finer than was asked, which spares the next measurement.
+        if known.control and controlled < SWITCH * max(plain_trials, least) * work:
+            variance = spread.variance / (known.gain or HOPED_GAIN)
+            return _Design(fewest, variance, CONTROLLED_COST * work, control=known.control)
         return _Design(least, spread.variance, work)
 
-    def _blocks(
-        self, design: _Design, so_far: Spread | None, slack: float, number: int
-    ) -> list[Simulate]:
+    def _trials_to_go(self, design: _Design, so_far: Spread | None) -> float:
         variance, work, done = design.variance, design.trial_work, 0
         if so_far:
             done = so_far.trials
             variance = min(so_far.stderr, 30 * self.stderr) ** 2 * done
             if design.thinning == KEEP_ALL:
                 work = so_far.mean + self.seeding.overhead
-        wanted = min(EXTRA_TRIALS / slack * variance / self.stderr**2, self.most_work / work)
-        wanted = max(wanted, design.least_trials) - done
-        if wanted <= 0:
-            return []
-        count = math.ceil(wanted / max(LANES, BLOCK_WORK / work))
-        trials = LANES * math.ceil(wanted / count / LANES)
+        wanted = min(EXTRA_TRIALS * variance / self.stderr**2, self.most_work / work)
+        return max(wanted, design.least_trials) - done
+
+    def _blocks(self, design: _Design, trials: float, number: int) -> list[Simulate]:
+        count = math.ceil(trials / max(LANES, BLOCK_WORK / design.trial_work))
+        each = LANES * math.ceil(trials / count / LANES)
         return [
-            Simulate(self.seeding, (number, block), trials, design.control, design.thinning)
+            Simulate(self.seeding, (number, block), each, design.control, design.thinning)
             for block in range(count)
         ]

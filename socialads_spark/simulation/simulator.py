@@ -1,111 +1,99 @@
-"""Measuring many ads' spreads by forward simulation on the workers."""
+"""Measuring many ads' spreads by simulation on the workers."""
 
-import copy
 import itertools
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import ArrayLike
 
-from socialads_spark.campaign.graphs import Graphs
+from socialads_spark.campaign.graphs import AdGraph, Graphs, sharing
 from socialads_spark.campaign.reading import Campaign
-from socialads_spark.diffusion.estimate import NO_SPREAD, Spread, estimate_spread
-from socialads_spark.diffusion.graph import CERTAIN
-from socialads_spark.diffusion.thinning import KEEP_ALL
+from socialads_spark.diffusion.estimate import NO_SPREAD, Spread
 from socialads_spark.engines.base import Engine
 from socialads_spark.progress import Progress
-from socialads_spark.simulation.measurement import GeneralControl, Measured, Measurement, Wanted
-from socialads_spark.simulation.tasks import LazyControlVariate, Seeding, Simulate
+from socialads_spark.simulation.measurement import LEAST_WORK, GeneralControl, Measured, Measurement
+from socialads_spark.simulation.tasks import LazyControlVariate, Seeding
 
-MOST_WORK = 1_000_000_000  # users reached, for one ad in one measurement
-ROUGH_WORK = 1 << 21
-FINEST = 0.4  # precisions; no decision needs a smaller error, however little is left of a budget
-ADS_TO_FILL_A_WORKER = 4
+MOST_WORK = 1_000_000_000  # users reached, for one ad in one measurement: about half a minute
+ADS_TO_FILL_A_WORKER = 4  # with fewer, the slowest ad would leave workers idle
 SMALL_CASCADE = 0.02  # of the users; such cascades leave each user's worth as it is
+SAME = 0.2  # of a spread; seeds that changed by less need no new pilot
+MANY_ADS = 128  # their generous least work takes a few seconds in all
+NO_SEEDS = np.empty(0, np.int64)
 
 
 class Request(NamedTuple):
+    """What is to be measured of one ad."""
+
     seeds: np.ndarray
-    stderr: float  # in engagements
+    purpose: str  # each has trials of its own
+    stderr: float = np.inf  # in engagements
+    trials: int = 0  # at least; with none, only the mean is sure to be measured
     expected: float = 0.0  # engagements, where the caller has an idea of them
 
 
+def thrift(ads: int) -> float:
+    """Return the share that each of so many ads gets of the work that is beyond its precision."""
+    return MANY_ADS / max(ads, MANY_ADS)
+
+
 class Simulator:
+    """Measures the engagements that are to come, from seeds and from cascades under way."""
+
     def __init__(
-        self, engine: Engine, campaign: Campaign, graphs: Graphs, progress: Progress
+        self,
+        engine: Engine,
+        campaign: Campaign,
+        graphs: Graphs,
+        beliefs: Sequence[AdGraph],
+        progress: Progress,
     ) -> None:
-        self._engine, self._campaign, self._graphs = engine, campaign, graphs.of_ad
+        self._engine, self._campaign, self._beliefs = engine, campaign, beliefs
         self._progress, self._for_walks = progress, graphs.for_walks
-        self._most_work = MOST_WORK
-        budgets = np.array([ad.budget / ad.cpe for ad in campaign.ads])
-        self._finest = FINEST * engine.settings.precision * budgets
         self._last: dict[int, Measured] = {}
-        most = SMALL_CASCADE * campaign.users
         self._general = {
-            graph: GeneralControl(LazyControlVariate(graph), most, len(ads))
-            for graph, ads in graphs.sharing().items()
+            graph: GeneralControl(
+                LazyControlVariate(Seeding(graph, NO_SEEDS, np.empty(0), ())),
+                SMALL_CASCADE * campaign.users,
+                len(ads),
+            )
+            for graph, ads in sharing(beliefs, range(len(beliefs))).items()
+            if graph.is_as_given
         }
-        # For each ad, what recent engagements will yet bring with no new seed.
-        self.pending = np.zeros(len(self._graphs))
-        if any(len(graph.pending) for graph in self._graphs):
-            nobody = dict.fromkeys(range(len(self._graphs)), np.empty(0, np.int64))
-            with progress.stage("update"):
-                self.pending[:] = [own.mean for own in self.sample(nobody, "pending", 256).values()]
 
-    def roughly(self) -> "Simulator":
-        """One that soon gives up on an error that is dear to reach."""
-        rough = copy.copy(self)
-        rough._most_work, rough._last = ROUGH_WORK, {}
-        return rough
-
-    def measure_own(
-        self, requests: Mapping[int, Request], purpose: str, wanted: Wanted = Wanted.MEAN
-    ) -> dict[int, Spread]:
-        """Of the seeds alone, beyond what is pending, and at the likeliest chances as RR sets and
-        sweeps have them."""
-        spreads = self.measure(requests, purpose, wanted)
-        return {ad: spread.less(self.pending[ad]) for ad, spread in spreads.items()}
-
-    def measure(
-        self, requests: Mapping[int, Request], purpose: str, wanted: Wanted
-    ) -> dict[int, Spread]:
-        """Each ad's engagements to come, on trials of their own for each `purpose`."""
+    def measure(self, requests: Mapping[int, Request]) -> dict[int, Spread]:
+        seedings = {
+            ad: self.seeding(ad, request.seeds, request.purpose)
+            for ad, request in requests.items()
+            if len(request.seeds) or len(self._beliefs[ad].pending)
+        }
         asked = {
             ad: Measurement(
                 seeding,
-                max(request.stderr, self._finest[ad]),
-                wanted,
-                self._most_work,
-                self._earlier(ad, seeding, request.expected),
-                self._general[self._graphs[ad]],
-                self._for_walks(ad),
+                requests[ad].stderr,
+                requests[ad].trials,
+                int(LEAST_WORK * thrift(len(seedings))),
+                MOST_WORK,
+                self._earlier(ad, seeding, requests[ad].expected),
+                self._general.get(seeding.graph),
+                self._for_walks(seeding.graph),
             )
-            for ad, request in requests.items()
-            if len((seeding := self._seeding(ad, request.seeds, purpose, wanted)).seeds)
+            for ad, seeding in seedings.items()
         }
         # Whole measurements need one round only, but few of them would leave workers idle.
         if len(asked) >= ADS_TO_FILL_A_WORKER * self._engine.width:
             self._last |= zip(asked, self._run(list(asked.values())), strict=True)
         else:
             self._measure_in_blocks(asked)
-        return {ad: self._outcome(ad, wanted) if ad in asked else NO_SPREAD for ad in requests}
+        return {ad: self._outcome(ad, asked[ad]) if ad in asked else NO_SPREAD for ad in requests}
 
-    def sample(
-        self, seeds: Mapping[int, np.ndarray], purpose: str, trials: ArrayLike
-    ) -> dict[int, Spread]:
-        """So many plain trials of each ad, where the shape of its outcomes is wanted."""
-        counts = np.broadcast_to(trials, len(self._graphs))
-        tasks = {
-            ad: Simulate(seeding, (), int(counts[ad]))
-            for ad, own in seeds.items()
-            if len((seeding := self._seeding(ad, own, purpose, Wanted.REPORT)).seeds)
-        }
-        tallies = zip(tasks, self._run(list(tasks.values())), strict=True)
-        return dict.fromkeys(seeds, NO_SPREAD) | {
-            ad: self._of_seeds(ad, estimate_spread(tally, KEEP_ALL.cap)) for ad, tally in tallies
-        }
+    def seeding(self, ad: int, seeds: np.ndarray, purpose: str) -> Seeding:
+        """Return an ad's seeds after its pending users, who click with their chance."""
+        graph = self._beliefs[ad]
+        name = (self._engine.settings.seed, self._campaign.ads[ad].id, purpose)
+        ctr = np.concatenate([graph.pending_chances, self._campaign.ctr(ad, seeds)])
+        return Seeding(graph, np.concatenate([graph.pending, seeds.astype(np.uint32)]), ctr, name)
 
     def _measure_in_blocks(self, measurements: Mapping[int, Measurement]) -> None:
         steps = {ad: measurement.steps() for ad, measurement in measurements.items()}
@@ -117,40 +105,23 @@ class Simulator:
                     asked[ad] = steps[ad].send(reply)
                 except StopIteration as end:
                     self._last[ad] = end.value
-            outcomes = iter(self._run([task for own in asked.values() for task in own]))
-            replies = {ad: list(itertools.islice(outcomes, len(own))) for ad, own in asked.items()}
+            outcomes = iter(self._run([task for tasks in asked.values() for task in tasks]))
+            replies = {ad: list(itertools.islice(outcomes, len(asked[ad]))) for ad in asked}
 
     def _run(self, tasks: list[Any]) -> list[Any]:
         return list(self._progress.track(self._engine.run(tasks), len(tasks)))
 
-    def _seeding(self, ad: int, seeds: np.ndarray, purpose: str, wanted: Wanted) -> Seeding:
-        """Users who are pending go first, as seeds that click with their chance."""
-        name, graph = (
-            (self._engine.settings.seed, self._campaign.ads[ad].id, purpose),
-            self._graphs[ad],
-        )
-        if wanted is not Wanted.REPORT:
-            view = graph.view._replace(factors=CERTAIN)
-            graph = replace(graph, view=view, click_factors=CERTAIN)
-        ctr = np.concatenate([graph.pending_chances, self._campaign.ctr(ad, seeds)])
-        return Seeding(graph, np.concatenate([graph.pending, seeds.astype(np.uint32)]), ctr, name)
-
-    def _outcome(self, ad: int, wanted: Wanted) -> Spread:
-        """Walks tell no gains, so a mean that is wanted alone may come with none."""
+    def _outcome(self, ad: int, measurement: Measurement) -> Spread:
         last = self._last[ad]
-        if last.walked is None:
-            return self._of_seeds(ad, last.spread)
-        return (last.spread if wanted is Wanted.REPORT else NO_SPREAD).with_mean(*last.walked)
-
-    def _of_seeds(self, ad: int, spread: Spread) -> Spread:
-        return replace(spread, gains=spread.gains[len(self._graphs[ad].pending) :])
+        spread = last.spread
+        if last.walked:  # walks tell only the mean
+            spread = (spread if measurement.trials else NO_SPREAD).with_mean(*last.walked)
+        return replace(spread, gains=spread.gains[len(self._beliefs[ad].pending) :])
 
     def _earlier(self, ad: int, seeding: Seeding, expected: float) -> Measured | None:
-        """The last measurement, if its seeds were much the same."""
-        if (last := self._last.get(ad)) is None:
-            return None
-        mean = last.spread.mean
-        if abs(expected + self.pending[ad] - mean) > 0.2 * mean:
+        """Return the last measurement, if its seeds were much the same."""
+        last = self._last.get(ad)
+        if last is None or abs(expected - last.spread.mean) > SAME * last.spread.mean:
             return None
         kept = last.spread.gains[np.isin(last.seeds, seeding.seeds)].sum()
-        return last if kept > 0.8 * mean else None
+        return last if kept > (1 - SAME) * last.spread.mean else None

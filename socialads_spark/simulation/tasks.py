@@ -9,10 +9,7 @@ import numpy as np
 
 from socialads_spark.campaign.graphs import AdGraph
 from socialads_spark.diffusion.cascades import NO_CONTROL, ControlVariate, simulate_cascades
-from socialads_spark.diffusion.control_variate import (
-    fitted_control_variate,
-    general_control_variate,
-)
+from socialads_spark.diffusion.control_variate import fit_control_variate
 from socialads_spark.diffusion.estimate import Tally
 from socialads_spark.diffusion.graph import LANES, Graph
 from socialads_spark.diffusion.streams import Name, stream
@@ -21,11 +18,13 @@ from socialads_spark.diffusion.walks import Estimate, estimate_by_walks
 from socialads_spark.engines.staged_graph import load_graph
 from socialads_spark.sources.staging import StagedFile, StagedTable
 
-PILOT_WORK = 1 << 16
+PILOT_WORK = 1 << 16  # users reached; enough to tell the variance of small cascades
 
 
 @dataclass(frozen=True)
 class Seeding:
+    """One ad's seeds, after the users whom earlier waves may yet reach."""
+
     graph: AdGraph
     seeds: np.ndarray
     ctr: np.ndarray
@@ -38,21 +37,18 @@ class Seeding:
 
 
 class LazyControlVariate:
-    """Made where it is first needed: it follows the number of users, so it never travels.
+    """A control variate that is made where it is first needed, as it is too large to travel.
 
     Beside a staged graph it is left as a file, which spares later Spark rounds making it again.
-    With no seeding to fit, it serves every ad that spreads in the same way.
     """
 
-    def __init__(
-        self, graph: AdGraph, seeding: Seeding | None = None, token: str | None = None
-    ) -> None:
-        self._graph, self._seeding, self._token = graph, seeding, token or uuid.uuid4().hex
+    def __init__(self, seeding: Seeding, token: str | None = None) -> None:
+        self._seeding, self._token = seeding, token or uuid.uuid4().hex
         self._control: ControlVariate | None = None
         self._lock = threading.Lock()
 
-    def __reduce__(self) -> tuple[type, tuple[AdGraph, Seeding | None, str]]:
-        return LazyControlVariate, (self._graph, self._seeding, self._token)
+    def __reduce__(self) -> tuple[type, tuple[Seeding, str]]:
+        return LazyControlVariate, (self._seeding, self._token)
 
     def get(self, graph: Graph) -> ControlVariate:
         with self._lock:
@@ -61,18 +57,15 @@ class LazyControlVariate:
             return self._control
 
     def _load_or_make(self, graph: Graph) -> ControlVariate:
-        own, view, table = self._seeding, self._graph.view, self._graph.table
+        seeding, table = self._seeding, self._seeding.graph.table
         beside = table.location.local_path if isinstance(table, StagedFile) else None
         file = beside and beside.with_name(f"{self._token}.control")
         if file:
             with suppress(OSError):
                 worth = np.fromfile(file, np.float32, offset=8).reshape(graph.users, 2)
                 return ControlVariate(worth, float(np.fromfile(file, np.float64, count=1)[0]))
-        if own:
-            state = stream(*own.name, "control")
-            control = fitted_control_variate(graph, view, own.seeds, own.ctr, state)
-        else:
-            control = general_control_variate(graph, view)
+        state = stream(*seeding.name, "control")
+        control = fit_control_variate(graph, seeding.graph.view, seeding.seeds, seeding.ctr, state)
         if file:
             with suppress(OSError):
                 draft = file.with_name(uuid.uuid4().hex)
@@ -84,6 +77,8 @@ class LazyControlVariate:
 
 @dataclass(frozen=True)
 class Simulate:
+    """One block of trials."""
+
     seeding: Seeding
     block: Name
     trials: int
@@ -95,35 +90,40 @@ class Simulate:
         return 16 * len(self.seeding.seeds) + 16 * min(self.trials, 4096)
 
     def __call__(self) -> Tally:
-        seeding, own = self.seeding, self.seeding.graph
-        graph, state = load_graph(own.table), stream(*seeding.name, *self.block)
+        seeding, ad = self.seeding, self.seeding.graph
+        graph, state = load_graph(ad.table), stream(*seeding.name, *self.block)
         control = self.control.get(graph) if self.control else NO_CONTROL
-        options = (own.view, own.click_factors, control, self.thinning)
+        draws = (seeding.seeds, seeding.ctr, self.trials, state, ad.view, ad.click_factors)
         return Tally.of(
-            simulate_cascades(graph, seeding.seeds, seeding.ctr, self.trials, state, *options)
+            simulate_cascades(graph, *draws, control, self.thinning, pending=len(ad.pending))
         )
 
 
 @dataclass(frozen=True)
 class Pilot:
-    """Plain trials for a fixed amount of work, when nothing is known of their size."""
+    """So many plain trials, and more while they are cheap, when nothing is known of their size."""
 
     seeding: Seeding
+    trials: int
+    work: int = PILOT_WORK
 
     @property
     def result_bytes(self) -> int:
         return 16 * len(self.seeding.seeds)
 
     def __call__(self) -> Tally:
-        tally, overhead = Simulate(self.seeding, ("pilot", 0), LANES)(), self.seeding.overhead
-        while (work := (tally.sizes * tally.counts).sum() + overhead * tally.trials) < PILOT_WORK:
-            trials = int(tally.trials * min(1.2 * PILOT_WORK / work - 1, 7))
+        overhead = self.seeding.overhead
+        tally = Simulate(self.seeding, ("pilot", 0), max(self.trials, LANES))()
+        while (work := (tally.sizes * tally.counts).sum() + overhead * tally.trials) < self.work:
+            trials = int(tally.trials * min(1.2 * self.work / work - 1, 7))
             tally += Simulate(self.seeding, ("pilot", tally.trials), trials)()
         return tally
 
 
 @dataclass(frozen=True)
 class Walk:
+    """Walks from the users' side, until they reach `stderr` or give up."""
+
     seeding: Seeding
     turned: StagedTable
     stderr: float
@@ -131,8 +131,6 @@ class Walk:
     result_bytes = 0
 
     def __call__(self) -> Estimate | None:
-        own, terms = (
-            self.seeding,
-            (self.stderr, self.most_work, stream(*self.seeding.name, "walks")),
-        )
-        return estimate_by_walks(load_graph(self.turned), own.seeds, own.ctr, *terms)
+        seeding = self.seeding
+        terms = (self.stderr, self.most_work, stream(*seeding.name, "walks"))
+        return estimate_by_walks(load_graph(self.turned), seeding.seeds, seeding.ctr, *terms)

@@ -58,6 +58,10 @@ def is_list(kind: pa.DataType) -> bool:
     return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
 
 
+def is_number(text: pa.ChunkedArray) -> pa.ChunkedArray:
+    return pc.match_substring_regex(text, _NUMBER)
+
+
 def decoded(column: pa.ChunkedArray) -> pa.ChunkedArray:
     """Without dictionary encoding, and with one type for all text."""
     if pa.types.is_dictionary(column.type):
@@ -85,21 +89,57 @@ def mask(condition: pa.ChunkedArray) -> np.ndarray:
     return condition.fill_null(False).to_numpy(zero_copy_only=False)
 
 
+def filtered(rows: pa.Table, is_kept: np.ndarray | pa.Array) -> pa.Table:
+    # Arrow cannot filter the string views that Polars writes.
+    return pa.table({name: decoded(rows[name]) for name in rows.column_names}).filter(is_kept)
+
+
 class Checked:
     """Rows of one table. Each method returns a column in our type, and notes its faults."""
 
     def __init__(self, name: str, rows: pa.Table, faults: Faults, ad_id: str | None = None) -> None:
         self.name, self.rows, self.faults = name, rows, faults
+        self.warnings: list[str] = []
         self._known = {} if ad_id is None else {"ad_id": ad_id}
 
     def flag(self, bad: np.ndarray, column: str, problem: str, remedy: str) -> None:
         places = np.flatnonzero(bad)
         if len(places):
-            rows = [self._known | self.rows.slice(at, 1).to_pylist()[0] for at in places[:EXAMPLES]]
-            examples = (", ".join(f"{k}={_shown(v)}" for k, v in row.items()) for row in rows)
+            examples = map(self.row_text, places[:EXAMPLES])
             self.faults.add(
                 f"{self.name}: `{column}` {problem}", remedy, len(places), tuple(examples)
             )
+
+    def row_text(self, place: int) -> str:
+        cells = zip(self.rows.column_names, self.rows.slice(place, 1).columns, strict=True)
+        row = self._known | {name: _python_value(cell) for name, cell in cells}
+        return ", ".join(f"{name}={_shown(value)}" for name, value in row.items())
+
+    def single(self, name: str) -> pa.ChunkedArray:
+        """Return a column of one value a row, which a list of at most one value also is."""
+        column = decoded(self.rows[name])
+        if not is_list(column.type):
+            return column
+        lengths = pc.list_value_length(column).fill_null(0).to_numpy()
+        self.flag(lengths > 1, name, "is a list of several values", "Give one value a row.")
+        firsts = pa.array(np.cumsum(lengths) - lengths, mask=lengths == 0)
+        return decoded(pc.list_flatten(column)).take(firsts)
+
+    def without_anonymous(self, known: pa.ChunkedArray) -> "Checked":
+        """Leave out a log's rows that have no user, as of visitors who were not logged in."""
+        users = self.single("user_id")
+        if is_text(users.type):
+            names = (
+                known.filter(pc.is_in(known, pa.array(nulls.NO_USER)))
+                if is_text(known.type)
+                else []
+            )
+            words = set(nulls.NO_USER) - {name.as_py() for name in names}
+            users = nulls.nulled(users, tuple(words))
+        if not users.null_count and not pa.types.is_floating(users.type):
+            return self
+        rows = filtered(self.rows, ~mask(users.is_null(nan_is_null=True)))
+        return Checked(self.name, rows, self.faults)
 
     def flag_repeats(self, keys: np.ndarray, column: str, remedy: str) -> None:
         """Negative keys stand for rows that are at fault already."""
@@ -108,7 +148,7 @@ class Checked:
         self.flag(np.isin(keys, repeated), column, "is repeated", remedy)
 
     def text(self, name: str) -> pa.ChunkedArray:
-        column = decoded(self.rows[name])
+        column = self.single(name)
         if pa.types.is_floating(column.type):
             rounded = id_types.inexact_floats(column) & mask(pc.equal(pc.floor(column), column))
             self.flag(rounded, name, _ROUNDED.format(column.type), _STORE_IDS)
@@ -116,10 +156,10 @@ class Checked:
 
     def user_ids(self, name: str) -> pa.ChunkedArray:
         """int64 where every id is one, or else large_string; with nulls where a row is at fault."""
-        column = decoded(self.rows[name])
+        column = self.single(name)
         kind = column.type
         if is_text(kind) or id_types.is_bytes(kind):
-            return self.text(name)
+            return self._present(name, nulls.nulled(as_text(column)))
         self._present(name, column)
         if pa.types.is_floating(kind):
             bad = id_types.inexact_floats(column)
@@ -143,7 +183,7 @@ class Checked:
         self, name: str, most: float = 1e15, remedy: str = "", optional: bool = False
     ) -> np.ndarray:
         """Floats from 0 to `most`. An optional column has NaN for its nulls."""
-        column = decoded(self.rows[name])
+        column = self.single(name)
         if is_text(column.type):
             column = nulls.nulled(column, nulls.ALWAYS + nulls.AMONG_NUMBERS)
         if not optional:
@@ -164,6 +204,13 @@ class Checked:
                 self.flag(finite & (values < 0), name, "is negative", "Give 0 or more.")
                 self.flag(finite & (values > most), name, f"is over {most:g}", "Give less.")
         return values
+
+    def numbers_or(self, name: str, default: float, most: float = 1e15) -> np.ndarray:
+        """Return `numbers`, with a default where the column is absent or null."""
+        if name not in self.rows.column_names:
+            return np.full(len(self.rows), default, np.float64)
+        values = self.numbers(name, most, optional=True).astype(np.float64)
+        return np.where(np.isnan(values), default, values)
 
     def lists(self, name: str, length: int, remedy: str) -> np.ndarray:
         """[rows, length] of chances; meaningless where there was a fault."""
@@ -197,7 +244,7 @@ class Checked:
             column = column.cast(pa.string())
         elif is_text(kind):
             column = pc.utf8_trim_whitespace(column)
-            column = pc.if_else(pc.match_substring_regex(column, _NUMBER), column, None)
+            column = pc.if_else(is_number(column), column, None)
         elif not (
             pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_null(kind)
         ):
@@ -205,6 +252,16 @@ class Checked:
         if kind != pa.float32():
             column = column.cast(pa.float64(), safe=False)
         return column.to_numpy()
+
+
+def anonymous_warning(table: str, count: int, rows: int) -> str:
+    """Word the warning about a log's rows that have no user. If no row has one, refuse the log."""
+    if count == rows:
+        raise InputError(
+            f"{table}: `user_id` is null in every row. Fill it in, or name the column that has "
+            f"the users with --columns {table}.user_id=NAME."
+        )
+    return f"{table}: `user_id` is null in {count:,} of {rows:,} rows, which were left out."
 
 
 def as_integers(text: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -215,6 +272,13 @@ def as_integers(text: pa.ChunkedArray) -> pa.ChunkedArray:
     low, high = (pa.scalar(limit, pa.int64()).cast(wide.type) for limit in (-(2**63), 2**63 - 1))
     fits = pc.and_(pc.greater_equal(wide, low), pc.less_equal(wide, high))
     return pc.if_else(fits, wide, None).cast(pa.int64())
+
+
+def _python_value(cell: pa.ChunkedArray) -> object:
+    """Give a time as text, as Python's own hold neither nanoseconds nor the year 10000."""
+    if pa.types.is_timestamp(cell.type):
+        cell = cell.cast(pa.timestamp(cell.type.unit))
+    return (cell.cast(pa.string()) if pa.types.is_temporal(cell.type) else cell)[0].as_py()
 
 
 def _shown(value: object) -> str:

@@ -1,30 +1,31 @@
 """Opening the data files of one table. Parquet and ORC are left for the workers to read."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import Any
 
 import pyarrow as pa
 import pyarrow.compute as pc
-import pyarrow.parquet as pq
 
 from socialads_spark.errors import InputError
 from socialads_spark.sources import formats
 from socialads_spark.sources.checks import plain_integers
 from socialads_spark.sources.finding import File
 from socialads_spark.sources.folder_columns import FolderColumns
+from socialads_spark.sources.nested import column_paths, picked, roots_of
 from socialads_spark.sources.parts import (
     FilePart,
-    Part,
     Source,
     column_types,
     cut_row_groups,
     field_metadata,
     join_sources,
+    kept_rows,
+    open_parquet,
     source_of,
     with_constants,
 )
-from socialads_spark.sources.schemas import Reading
+from socialads_spark.sources.reading import Reading
 from socialads_spark.sources.undirected import holds_both_ways
 
 COLUMNAR = (formats.PARQUET, formats.ORC)
@@ -41,7 +42,7 @@ def open_files(files: Sequence[File], reading: Reading, about: dict[str, Any]) -
                 kinds[file] = kind
             size += 0 if kind == formats.ARROW else stream.size()
     if columnar_format(kinds, about):
-        return _open_columnar(kinds, reading, about)
+        return kept_rows(_open_columnar(kinds, reading, about), reading.where)
     check_text_size(size, about["source"])
     return open_contents(files, _contents(files), reading, about)
 
@@ -67,18 +68,33 @@ def open_contents(
     tables: list[pa.Table] = []
     ad_ids = []
     for file, data in zip(files, contents, strict=True):
-        is_last_chance = not tables and file == files[-1]
-        rows = texts.read(data, folders.reading_of(file), file.name, skip_empty=not is_last_chance)
+        # Spark writes no rows of JSON as an empty part. Another empty file may be a failed copy.
+        is_part = file.name.rpartition("/")[2].startswith("part-")
+        is_last_chance = not tables and file == files[-1] and not is_part
+        rows = texts.read(
+            data, folders.reading_of(file), file.name, not is_last_chance, folders.asides(file)
+        )
         if rows is not None:
             ad_id, constants = folders.values(file, rows.column_names)
             tables.append(with_constants(rows, constants))
             ad_ids.append(ad_id)
+    if not tables:
+        return empty_source(reading, about)
     if reading.schema.name == "edges" and not texts.is_typed:
         tables = _with_integer_ids(tables)
     source = source_of(reading.schema.name, tables, about, ad_ids)
     source.is_typed, source.warnings = texts.is_typed, texts.warnings
     source.symmetric |= texts.symmetric
     return source
+
+
+def empty_source(reading: Reading, about: dict[str, Any]) -> Source:
+    """Return a table with no rows, for a result that was written without even its columns."""
+    reading.where.assume_columns()
+    numbers = reading.schema.names_of("money", "count", "chance")
+    names = [column.name for column in reading.schema.columns]
+    schema = pa.schema((name, pa.float64() if name in numbers else pa.string()) for name in names)
+    return replace(source_of(reading.schema.name, [schema.empty_table()], about), is_typed=False)
 
 
 def _opened(file: File) -> pa.NativeFile:
@@ -96,16 +112,19 @@ def _open_columnar(kinds: dict[File, Any], reading: Reading, about: dict[str, An
     name, folders, sources = reading.schema.name, FolderColumns(list(kinds), reading), []
     for file, kind in kinds.items():
         schema, cuts = _describe(file, kind, name)
-        columns = folders.reading_of(file).match(schema.names)
-        fields = [schema.field(own).with_name(ours) for ours, own in columns.items()]
+        asides = folders.asides(file)
+        present = column_paths(schema)
+        columns = folders.reading_of(file).match(present)
+        columns = {ours: path for ours, path in columns.items() if ours not in asides}
+        used = pa.schema(map(schema.field, roots_of(columns.values(), present)))
+        empty = picked(used.empty_table(), columns)
         ad_id, constants = folders.values(file, list(columns))
+        constants |= asides
         parts = [
             FilePart(file.location, columns, n, ad_id, groups, constants) for n, groups in cuts
         ]
-        types = column_types(
-            with_constants(pa.schema(fields).empty_table(), constants).schema, ad_id
-        )
-        sources.append(Source(list(parts), types, about, metadata=field_metadata(fields)))
+        types = column_types(with_constants(empty, constants).schema, ad_id)
+        sources.append(Source(list(parts), types, about, metadata=field_metadata(empty.schema)))
     return _obeying_type(name, join_sources(name, sources, about))
 
 
@@ -114,7 +133,7 @@ def _describe(file: File, kind: str, table: str) -> tuple[pa.Schema, list[tuple[
     with _opened(file) as stream:
         try:
             if kind == formats.PARQUET:
-                parquet = pq.ParquetFile(stream)
+                parquet = open_parquet(stream)
                 return parquet.schema_arrow, list(cut_row_groups(parquet.metadata))
             from pyarrow.orc import ORCFile
 
@@ -131,24 +150,15 @@ def _obeying_type(name: str, source: Source) -> Source:
         return source
     marks = set()
     for part in source.parts:
-        assert isinstance(part, FilePart)
-        own = {n: column for n, column in part.columns.items() if n == "type"} or part.columns
-        for batch in replace(part, columns=own).batches():
+        for batch in part.only({"type"}).batches():
             marks.update(pc.unique(holds_both_ways(batch["type"])).to_pylist())
     if len(marks) > 1:
         return replace(
             source_of(name, list(source.batches()), source.about), metadata=source.metadata
         )
-
-    def untyped(columns: Mapping[str, Any]) -> dict[str, Any]:
-        return {n: value for n, value in columns.items() if n != "type"}
-
-    parts: list[Part] = [
-        replace(part, columns=untyped(part.columns), constants=untyped(part.constants))
-        for part in source.parts
-        if isinstance(part, FilePart)
-    ]
-    return replace(source, parts=parts, types=untyped(source.types), symmetric=marks == {True})
+    types = {name: kind for name, kind in source.types.items() if name != "type"}
+    parts = [part.only(types) for part in source.parts]
+    return replace(source, parts=parts, types=types, symmetric=marks == {True})
 
 
 def _with_integer_ids(tables: list[pa.Table]) -> list[pa.Table]:

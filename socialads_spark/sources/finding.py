@@ -4,16 +4,19 @@ A table's folder also holds the files of deleted rows, so it is never taken for 
 """
 
 import re
+from collections import defaultdict
 from dataclasses import dataclass, replace
 from typing import Protocol
 from urllib.parse import unquote
 
 from socialads_spark.errors import InputError
+from socialads_spark.sources.commit_marks import committed_names, write_of
 from socialads_spark.sources.locations import Location
 
 DELTA, HUDI, ICEBERG, STREAM = "Delta", "Hudi", "Iceberg", "Spark streaming"
 LOG_FOLDERS = {"_delta_log": DELTA, ".hoodie": HUDI, "_spark_metadata": STREAM}
 NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"
+SUCCESS = "_SUCCESS"  # all that Spark may leave of a result with no rows
 
 _WILDCARD = re.compile(r"[*?\[{]")
 _VERSIONED = re.compile(r"(?P<table>.+?)/?@v(?P<version>[0-9]{1,18})(?P<below>/.*)?")
@@ -32,8 +35,12 @@ class Listing(Protocol):
     def names(self, root: Location, pattern: str = "") -> list[str] | None:
         """The files at or below what the pattern matches, as paths from `root`.
 
-        A file is `[""]`, and nothing is None. The folders of LOG_FOLDERS must show in the paths.
+        A file is `[""]`, and nothing is None. The folders of LOG_FOLDERS must show in the paths,
+        and so must SUCCESS where there are no other files.
         """
+
+    def commit_marks(self, folder: Location) -> dict[str, bytes]:
+        """Return the content of each of Databricks' commit marks in the folder, by its name."""
 
 
 @dataclass(frozen=True)
@@ -98,11 +105,31 @@ def find(location: Location, listing: Listing) -> LoggedTable | list[File]:
     if names is None or (pattern and not names):
         raise InputError(f"there is nothing at {location}. Check the path.")
     wanted = re.compile(f"{glob_regex(pattern)}(/.*)?" if pattern else ".*", re.DOTALL)
-    files = data_files(root, [name for name in names if wanted.fullmatch(name)])
+    matches = [name for name in names if wanted.fullmatch(name)]
+    files = data_files(root, matches)
     _refuse_tables_below(location, names, files)
-    if not files:
-        raise InputError(f"{location} holds no files of data. Check the path.")
+    files = _committed(files, listing)
+    if not files and not any(name.rpartition("/")[2] == SUCCESS for name in matches):
+        raise InputError(
+            f"{location} holds no files of data. Check the path. A table with no rows needs a "
+            f"file with its header, or an empty file named {SUCCESS}."
+        )
     return files
+
+
+def _committed(files: list[File], listing: Listing) -> list[File]:
+    """Leave out the files of Databricks' writes that failed, or that a later write replaced."""
+    folders: dict[Location, dict[str, File]] = defaultdict(dict)
+    for file in files:
+        if file.relative:  # a file that is given by its own name is meant
+            folder, _, name = file.location.path.rpartition("/")
+            folders[replace(file.root, path=folder)][name] = file
+    dead = set()
+    for place, named in folders.items():
+        if any(map(write_of, named)):
+            live = committed_names(list(named), listing.commit_marks(place), str(place))
+            dead |= {named[name] for name in named.keys() - live}
+    return [file for file in files if file not in dead]
 
 
 def data_files(root: Location, names: list[str]) -> list[File]:

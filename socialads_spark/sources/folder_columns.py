@@ -6,7 +6,8 @@ from dataclasses import replace
 
 from socialads_spark.errors import InputError
 from socialads_spark.sources.finding import File
-from socialads_spark.sources.schemas import Reading, mapped_name, plain_name
+from socialads_spark.sources.reading import Reading
+from socialads_spark.sources.schemas import mapped_name, plain_name
 
 Value = int | str | None
 
@@ -36,6 +37,15 @@ class FolderColumns:
         given = [name for name, key in self.keys.items() if key in file.folders]
         schema = self._reading.schema.without(*(n for n in given if n not in self._aliased))
         return replace(self._reading, schema=schema.with_optional(*given))
+
+    def aside_keys(self, file: File) -> dict[str, str]:
+        """Name the asides that the file's folders give. They win over the file's own columns."""
+        # A folder such as `date=2026-04-01` may go with a clock in the file.
+        times = {name: name for name in self._reading.schema.names_of("time")}
+        return self._reading.asides(list(file.folders), times)
+
+    def asides(self, file: File) -> dict[str, Value]:
+        return {name: file.folders[key] for name, key in self.aside_keys(file).items()}
 
     def values(self, file: File, found: Sequence[str]) -> tuple[str | None, dict[str, Value]]:
         """The ad that the file's folders name, and the other columns that it needs of them."""

@@ -5,11 +5,12 @@ import re
 from typing import Any
 
 import pyarrow as pa
-import pyarrow.parquet as pq
 
 from socialads_spark.errors import InputError
 from socialads_spark.sources.in_memory import to_arrow
-from socialads_spark.sources.schemas import Reading
+from socialads_spark.sources.nested import column_at, column_paths
+from socialads_spark.sources.parts import open_parquet
+from socialads_spark.sources.reading import Reading
 
 HEAD_BYTES = 2048
 PARQUET, ORC, ARROW, JSON = "Parquet", "ORC", "Arrow", "JSON"
@@ -78,7 +79,7 @@ def read_typed(data: bytes, kind: str, reading: Reading, file_name: str) -> pa.T
         raise
     except (pa.ArrowException, OSError, ValueError, RecursionError) as error:
         raise broken(reading.schema.name, file_name, kind, error) from None
-    return to_arrow(reading.schema.name, table, reading.match)
+    return to_arrow(reading.schema.name, table, reading)
 
 
 def _read_columns(data: bytes, kind: str) -> pa.Table:
@@ -86,7 +87,7 @@ def _read_columns(data: bytes, kind: str) -> pa.Table:
 
     file = pa.BufferReader(data)
     if kind == PARQUET:
-        return pq.ParquetFile(file).read()
+        return open_parquet(file).read()
     if kind == ORC:
         return orc.ORCFile(file).read()
     if data.startswith(b"ARROW1"):
@@ -100,7 +101,8 @@ def _read_json(data: bytes, reading: Reading, file_name: str) -> Any:
     """One object a line, a list of objects, or an object of columns."""
     if (table := _read_json_lines(data, reading)) is not None:
         return table
-    text, decoder, values, at = data.decode(), json.JSONDecoder(), [], 0
+    decoder = json.JSONDecoder(object_hook=_unwrapped if b'"$' in data else None)
+    text, values, at = data.decode(), [], 0
     while start := re.compile(r"\S").search(text, at):
         value, at = decoder.raw_decode(text, start.start())
         values.append(value)
@@ -118,6 +120,12 @@ def _read_json(data: bytes, reading: Reading, file_name: str) -> Any:
     return values
 
 
+def _unwrapped(fields: dict[str, Any]) -> Any:
+    """MongoDB wraps a value only where it must, so one column may hold 7 and {"$numberLong": …}."""
+    is_wrapper = len(fields) == 1 and next(iter(fields)).startswith("$")
+    return next(iter(fields.values())) if is_wrapper else fields
+
+
 def _read_json_lines(data: bytes, reading: Reading) -> pa.Table | None:
     """The fast way, or None where Arrow cannot read the values or might change an id."""
     from pyarrow.json import ParseOptions, read_json
@@ -131,6 +139,6 @@ def _read_json_lines(data: bytes, reading: Reading) -> pa.Table | None:
         return None
     if len(table) < 2:
         return None
-    columns = reading.match(table.column_names)
+    columns = reading.match(column_paths(table.schema))
     ids = [columns[name] for name in reading.schema.names_of("user", "text") if name in columns]
-    return None if any(pa.types.is_floating(table[own].type) for own in ids) else table
+    return None if any(pa.types.is_floating(column_at(table, path).type) for path in ids) else table

@@ -1,16 +1,20 @@
 """Tables that are Python objects. Only the columns that we use are converted."""
 
 import uuid
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from decimal import Decimal
+from itertools import islice
 from numbers import Real
 from typing import Any
 
 import pyarrow as pa
 
 from socialads_spark.errors import InputError
+from socialads_spark.sources.asides import is_aside
+from socialads_spark.sources.nested import column_paths, picked, roots_of
+from socialads_spark.sources.reading import Reading
 
-Match = Callable[[Sequence[str]], dict[str, str]]  # the columns present -> ours to theirs
+_SAMPLED_OBJECTS = 10_000  # the first of a column, which tell what fields its objects have
 
 
 def library_of(table: object) -> str:
@@ -21,26 +25,31 @@ def is_networkx(table: object) -> bool:
     return hasattr(type(table), "is_multigraph")
 
 
-def to_arrow(name: str, table: Any, match: Match) -> pa.Table:
+def to_arrow(name: str, table: Any, reading: Reading) -> pa.Table:
     """The table's columns under our names."""
     library = library_of(table)
     if library == "pandas" and hasattr(table, "columns"):
-        return _from_columns(name, _pandas_columns(table), match)
+        return _from_columns(name, _pandas_columns(table), reading)
     if is_networkx(table):
         edges = [{**data, "src": src, "dst": dst} for src, dst, data in table.edges(data=True)]
-        return to_arrow(name, edges or {"src": [], "dst": []}, match)
+        return to_arrow(name, edges or {"src": [], "dst": []}, reading)
     if isinstance(table, Mapping):
-        return _from_columns(name, list(table.items()), match)
+        return _from_columns(name, list(table.items()), reading)
     if isinstance(table, list) and table and all(isinstance(row, Mapping) for row in table):
         keys = dict.fromkeys(key for row in table for key in row)
-        return _from_columns(name, [(key, [row.get(key) for row in table]) for key in keys], match)
+        return _from_columns(
+            name, [(key, [row.get(key) for row in table]) for key in keys], reading
+        )
     try:
         if library == "polars" and hasattr(table, "lazy"):
-            columns = match(table.lazy().collect_schema().names())
-            table = table.lazy().select(list(columns.values())).collect().to_arrow()
+            present = column_paths(
+                _outline(*column) for column in table.lazy().collect_schema().items()
+            )
+            columns = reading.match(present)
+            table = table.lazy().select(roots_of(columns.values(), present)).collect().to_arrow()
         elif hasattr(table, "__arrow_c_stream__") and hasattr(table, "schema"):
             table = pa.table(table)
-            columns = match(table.column_names)
+            columns = reading.match(column_paths(table.schema))
         else:
             raise InputError(
                 f"{name}: the type {type(table).__name__} is not a table. Give a path or a list of "
@@ -49,7 +58,13 @@ def to_arrow(name: str, table: Any, match: Match) -> pa.Table:
             )
     except (pa.ArrowException, OSError) as error:
         raise InputError(f"{name}: cannot read the {library} table: {error}") from None
-    return table.select(list(columns.values())).rename_columns(list(columns))
+    return picked(table, columns)
+
+
+def _outline(name: str, polars_type: Any) -> pa.Field:
+    """Give only the nesting of a column, as Arrow lacks some of Polars's types."""
+    fields = [_outline(field.name, field.dtype) for field in getattr(polars_type, "fields", ())]
+    return pa.field(name, pa.struct(fields))
 
 
 def _pandas_columns(frame: Any) -> list[tuple[Any, Any]]:
@@ -57,22 +72,46 @@ def _pandas_columns(frame: Any) -> list[tuple[Any, Any]]:
     return [*frame.items(), *((level, frame.index.get_level_values(level)) for level in levels)]
 
 
-def _from_columns(name: str, given: Sequence[tuple[Any, Any]], match: Match) -> pa.Table:
-    present = [str(own) for own, _ in given]
-    columns = {}
-    for ours, own in match(present).items():
-        values = given[present.index(own)][1]
+def _from_columns(name: str, given: Sequence[tuple[Any, Any]], reading: Reading) -> pa.Table:
+    given = [(str(path), values) for path, values in given]
+    given += [field for path, values in given for field in _fields(path, values)]
+    present, columns = [path for path, _ in given], {}
+    for ours, path in reading.match(present).items():
         try:
-            columns[ours] = _as_array(values)
+            columns[ours] = _as_array(given[present.index(path)][1])
         except (pa.ArrowException, OverflowError, TypeError) as error:
+            if is_aside(ours) and not reading.where.columns_among([path]):
+                continue  # it only had the name of a marker
             raise InputError(
-                f"{name}: cannot read `{own}`: {error}. Give it a sequence of values of one plain "
+                f"{name}: cannot read `{path}`: {error}. Give it a sequence of values of one plain "
                 "type, as with .astype(str) for ids."
             ) from None
     lengths = {ours: len(column) for ours, column in columns.items()}
     if len(set(lengths.values())) > 1:
         raise InputError(f"{name}: the columns differ in length: {lengths}. Give them one.")
     return pa.table(columns)
+
+
+def _fields(path: str, values: Any) -> Iterator[tuple[str, Any]]:
+    """Yield the path and the values of each field, at any depth, of a column of objects."""
+    fields: dict[str, Any] = {}
+    if isinstance(values, pa.Array | pa.ChunkedArray):
+        if pa.types.is_struct(values.type):
+            fields = dict(zip((field.name for field in values.type), values.flatten(), strict=True))
+    elif isinstance(values, list | tuple) or str(getattr(values, "dtype", "")) == "object":
+        objects = (each for each in islice(values, _SAMPLED_OBJECTS) if isinstance(each, dict))
+        keys = dict.fromkeys(key for each in objects for key in each)
+        # A plain value among objects is in none of their fields, and would be lost.
+        if keys and all(isinstance(each, dict) or _is_null(each) for each in values):
+            rows = [each if isinstance(each, dict) else {} for each in values]
+            fields = {key: [row.get(key) for row in rows] for key in keys}
+    for key, inner in fields.items():
+        yield f"{path}.{key}", inner
+        yield from _fields(f"{path}.{key}", inner)
+
+
+def _is_null(value: Any) -> bool:
+    return value is None or (isinstance(value, float) and value != value)
 
 
 def _as_array(values: Any) -> pa.Array:

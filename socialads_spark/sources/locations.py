@@ -3,7 +3,7 @@
 import os
 import re
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from urllib.parse import quote, unquote, urlsplit
 
@@ -52,6 +52,10 @@ def redact(text: str, storage_options: Mapping[str, str] | None = None) -> str:
     return text
 
 
+def is_secret(option: str) -> bool:
+    return bool(_SECRET_OPTION.search(option))
+
+
 def _secrets(settings: Mapping[str, str], secret_name: re.Pattern[str], shortest: int) -> set[str]:
     return {
         spelling
@@ -68,6 +72,8 @@ class Location:
     scheme: str  # empty for a bare path
     path: str  # absolute on this machine, else "bucket/key"; never percent-encoded
     options: tuple[tuple[str, str], ...] = ()  # storage options, and the URI's credentials
+    # The S3 settings in the driver's environment, for a worker whose own environment has none.
+    inherited: tuple[tuple[str, str], ...] = field(default=(), compare=False)
 
     @classmethod
     def parse(
@@ -98,7 +104,8 @@ class Location:
                 f"Cannot use the login or query string in {redact(text, options)}. "
                 "Give these as storage options instead."
             )
-        return cls(scheme, path.rstrip("/"), tuple(options.items()))
+        inherited = _environment_s3_settings() if scheme in _S3_SCHEMES else {}
+        return cls(scheme, path.rstrip("/"), tuple(options.items()), tuple(inherited.items()))
 
     def __str__(self) -> str:
         return self.path if self.local_path else self.redact(self.spark_path)
@@ -112,6 +119,12 @@ class Location:
 
     def child(self, name: str) -> "Location":
         return replace(self, path=f"{self.path.rstrip('/')}/{name}")
+
+    def with_environment(self) -> "Location":
+        """Return this location with the environment's S3 settings among its options."""
+        settings = self._s3_settings(with_environment=True) if self.scheme in _S3_SCHEMES else {}
+        options = {f"aws_{_S3_SETTINGS[name][1][0]}": value for name, value in settings.items()}
+        return replace(self, options=tuple((dict(self.options) | options).items()))
 
     @property
     def local_path(self) -> Path | None:
@@ -199,17 +212,20 @@ class Location:
 
     def _s3_settings(self, *, with_environment: bool) -> dict[str, str]:
         settings = _find_s3_settings(dict(self.options))
-        if not with_environment:
-            return settings
-        inherited = _find_s3_settings({name.lower(): value for name, value in os.environ.items()})
-        if "access_key" in settings:  # a token is only valid with the key it was issued for
-            inherited.pop("session_token", None)
-        return inherited | settings
+        for more in (_environment_s3_settings(), dict(self.inherited)) if with_environment else ():
+            if "access_key" in settings:  # a token is only valid with the key it was issued for
+                more.pop("session_token", None)
+            settings = more | settings
+        return settings
 
 
 def _with_aws_prefix(name: str) -> str:
     known = name == "allow_http" or any(name in names for _, names in _S3_SETTINGS.values())
     return f"aws_{name}" if known else name
+
+
+def _environment_s3_settings() -> dict[str, str]:
+    return _find_s3_settings({name.lower(): value for name, value in os.environ.items()})
 
 
 def _find_s3_settings(options: Mapping[str, str]) -> dict[str, str]:

@@ -2,14 +2,16 @@
 
 import os
 from collections.abc import Mapping, Sequence
+from itertools import compress
 from typing import Any, Protocol
 
 from socialads_spark.errors import InputError
+from socialads_spark.sources.files import empty_source
 from socialads_spark.sources.finding import File, Listing, LoggedTable, find
 from socialads_spark.sources.in_memory import is_networkx, library_of, to_arrow
 from socialads_spark.sources.locations import Location, redact
-from socialads_spark.sources.parts import Source, count_rows, join_sources, source_of
-from socialads_spark.sources.schemas import Reading
+from socialads_spark.sources.parts import Source, count_rows, join_sources, kept_rows, source_of
+from socialads_spark.sources.reading import Reading
 
 Paths = Sequence[str | os.PathLike[str]]
 
@@ -38,11 +40,11 @@ def paths_in(source: Any) -> Paths:
 
 
 def open_table(table: Any, reading: Reading) -> Source:
-    rows = to_arrow(reading.schema.name, table, reading.match)
+    rows = to_arrow(reading.schema.name, table, reading)
     origin = f"{library_of(table)} {type(table).__name__}".removeprefix("builtins ")
     source = source_of(reading.schema.name, [rows], {"source": origin})
     source.symmetric |= is_networkx(table) and not table.is_directed()
-    return source
+    return kept_rows(source, reading.where)
 
 
 def open_paths(
@@ -67,13 +69,25 @@ def open_paths(
             ):
                 raise InputError(f"{found.root} has no partition {dict(found.partition)}.")
         if files:
-            sources.append(reader.open_files(list(files.values()), reading, about))
+            sources.append(
+                reader.open_files(_unpruned(list(files.values()), reading), reading, about)
+            )
     except InputError as error:
         raise InputError(f"{name}: {str(error).removeprefix(f'{name}: ')}") from None
     except OSError as error:
         reason = redact(str(error), dict(locations[0].options))
         raise InputError(f"{name}: cannot read {about['source']}: {reason}") from None
+    if not sources:
+        return empty_source(reading, about)
     return sources[0] if len(sources) == 1 else join_sources(name, sources, about)
+
+
+def _unpruned(files: list[File], reading: Reading) -> list[File]:
+    """Leave out the folders that the conditions rule out. One file stays, to show the columns."""
+    if not reading.where:
+        return files
+    is_open = reading.where.may_keep([file.folders for file in files])
+    return list(compress(files, is_open)) or files[:1]
 
 
 def partition_columns(table: LoggedTable, present: Sequence[str]) -> dict[str, str | None]:

@@ -1,6 +1,6 @@
 """An input table as parts that any worker can read, with columns under our names."""
 
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from itertools import zip_longest
 from typing import Any
@@ -11,12 +11,17 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.checks import Checked, Faults, as_text, decoded
+from socialads_spark.sources.asides import is_aside
+from socialads_spark.sources.checks import Checked, Faults, as_text, decoded, filtered
+from socialads_spark.sources.clocks import joined
 from socialads_spark.sources.locations import Location
+from socialads_spark.sources.nested import column_paths, picked, roots_of
 from socialads_spark.sources.schemas import SCHEMAS
 from socialads_spark.sources.staging import InMemoryTable, StagedTable, Staging
+from socialads_spark.sources.times import DateOrder, date_orders
 from socialads_spark.sources.totals import find_totals
 from socialads_spark.sources.undirected import obey_type
+from socialads_spark.sources.where import Where
 
 BATCH_ROWS = 1 << 20
 SPLIT_ROWS = 1 << 22
@@ -27,7 +32,7 @@ class FilePart:
     """Some row groups of a Parquet file, or a whole ORC file."""
 
     location: Location
-    columns: Mapping[str, str]  # our name -> the file's
+    columns: dict[str, str]  # our name -> the file's name or path
     rows: int
     ad_id: str | None = None  # where all its rows are known to be of one ad
     row_groups: tuple[int, ...] | None = None  # None for ORC
@@ -38,21 +43,33 @@ class FilePart:
         filesystem, path = self.location.filesystem()
         try:
             with filesystem.open_input_file(path) as file:
-                for batch in self._read(file, list(self.columns.values())):
-                    rows = pa.table({name: batch[own] for name, own in self.columns.items()})
-                    yield with_constants(rows, self.constants)
+                for batch in self._read(file, list(dict.fromkeys(self.columns.values()))):
+                    yield with_constants(picked(batch, self.columns), self.constants)
         except (pa.ArrowException, OSError) as error:
             reason = self.location.redact(str(error))
             raise InputError(f"Cannot read {self.location}: {reason}") from None
 
+    def only(self, names: Collection[str]) -> "FilePart":
+        """Leave the other columns unread. One always stays, by which the rows are counted."""
+        columns = {name: path for name, path in self.columns.items() if name in names}
+        constants = {name: value for name, value in self.constants.items() if name in names}
+        columns = columns or dict([next(iter(self.columns.items()))])
+        return replace(self, columns=columns, constants=constants)
+
     def _read(self, file: pa.NativeFile, columns: list[str]) -> Iterator[pa.RecordBatch]:
         if self.row_groups is not None:
-            parquet = pq.ParquetFile(file)
+            parquet = open_parquet(file)
             return parquet.iter_batches(BATCH_ROWS, self.row_groups, columns, use_threads=False)
         from pyarrow.orc import ORCFile
 
         orc = ORCFile(file)
+        columns = roots_of(columns, column_paths(orc.schema))
         return (orc.read_stripe(stripe, columns) for stripe in range(orc.nstripes))
+
+
+def open_parquet(file: pa.NativeFile) -> pq.ParquetFile:
+    # In nanoseconds, the year 9999 in Hive's and Spark's INT96 times would wrap round to 1816.
+    return pq.ParquetFile(file, coerce_int96_timestamp_unit="us")
 
 
 def with_constants(rows: pa.Table, constants: Mapping[str, int | str | None]) -> pa.Table:
@@ -68,14 +85,88 @@ class TablePart:
     rows: int
     ad_id: str | None = None
     is_split: bool = False  # by ad, so that an `ad_id` of None is a null
+    names: frozenset[str] | None = None  # of the columns to give; None for all
 
     def batches(self) -> Iterator[pa.Table]:
-        rows = self.table.load().slice(self.start, self.rows)
+        rows = _selected(self.table.load(), self.names).slice(self.start, self.rows)
         for start in range(0, self.rows, BATCH_ROWS):
             yield rows.slice(start, BATCH_ROWS)
 
+    def only(self, names: Collection[str]) -> "TablePart":
+        if is_in_memory(self):  # so that the other columns are not sent to the workers
+            return replace(self, table=InMemoryTable(_selected(self.table.load(), names)))
+        return replace(self, names=frozenset(names))
 
-Part = FilePart | TablePart
+
+def _selected(rows: pa.Table, names: Collection[str] | None) -> pa.Table:
+    """One column always stays, by which the rows are counted."""
+    return (
+        rows if names is None else rows.select([n for n in rows.column_names if n in names] or [0])
+    )
+
+
+@dataclass(frozen=True)
+class DerivedPart:
+    """A stored part, less some of its rows or with its dates and clocks joined as it is read."""
+
+    part: "Part"
+    rows: int
+    ad_id: str | None
+    is_split: bool
+    kept: bytes | None  # a bit for each row of `part`
+    halves: Mapping[str, tuple[str, str]]  # a time's name -> those of its date and its clock
+
+    def batches(self) -> Iterator[pa.Table]:
+        start = 0
+        for batch in self.part.batches():
+            if self.kept is not None:
+                bits = [None, pa.py_buffer(self.kept)]
+                is_kept = pa.Array.from_buffers(pa.bool_(), len(batch), bits, offset=start)
+                start += len(batch)
+                batch = filtered(batch, is_kept)
+            for name, halves in self.halves.items():
+                if set(halves) <= set(batch.column_names):
+                    times = joined(*(batch[half] for half in halves))
+                    batch = batch.drop_columns(list(halves)).append_column(name, times)
+            if len(batch):
+                yield batch
+
+    def only(self, names: Collection[str]) -> "DerivedPart":
+        return replace(self, part=self.part.only(names))
+
+
+Part = FilePart | TablePart | DerivedPart
+
+
+@dataclass(frozen=True)
+class FindDateOrders:
+    """A task that tells whether the dates in a part's `time` have the day or the month first."""
+
+    part: Part
+    result_bytes: int = 0
+
+    def __call__(self) -> set[DateOrder]:
+        return {order for batch in self.part.batches() for order in date_orders(batch["time"])}
+
+
+def is_in_memory(part: Part) -> bool:
+    return isinstance(part, TablePart) and isinstance(part.table, InMemoryTable)
+
+
+def derived(
+    part: Part, is_kept: np.ndarray | None = None, halves: Mapping[str, tuple[str, str]] = {}
+) -> Part:
+    """Rows in memory are changed at once, and others when they are read."""
+    rows, kept = part.rows, None
+    if is_kept is not None and not is_kept.all():
+        rows, kept = int(is_kept.sum()), np.packbits(is_kept, bitorder="little").tobytes()
+    elif not (halves and rows):
+        return part
+    lazy = DerivedPart(part, rows, part.ad_id, part.is_split, kept, halves)
+    if not (rows and is_in_memory(part)):
+        return lazy
+    table = InMemoryTable(pa.concat_tables(lazy.batches()))
+    return TablePart(table, 0, rows, part.ad_id, part.is_split)
 
 
 def cut_row_groups(file: pq.FileMetaData) -> Iterator[tuple[int, tuple[int, ...]]]:
@@ -105,6 +196,7 @@ class Source:
     about: dict[str, Any]  # for the `inputs` of the run
     is_typed: bool = True  # False for text files, whose ids have no type of their own
     symmetric: bool = False  # the file says that each row stands for both directions
+    is_meant: bool = False  # by `--where TABLE:true`, the user has vouched for all its rows
     warnings: list[str] = field(default_factory=list)
     metadata: dict[str, dict[bytes, bytes]] = field(default_factory=dict)  # of columns with any
 
@@ -115,6 +207,31 @@ class Source:
                     ad_id = pa.scalar(part.ad_id, pa.string())
                     batch = batch.append_column("ad_id", pa.repeat(ad_id, len(batch)))
                 yield batch
+
+
+def kept_rows(source: Source, where: Where) -> Source:
+    """Apply the conditions, for which the driver reads only the asides, a batch at a time."""
+    if not where:
+        return source
+    asides, masks = set(filter(is_aside, source.types)), [np.empty(0, np.bool_)]
+    batches = (batch for part in source.parts for batch in part.only(asides).batches())
+    masks += map(where.keeps, _gathered(batches))
+    by_part = np.split(np.concatenate(masks), np.cumsum([part.rows for part in source.parts]))
+    return replace(source, parts=[p for p in map(derived, source.parts, by_part) if p.rows])
+
+
+def _gathered(batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """Join small batches, as each query has a cost of its own."""
+    waiting: list[pa.Table] = []
+    rows = 0
+    for batch in batches:
+        if waiting and (rows >= BATCH_ROWS or batch.schema != waiting[0].schema):
+            yield pa.concat_tables(waiting)
+            waiting, rows = [], 0
+        waiting.append(batch)
+        rows += len(batch)
+    if waiting:
+        yield pa.concat_tables(waiting)
 
 
 def source_of(
@@ -137,7 +254,10 @@ def column_types(schema: pa.Schema, ad_id: str | None = None) -> dict[str, pa.Da
 
 def join_sources(name: str, sources: Sequence[Source], about: dict[str, Any]) -> Source:
     filled = [source for source in sources if count_rows(source.parts)] or sources[:1]
-    if len(names := {tuple(sorted(source.types)) for source in filled}) > 1:
+    if (
+        len(names := {tuple(sorted(n for n in each.types if not is_aside(n))) for each in filled})
+        > 1
+    ):
         raise InputError(
             f"{name}: the files in {about['source']} differ in their columns: "
             f"{' and '.join(map(str, map(list, sorted(names))))}. Give them all the same."
@@ -148,12 +268,13 @@ def join_sources(name: str, sources: Sequence[Source], about: dict[str, Any]) ->
         )
     return Source(
         [part for source in sources for part in source.parts],
-        filled[0].types,
+        {n: kind for each in sources for n, kind in each.types.items() if is_aside(n)}
+        | filled[0].types,
         about,
         any(source.is_typed for source in filled),
         filled[0].symmetric,
-        [warning for source in sources for warning in source.warnings],
-        {column: found for source in sources for column, found in source.metadata.items()},
+        warnings=[warning for source in sources for warning in source.warnings],
+        metadata={column: found for source in sources for column, found in source.metadata.items()},
     )
 
 
@@ -204,4 +325,6 @@ def collect(name: str, source: Source, faults: Faults) -> Checked:
         totals, doubts = find_totals(rows, schema)
         source.warnings += [f"{name}: {doubt}" for doubt in doubts]
         rows = rows.filter(pa.array(~totals)) if totals.any() else rows
-    return Checked(name, rows, faults)
+    checked = Checked(name, rows, faults)
+    checked.warnings = source.warnings
+    return checked

@@ -2,8 +2,8 @@
 
 import re
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Collection, Iterable, Mapping, Sequence
+from dataclasses import dataclass, replace
 from typing import Literal
 
 from socialads_spark.errors import InputError
@@ -31,6 +31,11 @@ class TableSchema:
         columns = (replace(c, required=False) if c.name in names else c for c in self.columns)
         return TableSchema(self.name, tuple(columns))
 
+    def with_unread(self, *names: str) -> "TableSchema":
+        """Return a schema that finds these columns, but takes whatever they hold."""
+        columns = (replace(c, kind="label") if c.name in names else c for c in self.columns)
+        return TableSchema(self.name, tuple(columns))
+
     def names_of(self, *kinds: Kind) -> list[str]:
         return [column.name for column in self.columns if column.kind in kinds]
 
@@ -39,6 +44,9 @@ _AD_NAMES = ("ad", "campaign_id", "campaign")
 _USER_NAMES = ("user", "node_id", "node")
 _CTR_NAMES = ("click_rate", "click_through_rate")
 _TIME_NAMES = ("timestamp", "created_at", "event_time", "datetime", "ts", "date")
+_AUDIENCE_NAMES = ("audience_id", "audience_name", "segment", "segment_id")
+_START_NAMES = ("start_date", "start_time", "starts_at", "start_at", "begin_date", "flight_start")
+_END_NAMES = ("end_date", "end_time", "ends_at", "end_at", "stop_date", "stop_time", "flight_end")
 
 EDGES = TableSchema(
     "edges",
@@ -60,10 +68,25 @@ ADS = TableSchema(
         Column("topics", "weights", required=False),
         Column("topic", "text", required=False),
         Column("ctr", "chance", _CTR_NAMES, required=False),
+        Column("start", "time", _START_NAMES, required=False),
+        Column("end", "time", _END_NAMES, required=False),
+        Column("daily_budget", "money", required=False),
+        Column("pacing", "label", required=False),
+        Column("priority", "count", required=False),
+        Column("audience", "text", _AUDIENCE_NAMES, required=False),
     ),
 )
 USERS = TableSchema(
-    "users", (Column("user_id", "user", (*_USER_NAMES, "id")), Column("attention", "count"))
+    "users",
+    (
+        Column("user_id", "user", (*_USER_NAMES, "id")),
+        Column("attention", "count", required=False),
+        Column("visit_rate", "chance", required=False),
+    ),
+)
+AUDIENCES = TableSchema(
+    "audiences",
+    (Column("audience", "text", _AUDIENCE_NAMES), Column("user_id", "user", _USER_NAMES)),
 )
 CLICKS = TableSchema(
     "clicks",
@@ -97,6 +120,7 @@ SHOWN = TableSchema(
         Column("ad_id", "text", _AD_NAMES),
         Column("user_id", "user", _USER_NAMES),
         Column("run_id", "text", required=False),
+        Column("time", "time", _TIME_NAMES, required=False),
     ),
 )
 ENGAGED = TableSchema(
@@ -107,7 +131,11 @@ ENGAGED = TableSchema(
         Column("time", "time", _TIME_NAMES, required=False),
     ),
 )
-SCHEMAS = (EDGES, ADS, USERS, CLICKS, ALLOCATION, ACTIONS, SHOWN, ENGAGED)
+SCHEMAS = (EDGES, ADS, USERS, AUDIENCES, CLICKS, ALLOCATION, ACTIONS, SHOWN, ENGAGED)
+# The field that holds an object's value: in money, in an entity, in Protobuf's and Firestore's
+# times, in MongoDB's `$oid` and `$date`, and in the JSON that Avro and DynamoDB write.
+_VALUE_FIELDS = (r"amount|value", r"id", r"_?seconds", r"\$\w+|string|long|int|double|float|[sn]")
+_SCALE_FIELD = r"scale|offset|exponent|precision|units?"  # an amount beside this is not the sum
 _TABLES_WITH = Counter(column.name for schema in SCHEMAS for column in schema.columns)
 
 
@@ -116,29 +144,12 @@ def plain_name(name: str) -> str:
     return re.sub(r"[\W_]+", "", name).casefold()
 
 
-@dataclass(frozen=True)
-class Reading:
-    """Which table is wanted, and how its files are to be read."""
-
-    schema: TableSchema
-    renamed: dict[str, str] = field(default_factory=dict)
-    encoding: str | None = None
-    decimal: str | None = None
-
-    def match(self, present: Sequence[str]) -> dict[str, str]:
-        """Our column names -> the table's own."""
-        places = match_columns(self.schema, present, self.renamed)
-        if twins := [present[at] for at in places.values() if present.count(present[at]) > 1]:
-            raise InputError(
-                f"{self.schema.name}: several columns are named `{twins[0]}`. Rename them."
-            )
-        return {name: present[at] for name, at in places.items()}
-
-
 def match_columns(
     schema: TableSchema, present: Sequence[str], renamed: Mapping[str, str]
 ) -> dict[str, int]:
     """Our column names -> their places among the table's own, from 0.
+
+    `present` ends with the dotted paths of any nested fields.
 
     `renamed` is the `columns` setting. A key such as `edges.src` binds one table, as does a bare
     name that only one table has. A bare `ad_id` applies to each table that has the column it names.
@@ -146,31 +157,62 @@ def match_columns(
     found: dict[str, int] = {}
     faults = []
     # A column that is mapped to one of ours cannot also be recognised as another.
-    for column in sorted(schema.columns, key=lambda c: not mapped_name(schema, c, renamed)):
-        bound = bound_name(schema, column, renamed)
-        mapped = mapped_name(schema, column, renamed)
-        wanted = [bound] if bound else [mapped, column.name, *column.aliases]
-        free = {at: own for at, own in enumerate(present) if at not in found.values()}
-        matches = _first_matches(filter(None, wanted), free)
-        if not matches and bound and is_numeral(bound) and int(bound) - 1 in free:
-            matches = [int(bound) - 1]
-        if len(matches) > 1 and column.kind != "label":
-            faults.append(
-                f"{schema.name}: the columns {[present[at] for at in matches]} could each be "
-                f"`{column.name}`. Name one by its place, as in "
-                f"--columns {schema.name}.{column.name}={matches[0] + 1}."
-            )
-        elif matches:
-            found[column.name] = matches[0]
-        elif column.required or bound:
-            faults.append(
-                f"{schema.name}: column `{bound or column.name}` is missing; the table has "
-                f"{list(present)}. Rename one, or map it with "
-                f"--columns {schema.name}.{column.name}=NAME, or its place from 1."
-            )
+    for column in sorted(
+        schema.columns, key=lambda c: (not mapped_name(schema, c, renamed), not c.required)
+    ):
+        try:
+            if (place := _place_of(schema, column, present, renamed, found.values())) is not None:
+                found[column.name] = place
+        except InputError as error:
+            faults.append(f"{schema.name}: {error}")
     if faults:
         raise InputError("\n".join(faults))
     return {column.name: found[column.name] for column in schema.columns if column.name in found}
+
+
+def _place_of(
+    schema: TableSchema,
+    column: Column,
+    present: Sequence[str],
+    renamed: Mapping[str, str],
+    taken: Collection[int],
+) -> int | None:
+    """Find one of our columns among those not yet taken; None if it may be absent, and is."""
+    bound, mapped = bound_name(schema, column, renamed), mapped_name(schema, column, renamed)
+    wanted = [bound] if bound else list(filter(None, (mapped, column.name, *column.aliases)))
+    free = {at: name for at, name in enumerate(present) if at not in taken}
+    matches, fields = _first_matches(wanted, _within_reach(free, present, mapped)), list[str]()
+    if not matches and bound and is_numeral(bound) and int(bound) - 1 in free:
+        matches = [int(bound) - 1]
+    if len(matches) == 1 and column.kind != "weights":
+        matches, fields = _opened(matches[0], present, wanted)
+    if not matches and not bound:
+        beside = None if column.required else [present[at] for at in taken]
+        matches = _nested_matches(wanted, free, beside)
+    if len(matches) == 1 or (column.kind == "label" and (matches or not bound)):
+        return next(iter(matches), None)
+    option = f"--columns {schema.name}.{column.name}"
+    if matches:
+        names = [present[at] for at in matches]
+        how = f" by its place, as in {option}={matches[0] + 1}"
+        how = f", as in {option}={names[-1]}" if "." in names[-1] else how
+        raise InputError(f"the columns {names} could each be `{column.name}`. Name one{how}.")
+    if fields:
+        raise InputError(
+            f"`{column.name}` is a nested object with the fields {fields}. Name the one to read, "
+            f"as in {option}={fields[0]}."
+        )
+    if bound and "." in bound and bound.partition(".")[0] in present:
+        raise InputError(
+            f"there is no field `{bound}`; the table has {list(present)}. Maps and JSON text are "
+            "not opened, so give such a value a column of its own."
+        )
+    if column.required or bound:
+        raise InputError(
+            f"column `{bound or column.name}` is missing; the table has {list(present)}. Rename "
+            f"one, or map it with {option}=NAME, or its place from 1."
+        )
+    return None
 
 
 def mapped_name(schema: TableSchema, column: Column, renamed: Mapping[str, str]) -> str | None:
@@ -187,8 +229,68 @@ def is_numeral(name: str) -> bool:
     return bool(re.fullmatch(r"[0-9]{1,9}", name))
 
 
+def last_name(path: str) -> str:
+    return path.rpartition(".")[2]
+
+
 def _first_matches(wanted: Iterable[str], present: Mapping[int, str]) -> list[int]:
     for name in wanted:
-        if matches := [at for at, own in present.items() if plain_name(own) == plain_name(name)]:
-            return matches
+        if matches := [at for at, its in present.items() if plain_name(its) == plain_name(name)]:
+            # Of `user_id` and `user.id`, a dotted name means the second.
+            return [at for at in matches if "." in name and present[at] == name] or matches
+    return []
+
+
+def _is_nested(path: str, present: Sequence[str]) -> bool:
+    return "." in path and path.rpartition(".")[0] in present
+
+
+def _within_reach(
+    free: Mapping[int, str], present: Sequence[str], mapped: str | None
+) -> dict[int, str]:
+    """Return the top-level columns, and the nested field that the user has named."""
+    return {
+        at: path
+        for at, path in free.items()
+        if not _is_nested(path, present) or path.lower() == (mapped or "").lower()
+    }
+
+
+def _opened(at: int, present: Sequence[str], wanted: Sequence[str]) -> tuple[list[int], list[str]]:
+    """Return the place of the column's value; or, of an object with no clear one, its fields."""
+    fields = {
+        place: path
+        for place, path in enumerate(present)
+        if "." in path and path.rpartition(".")[0] == present[at]
+    }
+    if not fields:
+        return [at], []
+    names = {place: last_name(path).lower() for place, path in fields.items()}
+    inner = _first_matches(wanted, names)
+    if not any(re.fullmatch(_SCALE_FIELD, name) for name in names.values()):
+        for form in _VALUE_FIELDS:
+            inner = inner or [place for place in names if re.fullmatch(form, names[place])]
+    return _opened(inner[0], present, wanted) if len(inner) == 1 else ([], list(fields.values()))
+
+
+def _nested_matches(
+    wanted: Sequence[str], free: Mapping[int, str], taken: Sequence[str] | None
+) -> list[int]:
+    """Find `post_id` as `properties.post_id` or `data.post.id`.
+
+    An optional column must stand beside one that is `taken`, as its name may be anything's.
+    """
+    homes = None if taken is None else {path.rpartition(".")[0] for path in taken}
+    objects = {path.rpartition(".")[0] for path in free.values()}
+    paths = {
+        at: path.split(".")
+        for at, path in free.items()
+        if "." in path and (homes is None or path.rpartition(".")[0] in homes)
+        if path not in objects
+    }
+    for name in (name for name in wanted if name != "id"):  # every object has an `id`
+        for depth in (1, 2):
+            endings = {at: "".join(steps[-depth:]) for at, steps in paths.items()}
+            if matches := _first_matches([name], endings):
+                return matches
     return []

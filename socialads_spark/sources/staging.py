@@ -1,9 +1,6 @@
 """Tables that tasks leave for one another: in memory, or as files that workers memory-map."""
 
 import functools
-import mmap
-import shutil
-import tempfile
 import uuid
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
@@ -14,6 +11,7 @@ import numpy as np
 import pyarrow as pa
 from numpy.typing import DTypeLike
 
+from socialads_spark.sources.copies import mapped_copy
 from socialads_spark.sources.locations import Location
 
 ALIGNMENT = 64
@@ -95,12 +93,7 @@ def _mapped(location: Location) -> pa.Buffer:
     if location.local_path:
         with suppress(OSError):  # some mounted file systems cannot be mapped
             return pa.memory_map(location.path).read_buffer()
-    filesystem, path = location.filesystem()
-    # A copy on the local disk can be paged out, where one in memory would count against the task.
-    with filesystem.open_input_stream(path) as file, tempfile.TemporaryFile() as copy:
-        shutil.copyfileobj(file, copy, 8 << 20)
-        copy.flush()
-        return pa.py_buffer(mmap.mmap(copy.fileno(), 0, access=mmap.ACCESS_READ))
+    return mapped_copy(location)
 
 
 def _create(folder: Location) -> tuple[Location, pa.NativeFile]:

@@ -4,6 +4,7 @@ import re
 
 from pyarrow import fs
 
+from socialads_spark.sources.commit_marks import MARK
 from socialads_spark.sources.finding import LOG_FOLDERS, glob_regex
 from socialads_spark.sources.locations import Location
 
@@ -33,3 +34,12 @@ class ArrowListing:
         found = [entry for match in matches for entry in (match, *inside(match, recursive=True))]
         paths = [*(entry.path for entry in found if entry.is_file), *logs]
         return [path[len(top) :].lstrip("/") for path in paths]
+
+    def commit_marks(self, folder: Location) -> dict[str, bytes]:
+        filesystem, path = folder.filesystem()
+        marks = {}
+        for entry in filesystem.get_file_info(fs.FileSelector(path, allow_not_found=True)):
+            if entry.is_file and MARK.fullmatch(entry.base_name):
+                with filesystem.open_input_stream(entry.path) as file:
+                    marks[entry.base_name] = file.read()
+        return marks

@@ -21,6 +21,7 @@ _TOTAL = (
 _MAYBE_TOTAL = rf"(?i)^({_WORD}|sum:?|summary|overall|all|all (campaigns|ads))$"
 _HAS_THE_WORD = rf"(?i)(^|\PL)(sub)?{_WORD}(\PL|$)"
 _ROUNDING = 0.001
+_SUMMED = ("budget", "cpe", "attention")  # the amounts by which a row is known for a total
 
 
 def find_totals(
@@ -46,7 +47,7 @@ def find_totals(
         for pattern in (_TOTAL, _MAYBE_TOTAL, _HAS_THE_WORD)
     )
     totals = unnamed & (sure | maybe | worded)
-    amounts = [_amounts(rows[c.name]) for c in required if c.kind in ("money", "count")]
+    amounts = [_amounts(rows[name]) for name in _SUMMED if name in rows.column_names]
     if len(keys) > 1 or not amounts or not (unnamed | sure | maybe | worded).any():
         return totals, []
 

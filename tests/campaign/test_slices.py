@@ -23,9 +23,9 @@ def graphs_of(tables, staging, **settings):
         engine.staging = staging
         campaign = read_campaign(engine, tables, Progress())
         graphs = Graphs(engine, campaign, Progress())
-        staged = [*(graph.table for graph in graphs.of_ad), *graphs.turned()]
+        staged = [*(graph.table for graph in graphs.of_ad), *graphs.turned([0])]
         arrays = [array.tobytes() for own in staged for array in load_graph(own)]
-        return arrays, campaign.inputs["edges"]
+        return arrays, graphs.dropped
 
 
 @pytest.mark.parametrize(

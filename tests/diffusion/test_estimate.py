@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from socialads_spark.diffusion.cascades import simulate_cascades
-from socialads_spark.diffusion.control_variate import fitted_control_variate
+from socialads_spark.diffusion.control_variate import fit_control_variate
 from socialads_spark.diffusion.estimate import Tally, estimate_spread
 from socialads_spark.diffusion.graph import AS_GIVEN
 from socialads_spark.diffusion.streams import stream
@@ -45,7 +45,7 @@ def assert_agree(spread, truth):
 @pytest.mark.parametrize("ctr", [1.0, 0.2])
 def test_a_control_variate_cuts_the_error_and_agrees_with_cynetdiff(ctr):
     graph, seeds, rates = graph_of(USERS, MILD), np.array([3, 40, 500]), np.full(3, ctr)
-    control = fitted_control_variate(graph, AS_GIVEN, seeds, rates, stream("guide"))
+    control = fit_control_variate(graph, AS_GIVEN, seeds, rates, stream("guide"))
     plain = spread_of(graph, seeds, rates, 20_000, 0)
     controlled = spread_of(graph, seeds, rates, 20_000, 0, control=control)
     assert controlled.stderr < plain.stderr / 2
@@ -60,7 +60,7 @@ def test_controlled_error_bars_cover_the_exact_spread_of_a_tree():
         reached[user] = reached[(user - 1) // 4] * chances[user]
     graph = graph_of(users, [((v - 1) // 4, v, chances[v]) for v in range(1, users)])
     seeds, ctr = np.array([0]), np.array([0.5])
-    control = fitted_control_variate(graph, AS_GIVEN, seeds, ctr, stream("guide"))
+    control = fit_control_variate(graph, AS_GIVEN, seeds, ctr, stream("guide"))
     spreads = [spread_of(graph, seeds, ctr, 512, run, control=control) for run in range(600)]
     misses = np.array([(s.mean - 0.5 * reached.sum()) / s.stderr for s in spreads])
     assert 0.92 <= np.mean(np.abs(misses) < 1.96) <= 0.98
@@ -99,7 +99,9 @@ def test_only_giant_rr_sets_are_thinned_and_the_sample_agrees_with_cynetdiff():
     coverage = coverage_of(USERS, rr_sets, np.ones(USERS), thinning.cap)
     coverage.add(300)
     mean, stderr = cynetdiff_spread(USERS, VIRAL, [300], [1], 8000)
-    assert abs(coverage.engagements - mean) < 4 * np.hypot(stderr, coverage.stderr())
+    sample = coverage.rating.sample
+    noise = np.sqrt(coverage.engagements * sample.unit * sample.large_weight)
+    assert abs(coverage.engagements - mean) < 4 * np.hypot(stderr, noise)
 
 
 def test_tallies_add_up_to_the_tally_of_all_their_trials():

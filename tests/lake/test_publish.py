@@ -18,6 +18,7 @@ from socialads_spark.lake.publish import (
 from socialads_spark.lake.results import RunTables
 from socialads_spark.report.page import render_page
 from tests.support import stars
+from tests.support.markets import ad, wave
 from tests.support.publishers import local_store
 from tests.support.runs import ODD_RUN_IDS, make_run
 
@@ -169,12 +170,12 @@ def test_another_id_type_is_refused(tmp_path, stored, new):
 
 @pytest.mark.parametrize("with_new_column", [False, True])
 def test_a_newer_format_is_refused(tmp_path, with_new_column):
-    publish(local_store(tmp_path), make_run("future", format_version=3))
+    publish(local_store(tmp_path), make_run("future", format_version=4))
     if with_new_column:
         rows = pa.table({"run_key": ["0"], "colour": ["red"]})
         write_deltalake(tmp_path / "allocations", rows, mode="append", schema_mode="merge")
-    assert_refused(tmp_path, tmp_path, "format_version 3")
-    with pytest.raises(InputError, match="format_version 3"):
+    assert_refused(tmp_path, tmp_path, "format_version 4")
+    with pytest.raises(InputError, match="format_version 4"):
         read_run(local_store(tmp_path), None)
 
 
@@ -209,7 +210,7 @@ def test_a_destination_of_format_1_gains_the_new_columns_and_its_runs_stay_whole
     assert read_run(local_store(destination), "monday") == before
     assert (before.run["expected_miss"], before.run["objective"]) == (None, None)
     assert read_run(local_store(destination), "new").run == new.run
-    assert (new.run["format_version"], new.run["expected_billing"]) == (2, 10)
+    assert (new.run["format_version"], new.run["expected_billing"]) == (3, 10)
     assert "monday" in render_page(before)
 
 
@@ -221,3 +222,13 @@ def test_runs_stored_in_format_2_open_and_can_be_added_to(tmp_path):
     assert stars.pairs(stored.allocations) == stars.BEST
     assert digest(stored) in store.read("runs", "true")["attempt"].to_pylist()
     assert len(read_run(store, "empty").allocations) == 0
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_destination_of_any_format_takes_a_markets_wave(version, tmp_path):
+    store = local_store(shutil.copytree(STORED.with_name(f"format-{version}"), tmp_path / "copy"))
+    before = [read_run(store, run_id) for run_id in ("monday", "empty")]
+    new = wave(10, ad("a", 4, 0, 1), out=tmp_path / "copy", run_id="new")
+    assert [read_run(store, run_id) for run_id in ("monday", "empty")] == before
+    assert read_run(store).ad_results == new.ad_results
+    assert digest(before[0]) in store.read("runs", "true")["attempt"].to_pylist()

@@ -9,11 +9,11 @@ import pyarrow.parquet as pq
 import pytest
 
 from socialads_spark import InputError, learn
-from socialads_spark.learning import history
 from socialads_spark.learning.arrays import pack, unpack
-from socialads_spark.learning.log import Items
-from socialads_spark.learning.network import build_network
-from socialads_spark.learning.pairs import find_pairs
+from socialads_spark.learning.prepare import history
+from socialads_spark.learning.prepare.log import Items
+from socialads_spark.learning.prepare.network import build_network
+from socialads_spark.learning.prepare.pairs import find_pairs
 from socialads_spark.sources.staging import InMemoryTable
 from tests.support.logs import START, action_table, by_edge, edge_table, known_history
 
@@ -76,9 +76,9 @@ def test_pairs_are_found_for_users_with_few_friends_and_with_very_many():
     users = [rng.choice(np.arange(-1, 200), size, replace=False) for size in [3] * 50 + [40]]
     starts, user = np.cumsum([0, *map(len, users)]), np.concatenate(users).astype(np.int32)
     items = Items(starts, np.zeros(len(users), np.int16), user, np.zeros(len(user)))
-    staged = (unpack(type(own), InMemoryTable(pack(own))) for own in (items, network))
+    staged = (unpack(type(arrays), InMemoryTable(pack(arrays))) for arrays in (items, network))
     pairs = find_pairs(*staged)
-    expected = [(a, b) for own in users for a in own for b in own if (a, b) in edges]
+    expected = [(a, b) for actors in users for a in actors for b in actors if (a, b) in edges]
     assert sorted(zip(user[pairs.friend], user[pairs.action], strict=True)) == sorted(expected)
     assert (network.src[pairs.edge] == user[pairs.friend]).all()
 

@@ -63,7 +63,7 @@ def test_each_topic_has_its_own_chances_and_a_rare_one_the_overall():
         log = play(rng, dict(zip(edges, p, strict=True)), range(3_000 * k, 3_000 * (k + 1)))
         rows += [(*row, topic) for row in log]
     model = learn(edge_table(edges), action_table(rows))
-    assert [own["topic"] for own in model.summary["topics"]] == ["chess", "music", "sport"]
+    assert [line["topic"] for line in model.summary["topics"]] == ["chess", "music", "sport"]
     chess, music, sport = np.array([by_edge(model.edges)[edge] for edge in edges]).T
     assert np.abs(music - truth["music"]).mean() < 0.04
     assert np.abs(sport - truth["sport"]).mean() < 0.04
@@ -155,7 +155,7 @@ def test_friends_with_the_same_tastes_are_not_taken_for_influence():
 def test_edges_that_point_the_wrong_way_are_noticed(history):
     chances, rows = history
     edges, actions = edge_table([(b, a) for a, b in chances]), action_table(rows)
-    texts = {own["kind"]: own["text"] for own in learn(edges, actions).summary["findings"]}
+    texts = {found["kind"]: found["text"] for found in learn(edges, actions).summary["findings"]}
     assert "--direction follows" in texts["reversed"]
     mended = learn(edges, actions, direction="follows")
     assert kinds(mended) == set()

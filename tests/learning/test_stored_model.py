@@ -82,7 +82,8 @@ def test_spark_learns_what_the_local_engine_does(spark, tmp_path):
     ]
     model = learn(*frames, out=tmp_path)
     assert by_edge(stored(tmp_path, "edges")) == by_edge(local.edges)
-    assert model.summary["backtest"] == local.summary["backtest"]
+    for figure in ("backtest", "appeal_deviation", "appeal_deviation_range"):
+        assert model.summary[figure] == local.summary[figure]
     assert report(tmp_path, "--engine=spark")["model"]["engine"] == "spark"
     assert "sport" in model.edges.schema["p"].metadata["socialads.topics"]
 

@@ -5,8 +5,7 @@ import pyarrow as pa
 import pytest
 
 from socialads_spark import allocate
-from socialads_spark.planning import planner
-from socialads_spark.selection import shortlists
+from socialads_spark.planning import rate, sweeps
 from tests.support.campaigns import campaign, seeds_of, star, statuses
 from tests.support.graphs import cynetdiff_spread, social_edges
 
@@ -33,7 +32,7 @@ def test_a_feed_needs_no_rr_sets_and_no_more_seeds_than_they_would_take(monkeypa
     assert not draws_rr_sets(result)
     assert_on_budget(result, QUIET, 0, 0.03)
     assert_on_budget(result, QUIET, 1, 0.02)
-    monkeypatch.setattr(planner, "FEW_USERS", USERS)
+    monkeypatch.setattr(rate, "FEW_USERS", USERS)
     on_sets = allocate(*tables, precision=0.01)
     assert draws_rr_sets(on_sets)
     assert 3000 < result.run["seeds"] < 1.02 * on_sets.run["seeds"]
@@ -50,7 +49,7 @@ def test_where_cascades_meet_rr_sets_choose():
 @pytest.mark.slow
 @pytest.mark.parametrize("objective", ["average", "risk"])
 def test_many_small_ads_on_one_graph_meet_their_budgets_in_little_memory(objective, monkeypatch):
-    monkeypatch.setattr(shortlists, "PAIRS", 0)  # so that the users are dealt out
+    monkeypatch.setattr(sweeps, "PAIRS", 0)  # so that the users are dealt out
     budgets = np.random.default_rng(0).uniform(20, 60, 60).round().tolist()
     result = allocate(*campaign(QUIET, budgets), memory="20m", precision=0.01, objective=objective)
     assert set(statuses(result)) == {"met"}

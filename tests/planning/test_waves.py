@@ -51,7 +51,8 @@ def test_it_finds_how_far_the_chances_and_click_rates_were_off(factor, ctr):
     users = pa.table({"user_id": range(20_000), "attention": [1] * 20_000})
     tables = (*campaign(mutual, [20_000.0], ctr=[0.5]), log([0])[:0], users)
     row = only(evaluate(*tables, **world.logs()))
-    assert row["chance_factor"] == pytest.approx(factor, rel=0.08)
+    appeal = np.log1p(-0.1 * factor) / np.log1p(-0.1)  # it turns 0.1 into 0.1 x factor
+    assert row["chance_factor"] == pytest.approx(appeal, rel=0.08)
     assert row["click_factor"] == pytest.approx(ctr, rel=0.08)
 
 

@@ -3,8 +3,12 @@
 import json
 import os
 import shlex
+import sqlite3
 import subprocess
 import sys
+import time
+from contextlib import closing
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 
 import pyarrow as pa
@@ -13,8 +17,10 @@ import pytest
 
 from socialads_spark import allocate
 from tests.support.doc_examples import ROOT, fenced_blocks
+from tests.support.markets import events
 from tests.support.small_campaign import rows, stored
-from tests.support.spark_servers import spark_environment
+from tests.support.spark_servers import HOST, free_port, running, spark_environment, wait_for
+from tests.support.stars import saved
 
 AIRFLOW = Path(os.environ.get("AIRFLOW_VENV", ""), "bin")
 DAG_FILE = ROOT / "jobs/airflow/socialads_daily.py"
@@ -24,7 +30,7 @@ pytestmark = pytest.mark.spark
 
 
 @pytest.fixture
-def in_airflow(project):
+def environment(project):
     (project / ".venv").symlink_to(sys.prefix)
     environment = spark_environment(
         AIRFLOW_HOME=str(project / "airflow"),
@@ -36,12 +42,22 @@ def in_airflow(project):
     site = f"spark.eventLog.enabled true\nspark.eventLog.dir {project / 'events'}\n"
     (project / "spark-defaults.conf").write_text(site)
     environment["PATH"] = f"{project / 'bin'}{os.pathsep}{environment['PATH']}"
-    daily, flight = fenced_blocks("docs/airflow.md", "bash")
+    return environment
 
-    def run(program, *arguments, is_flight=False):
-        set_up = f"{daily}\n{flight}" if is_flight else daily
-        command = shlex.join(map(str, [AIRFLOW / program, *arguments]))
-        subprocess.run(["bash", "-ec", f"{set_up}\n{command}"], env=environment, check=True)
+
+def as_documented(program, *arguments, is_flight=False, is_market=False, last_day=None):
+    """Return a command that runs one of Airflow's programs with the manual's variables."""
+    daily, market, flight = fenced_blocks("docs/airflow.md", "bash")
+    lines = [daily, *[market] * is_market, *[flight] * is_flight]
+    lines += [f"export AIRFLOW_VAR_SOCIALADS_LAST_DAY={last_day}"] * bool(last_day)
+    lines += [shlex.join(map(str, ["exec", AIRFLOW / program, *arguments]))]
+    return ["bash", "-ec", "\n".join(lines)]
+
+
+@pytest.fixture
+def in_airflow(environment):
+    def run(*words, **options):
+        subprocess.run(as_documented(*words, **options), env=environment, check=True)
 
     return run
 
@@ -50,11 +66,11 @@ def in_airflow(project):
 def run_dag(in_airflow, project):
     in_airflow("airflow", "db", "migrate")
 
-    def run(is_flight=False, **options):
+    def run(is_flight=False, is_market=False, **options):
         outcome = project / "outcome.json"
         script = ROOT / "tests/support/run_dag.py"
         arguments = ("-P", script, DAG_FILE, json.dumps(options), outcome)
-        in_airflow("python", *arguments, is_flight=is_flight)
+        in_airflow("python", *arguments, is_flight=is_flight, is_market=is_market)
         return json.loads(outcome.read_text())
 
     return run
@@ -111,6 +127,34 @@ def test_the_gate_stops_a_run_whose_regret_is_over_the_threshold(run_dag, projec
     assert run_gate(1.01 * share)["state"] == "success"
 
 
+def test_a_market_plans_each_day_and_keeps_a_day_that_is_cleared(run_dag, project):
+    edges, today = pq.read_table(project / "data/edges"), datetime.now(UTC).date()
+    users, lake, yesterday = (
+        edges["src"].unique(),
+        project / "lake/social_ads",
+        today - timedelta(1),
+    )
+    ads = pq.read_table(project / "data/ads.parquet")
+    tables = {
+        "data/market/ads": ads.append_column("end", [[today + timedelta(1)] * len(ads)]),
+        "data/market/users": pa.table({"user_id": users, "visit_rate": [0.5] * len(users)}),
+        "data/market/audiences": pa.table({"audience": ["x"], "user_id": users[:1]}),
+        "ad_server/impressions": events("x", [], None),
+        "ad_server/engagements": events("x", [], None),
+    }
+    for folder, table in tables.items():
+        saved(table, project / folder / "0.parquet")
+    first_day = {"is_market": True, "logical_date": f"{yesterday}T00:00:00+00:00"}
+    assert run_dag(**first_day)["state"] == "success"
+    assert run_dag(is_market=True, logical_date=None)["state"] == "success"
+    local = allocate(config="conf/market.toml", now=today, out=project / "expected", engine="local")
+    assert rows(stored(lake, str(today)).allocations) == rows(local.allocations) != []
+    assert "Ad market" in (project / f"reports/{today}.html").read_text()
+    files = sorted(lake.rglob("*"))
+    assert run_dag(**first_day)["state"] == "success"
+    assert sorted(lake.rglob("*")) == files
+
+
 def test_a_flight_plans_a_wave_a_day_until_its_last(run_dag, project):
     logs = {
         "shown": project / "ad_server/impressions",
@@ -133,8 +177,56 @@ def test_a_flight_plans_a_wave_a_day_until_its_last(run_dag, project):
         assert rows(wave) == rows(local.allocations) != []
         served = wave.select(["ad_id", "user_id"])
 
-    late = run_dag(is_flight=True, logical_date="2026-03-03T00:00:00+00:00")
-    assert (late["state"], late["tasks"]["allocate"][0]) == ("success", "skipped")
+    lake = sorted((project / "lake").rglob("*"))
+    for cleared_or_late in (DAY, "2026-03-03"):
+        run = run_dag(is_flight=True, logical_date=f"{cleared_or_late}T00:00:00+00:00")
+        assert (run["state"], run["tasks"]["allocate"][0]) == ("success", "skipped")
+    assert sorted((project / "lake").rglob("*")) == lake
+
+
+def test_a_scheduler_plans_only_today_beside_a_backfill(in_airflow, environment, project):
+    """The site dates its runs by data intervals, and the backfill may run all its days at once."""
+    today, port = datetime.now(UTC).date(), free_port()
+    environment |= {
+        "AIRFLOW__SCHEDULER__CREATE_CRON_DATA_INTERVALS": "true",
+        "AIRFLOW__API__BASE_URL": f"http://{HOST}:{port}",
+        "AIRFLOW__CORE__PARALLELISM": "2",
+        "NO_PROXY": HOST,
+    }
+    for log in ("impressions", "engagements"):
+        (project / "ad_server" / log).mkdir(parents=True)
+        (project / "ad_server" / log / "none.csv").write_text("ad_id,user_id\n")
+    dag, missed = "socialads_daily", [today - timedelta(days) for days in (2, 1)]
+    in_airflow("airflow", "db", "migrate")
+    in_airflow("airflow", "dags", "reserialize")
+    in_airflow("airflow", "dags", "unpause", dag)
+    dates = "--from-date", missed[0], "--to-date", missed[1]
+    in_airflow("airflow", "backfill", "create", "--dag-id", dag, *dates, "--max-active-runs", 2)
+
+    def finished_days():
+        with closing(sqlite3.connect(project / "airflow/airflow.db", timeout=60)) as database:
+            days = database.execute(
+                "SELECT date(logical_date), task_instance.state FROM dag_run JOIN task_instance "
+                "USING (dag_id, run_id) WHERE task_id = 'allocate' "
+                "AND dag_run.state IN ('success', 'failed') ORDER BY 1"
+            ).fetchall()
+        time.sleep(1)
+        return len(days) == 3 and days
+
+    api = as_documented(
+        *("airflow", "api-server", "--host", HOST, "--port", port, "--apps", "execution"),
+        is_flight=True,
+    )
+    scheduler = as_documented(
+        "airflow", "scheduler", "--skip-serve-logs", is_flight=True, last_day=today + timedelta(1)
+    )
+    api_log, log = project / "api.log", project / "scheduler.log"
+    with running(api, api_log, env=environment) as server:
+        wait_for(lambda: "Uvicorn running" in api_log.read_text(), server, api_log)
+        with running(scheduler, log, env=environment) as process:
+            days = wait_for(finished_days, process, log)
+    assert days == [*((str(day), "skipped") for day in missed), (str(today), "success")]
+    assert stored(project / "lake/social_ads", str(today)).run["settings"]["waves_left"] == 2
 
 
 def test_the_documented_databricks_operator_can_be_built(in_airflow):

@@ -5,6 +5,8 @@ import json
 import os
 import subprocess
 import sys
+import zlib
+from contextlib import closing
 from importlib.metadata import entry_points, version
 
 import numpy as np
@@ -15,8 +17,10 @@ import yaml
 
 from socialads_spark import InputError, Result, allocate, evaluate, learn
 from socialads_spark.demo import demo_tables
+from socialads_spark.engines.choice import start_engine
 from socialads_spark.engines.spark import worker as spark_worker
 from socialads_spark.engines.spark.dialect import collect_arrow, create_frame
+from socialads_spark.settings import Settings
 from tests.support.command import COMMAND, socialads
 from tests.support.doc_examples import ROOT, fenced_blocks
 from tests.support.logs import action_table, by_edge, edge_table, known_history
@@ -162,6 +166,15 @@ def test_a_graph_too_large_for_the_driver_asks_for_staging(monkeypatch):
         on_connect(edges(), ADS)
 
 
+def test_tasks_that_outweigh_a_message_reach_the_executors(tmp_path):
+    noise = np.random.default_rng(0).bytes(70 << 20)  # which no compression of the plan shrinks
+    tasks = [functools.partial(zlib.crc32, part) for part in (noise, noise[::-1])]
+    for task in tasks:
+        task.result_bytes = 0
+    with closing(start_engine(Settings(engine="spark", staging=tmp_path), {})) as engine:
+        assert list(engine.run(tasks)) == [task() for task in tasks]
+
+
 def test_a_missing_source_is_bad_input(tmp_path):
     with pytest.raises(InputError, match=r"(?s)^edges: .*nothing"):
         on_connect(tmp_path / "nothing", ADS)
@@ -238,10 +251,17 @@ def test_the_what_if_notebook(session, tmp_path):
     assert {bar.name for bar in bars.data} == {"007", "08"}
 
 
+def test_the_market_notebook(session, tmp_path):
+    _, lines, last = run_notebook("market.py", session, days="3", staging=str(tmp_path))
+    spent = {line.name: line.y[-1] for line in lines.data}
+    assert spent["flash-sale"] == pytest.approx(1, abs=0.25) and 0.1 < spent["city-break"] < 0.8
+    assert list(last.status[last.ad_id != "city-break"]) == ["ended", "on pace", "not started"]
+
+
 def test_the_pacing_notebook(session, tmp_path):
-    widgets = {"waves": "2", "precision": "0.05", "staging": str(tmp_path)}
+    widgets = {"waves": "3", "precision": "0.05", "staging": str(tmp_path)}
     lines, learnt = run_notebook("pacing.py", session, **widgets)
-    nothing, early, last = np.array([line.y for line in lines.data]).T
+    nothing, early, _, last = np.array([line.y for line in lines.data]).T
     assert not nothing.any() and early.mean() < last.mean()
     assert np.abs(last - 1).mean() < 0.15
     assert list(learnt.chance_factor) == pytest.approx(list(learnt.real_factor), abs=0.15)

@@ -15,6 +15,7 @@ from tests.support.spark_servers import spark_environment
 
 pytestmark = pytest.mark.spark
 
+AZURE_OPTION, AZURE_KEY = "fs.azure.account.key.lake.dfs.core.windows.net", "ZHVtbXkga2V5"
 DEFAULTS = """
 spark.master  local[2]
 spark.jars.packages  org.apache.hadoop:hadoop-aws:{hadoop}
@@ -23,6 +24,9 @@ spark.sql.warehouse.dir  {folder}/warehouse
 spark.sql.timestampType  TIMESTAMP_NTZ
 spark.sql.sources.partitionOverwriteMode  dynamic
 spark.sql.session.timeZone  Asia/Kolkata
+spark.eventLog.enabled  true
+spark.eventLog.compress  false
+spark.eventLog.dir  {folder}/events
 """
 HIVE_SITE = """<configuration><property>
 <name>javax.jdo.option.ConnectionURL</name><value>jdbc:derby:{folder}/metastore;create=true</value>
@@ -62,10 +66,12 @@ def test_a_run_keeps_the_sites_settings_and_uses_its_metastore_and_s3(s3, tmp_pa
     s3.put("ads/part-0", b"ad_id,budget,cpe\n007,30,1\n")
     s3.put("ads/part-1.csv", b"08,50,2\n")
 
-    # The credentials are in the options alone.
+    # The credentials are in the options alone, and the server's address in the environment.
+    given = {"AWS_ACCESS_KEY_ID": KEY_ID, "AWS_SECRET_ACCESS_KEY": SECRET, AZURE_OPTION: AZURE_KEY}
+    (tmp_path / "events").mkdir()
     environment = spark_environment(SPARK_CONF_DIR=str(tmp_path))
     environment = {name: v for name, v in environment.items() if v not in (KEY_ID, SECRET)}
-    command = [sys.executable, "-c", JOB, f"s3a://{s3.name}", json.dumps(s3.options)]
+    command = [sys.executable, "-c", JOB, f"s3a://{s3.name}", json.dumps(given)]
     done = subprocess.run(command, env=environment, cwd=tmp_path, capture_output=True, text=True)
     assert done.returncode == 0, done.stderr[-5000:]
 
@@ -75,6 +81,10 @@ def test_a_run_keeps_the_sites_settings_and_uses_its_metastore_and_s3(s3, tmp_pa
     assert rows(written.allocations) == rows(on_local().allocations) != []
     assert not [key for key in s3.contents() if key.endswith(".arrow")]
     assert (tmp_path / "metastore").is_dir()
+    logs = [path for path in (tmp_path / "events").rglob("*") if path.is_file()]
+    events = b"".join(map(Path.read_bytes, logs))
+    assert AZURE_OPTION.encode() in events
+    assert not [secret for secret in (AZURE_KEY, SECRET) if secret.encode() in events]
     for runs in (f"{s3.uri}/out/runs", tmp_path / "warehouse/sales.db/runs"):
         protocol = DeltaTable(runs, storage_options=options).protocol()
         assert (protocol.min_reader_version, protocol.min_writer_version) == (1, 2)

@@ -94,7 +94,7 @@ def python_seconds(cluster):
 
 
 def busy_executor(cluster, before):
-    """One that is well into a task. The first to sample compiles kernels, which takes seconds."""
+    """One that is well into a task. The first to sweep compiles kernels, which takes seconds."""
     with suppress(psutil.NoSuchProcess):
         now = python_seconds(cluster)
         return next((each for each in now if now[each] > before.get(each, 0) + 0.5), None)
@@ -103,12 +103,12 @@ def busy_executor(cluster, before):
 def test_allocate_from_a_zip_without_staging_survives_a_killed_executor(submit, cluster, project):
     log = project / "job.log"
     with submit(ALLOCATE_FROM_ZIP, log) as job:
-        wait_for(lambda: "Sampling RR sets" in log.read_text(), job, log)
+        wait_for(lambda: "Rating the users" in log.read_text(), job, log)
         before = python_seconds(cluster)
         wait_for(lambda: busy_executor(cluster, before), job, log).kill()
         assert job.wait(PATIENCE) == 0, log.read_text()[-5000:]
-    while_sampling = log.read_text().partition("Sampling RR sets")[2].partition("Choosing seeds")[0]
-    assert "ExecutorLostFailure" in while_sampling
+    while_rating = log.read_text().partition("Rating the users")[2].partition("Choosing seeds")[0]
+    assert "ExecutorLostFailure" in while_rating
 
     written = stored(project / "lake/social_ads", "2026-12-21")
     local = allocate(config="conf/run.toml", engine="local")

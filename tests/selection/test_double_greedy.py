@@ -5,11 +5,11 @@ import pytest
 
 from socialads_spark.diffusion.streams import stream
 from socialads_spark.selection.attention import Limits
+from socialads_spark.selection.bound import earned
 from socialads_spark.selection.double_greedy import double_greedy
 from socialads_spark.selection.paper import algorithm_4
-from socialads_spark.selection.plan import AdState, Plan
 from tests.support.exact import Tiny, random_tiny
-from tests.support.graphs import coverage_of, graph_of, plan_of, rr_sets_of
+from tests.support.graphs import graph_of, plan_of, ranked_plan, rating_of, rr_sets_of
 
 
 def exact_pair_chances(tiny):
@@ -64,11 +64,11 @@ def test_algorithm_4_drops_the_weakest_seed_of_a_full_ad():
 @pytest.mark.parametrize("penalty", [0.0, 1e-300, 1.0, 1e300])
 def test_a_million_users_and_any_penalty_cause_no_overflow(penalty):
     users = 1_000_000
-    coverage = coverage_of(users, rr_sets_of(graph_of(users, []), users), np.ones(users))
+    rating = rating_of(users, rr_sets_of(graph_of(users, []), users), np.ones(users))
     limits = Limits(np.ones(users, np.int32), 50.0, penalty, penalty)
-    plan = Plan([AdState(2000.0, 1.0, coverage)], limits, 0.003)
+    plan = ranked_plan([rating], [2000.0], [1.0], limits)
     with np.errstate(all="raise", under="ignore"):
         algorithm_4(plan, stream(0))
         worth_paying = 2000 if penalty == 0 else 50 + max(0, -math.log(penalty))
         assert plan.attention.seeds == pytest.approx(worth_paying, abs=3)
-        assert 0 < plan.objective <= 2000
+        assert 0 < earned(plan, np.array([2000.0])) <= 2000

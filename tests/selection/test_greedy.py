@@ -8,9 +8,8 @@ import pytest
 from socialads_spark.diffusion.rr_sets import sample_rr_sets
 from socialads_spark.diffusion.streams import stream
 from socialads_spark.selection.attention import Limits
-from socialads_spark.selection.greedy import Aim, fill
-from socialads_spark.selection.paper import algorithm_2
-from socialads_spark.selection.plan import AdState, Plan
+from socialads_spark.selection.greedy import Rule, fill
+from socialads_spark.selection.paper import algorithm_1, algorithm_2
 from socialads_spark.selection.sample import index_sample
 from tests.support.exact import Tiny, random_tiny
 from tests.support.graphs import (
@@ -18,6 +17,8 @@ from tests.support.graphs import (
     coverage_of,
     graph_of,
     plan_of,
+    ranked_plan,
+    rating_of,
     rr_sets_of,
     social_edges,
 )
@@ -69,9 +70,9 @@ def test_growing_a_sample_equals_indexing_it_at_once():
         assert np.array_equal(value, getattr(grown, name))
 
 
-@pytest.mark.parametrize("aim", [Aim.REVENUE, Aim.UTILITY])
+@pytest.mark.parametrize("overshoot_cost", [0.0, 1.0])
 @pytest.mark.parametrize("seed", range(6))
-def test_each_lazy_pick_is_the_best_of_a_plain_search(seed, aim):
+def test_each_lazy_pick_is_the_best_of_a_plain_search(seed, overshoot_cost):
     rng, ads = np.random.default_rng(seed), range(3)
     samples = [rr_sets_of(graph_of(USERS, social_edges(ad, USERS, 120)), 120, seed) for ad in ads]
     sets = [as_lists(rr_sets) for rr_sets in samples]
@@ -81,19 +82,18 @@ def test_each_lazy_pick_is_the_best_of_a_plain_search(seed, aim):
         rng.uniform(1, 2, 3),
         rng.integers(3, size=USERS),
     )
-    states = [
-        AdState(budgets[ad], cpes[ad], coverage_of(USERS, samples[ad], ctr[ad])) for ad in ads
-    ]
-    plan = Plan(states, Limits(attention.astype(np.int32), 14), 1e-9)
+    ratings = [rating_of(USERS, samples[ad], ctr[ad]) for ad in ads]
+    plan = ranked_plan(ratings, budgets, cpes, Limits(attention.astype(np.int32), 14), 1e-9)
     picks = []
-    for spare in range(13, -1, -1):  # one seed at a time, with the lazy search's state kept
+    for most in range(1, 15):  # each time from nothing, so that the lazy search runs throughout
         before = plan.seeds()
-        fill(plan, ads, aim, spare)
+        plan.clear(ads)
+        fill(plan, ads, Rule(True, False, overshoot_cost, float(most)))
         picks += [(ad, int(user)) for ad in ads for user in plan.seeds()[ad][len(before[ad]) :]]
 
     def worth(ad, users):
         value = cpes[ad] * plain_engagements(sets[ad], ctr[ad], users)
-        return min(value, budgets[ad]) if aim is Aim.REVENUE else -abs(value - budgets[ad])
+        return min(value, budgets[ad]) if not overshoot_cost else -abs(value - budgets[ad])
 
     def allowed_gains():
         now = [worth(ad, seeds[ad]) for ad in ads]
@@ -112,7 +112,7 @@ def test_each_lazy_pick_is_the_best_of_a_plain_search(seed, aim):
 def test_algorithm_1_earns_half_of_the_best_revenue(seed):
     tiny = random_tiny(seed)
     plan = plan_of(tiny)
-    fill(plan, plan.ads, Aim.REVENUE)
+    algorithm_1(plan)
     assert tiny.score(plan.seeds(), overshoot_counts=False) >= tiny.best(overshoot_counts=False) / 2
 
 

@@ -1,4 +1,4 @@
-"""The local search without the exhaustive one behind it, and the bound's parts."""
+"""The local search, and the bound's parts."""
 
 import itertools
 
@@ -8,7 +8,7 @@ import pytest
 from socialads_spark.selection.attention import Limits
 from socialads_spark.selection.bound import best_pairs, dual_bound, sampling_margin
 from socialads_spark.selection.greedy import fill_to_fit
-from socialads_spark.selection.local_search import LocalSearch
+from socialads_spark.selection.local_search import LocalSearch, Misses
 from tests.support.exact import random_tiny
 from tests.support.graphs import plan_of
 
@@ -21,9 +21,9 @@ def test_local_search_alone_comes_close_to_brute_force(unconstrained):
         plan, best = plan_of(tiny, passes=2000), tiny.best()
         fill_to_fit(plan, plan.ads)
         greedy.append(tiny.score(plan.seeds()) / best)
-        search = LocalSearch(plan, 10**9)
-        search.descend()
-        search.shake(np.random.default_rng(0), 100)
+        LocalSearch(Misses(plan, plan.terms["slack"]), plan.ads, 10**9).run(
+            np.random.default_rng(0)
+        )
         searched.append(tiny.score(plan.seeds()) / best)
     assert np.mean(searched) > max(0.99, np.mean(greedy))
     assert min(searched) > 0.9
@@ -57,8 +57,8 @@ def test_the_bound_holds_on_any_sample_and_is_tight_on_a_large_one(unconstrained
             tiny.__post_init__()
         plan, best = plan_of(tiny, passes), tiny.best(overshoot_counts=False)
         fill_to_fit(plan, plan.ads)
-        on_sample = dual_bound(plan)
-        assert on_sample + sampling_margin(plan.states, sum(tiny.budgets)) >= best
+        on_sample = dual_bound(plan, np.array(tiny.budgets))
+        assert on_sample + sampling_margin(plan, sum(tiny.budgets)) >= best
         ratios.append(on_sample / best)
     if passes > 100:
         assert min(ratios) > 0.98

@@ -9,7 +9,7 @@ from deltalake import DeltaTable, write_deltalake
 
 from socialads_spark.sources.text import unpack
 from tests.support.doc_examples import fenced_blocks
-from tests.support.layouts import LAYOUTS, REFUSED, STALE, write
+from tests.support.layouts import EMPTY_RESULTS, LAYOUTS, REFUSED, STALE, write
 from tests.support.stars import ADS, BEST, BIG, EDGES, changed, pairs, refusal, run, saved
 
 
@@ -26,6 +26,18 @@ def test_layouts(layout, tmp_path):
 @pytest.mark.parametrize(("files", "path", "words"), REFUSED.values(), ids=REFUSED)
 def test_refused_layouts(files, path, words, tmp_path):
     assert words in refusal(write(tmp_path, files) / path)
+
+
+@pytest.mark.parametrize("files", EMPTY_RESULTS.values(), ids=EMPTY_RESULTS)
+def test_an_empty_result_is_the_first_days_log(files, tmp_path):
+    log = write(tmp_path, files)
+    assert_best(run(shown=log, engaged=log, users=log, clicks=log, where="engaged:kind = 'click'"))
+    assert "edges: the table is empty" in refusal(log)
+    assert "ads: " in refusal(EDGES, log)
+
+
+def test_an_empty_file_that_is_no_part_is_refused(tmp_path):
+    assert "engaged: " in refusal(engaged=write(tmp_path, {"download.csv": ""}))
 
 
 def test_a_streams_folder_needs_spark(tmp_path):

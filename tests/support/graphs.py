@@ -11,7 +11,8 @@ from socialads_spark.diffusion.streams import stream
 from socialads_spark.diffusion.thinning import KEEP_ALL
 from socialads_spark.selection.attention import Limits
 from socialads_spark.selection.coverage import Coverage
-from socialads_spark.selection.plan import AdState, Plan
+from socialads_spark.selection.plan import Plan
+from socialads_spark.selection.ratings import Rating
 from socialads_spark.selection.sample import index_sample
 
 
@@ -48,20 +49,34 @@ def as_lists(rr_sets):
     return [part.tolist() for part in np.split(rr_sets.members, np.cumsum(rr_sets.sizes)[:-1])]
 
 
-def coverage_of(users, rr_sets, ctr, cap=KEEP_ALL.cap):
+def rating_of(users, rr_sets, ctr, cap=KEEP_ALL.cap):
     sample = index_sample(users, cap, [rr_sets])
-    return Coverage(sample, np.asarray(ctr, float)[sample.users])
+    means, ctr = np.zeros(len(sample.users), np.float32), np.asarray(ctr, float)[sample.users]
+    return Rating(sample.users, users, means, sample=sample, ctr=ctr)
+
+
+def coverage_of(*arguments):
+    return Coverage(rating_of(*arguments))
+
+
+def ranked_plan(ratings, budgets, cpes, limits, precision=0.003):
+    plan = Plan(cpes, limits)
+    plan.terms["aim"] = np.divide(budgets, cpes)
+    plan.terms["slack"] = precision * plan.terms["aim"]
+    plan.rate(dict(enumerate(ratings)))
+    plan.rank(plan.ads, 1.0)
+    return plan
 
 
 def plan_of(tiny, passes=4000):
-    states = []
+    ratings = []
     for ad, edges in enumerate(tiny.edges):
         rr_sets = rr_sets_of(graph_of(tiny.users, edges), passes * tiny.users, ad)
-        coverage = coverage_of(tiny.users, rr_sets, tiny.ctr[ad])
-        states.append(AdState(tiny.budgets[ad], tiny.cpes[ad], coverage))
+        ratings.append(rating_of(tiny.users, rr_sets, tiny.ctr[ad]))
     names = ("max_seeds", "user_penalty", "total_penalty")
     terms = [float(tiny.options.get(name, math.inf)) for name in names]
-    return Plan(states, Limits(tiny.attention.astype(np.int32), *terms), 0.003)
+    limits = Limits(tiny.attention.astype(np.int32), *terms)
+    return ranked_plan(ratings, tiny.budgets, tiny.cpes, limits)
 
 
 def cynetdiff_spread(users, edges, seeds, ctr, trials):

@@ -6,7 +6,7 @@ import pyarrow as pa
 from deltalake import write_deltalake
 from pyarrow import feather, orc
 
-from tests.support.stars import EDGES, changed, saved
+from tests.support.stars import EDGES, EDGES_PER_AD, changed, saved
 
 # A deleted user, who would be the best seed.
 STALE = pa.table({"src": [66] * 3, "dst": [67, 68, 69], "p": [1.0] * 3})
@@ -87,6 +87,27 @@ def json_parts(folder):
     return write(folder, {"a.json": "".join(lines[:4]), "b.json": lines[4], "_SUCCESS": ""})
 
 
+def databricks_writes(folder):
+    """Write 1 was replaced by 2, one of whose tasks ran twice. 3 failed, and 4 lost its marks."""
+    part = "part-0000{1}-tid-{0}-5e3c-7-1-c000.snappy.parquet".format
+    files = {part(1, 0): STALE, part(2, 0): EDGES[:3], part(2, 1): STALE, part(3, 0): STALE}
+    files |= {part(4, 0): EDGES[3:], "_started_2": "", "_started_3": "", "_committed_3": ""}
+    files["_committed_1"] = json.dumps({"added": [part(1, 0)], "removed": []})
+    files["_committed_2"] = json.dumps({"added": [part(2, 0)], "removed": [part(1, 0)]})
+    write(folder / "day=1", files)
+    return folder
+
+
+def renamed_column(folder):
+    later = EDGES[3:].rename_columns(["src", "dst", "probability"])
+    return write(folder, {"a.parquet": EDGES[:3], "b b%.parquet": later, "c.parquet": EDGES[:0]})
+
+
+def widened_column(folder):
+    narrow = changed(EDGES[:3], dst=EDGES["dst"][:3].cast("int32"))
+    return write(folder, {"a.parquet": narrow, "b.parquet": EDGES[3:]})
+
+
 LAYOUTS = {
     layout.__name__: layout
     for layout in (
@@ -100,9 +121,23 @@ LAYOUTS = {
         orc_parts,
         arrow_file,
         json_parts,
+        databricks_writes,
+        renamed_column,
+        widened_column,
     )
 }
 
+
+def _with_an_ad_in(name):
+    return {"a.parquet": EDGES, "b.parquet": EDGES, f"{name}.parquet": EDGES_PER_AD}
+
+
+# What Spark leaves of a result with no rows.
+EMPTY_RESULTS = {
+    "a mark": {"_SUCCESS": ""},
+    "a mark for each day": {"day=1/_SUCCESS": "", "day=2/_SUCCESS": ""},
+    "an empty part": {"_SUCCESS": "", "part-00000-5e3c-c000.json": ""},
+}
 _LOOSE = {"day=1/a.parquet": EDGES, "day=1/b.parquet": STALE}
 _ICEBERG = {"metadata/v2.metadata.json": "{}"} | {f"data/{k}": v for k, v in _LOOSE.items()}
 _DELTA = {"_delta_log/00000000000000000000.json": "{}"} | _LOOSE
@@ -117,6 +152,11 @@ REFUSED = {
     "delta below": ({f"x/{k}": v for k, v in _DELTA.items()}, "", "holds Delta tables"),
     "a glob over delta": ({f"x/{k}": v for k, v in _DELTA.items()}, "*/*/a*", "holds Delta tables"),
     "hive acid": ({"delta_0000001_0000001_0000/bucket_00000": "x"}, "", "transactional Hive"),
+    "a failed write": ({"part-0-tid-7-a.parquet": EDGES, "_started_7": ""}, "", "no files of data"),
+    "a damaged commit": ({"part-0-tid-7-a.parquet": EDGES, "_committed_7": "{"}, "", "damaged"),
+    "an unfinished write": ({"_temporary/0/a.parquet": EDGES}, "", "no files of data"),
+    "a column in later files": (_with_an_ad_in("b"), "", "differ in their columns"),
+    "a column in earlier files": (_with_an_ad_in("a"), "", "differ in their columns"),
     "a glob of nothing": (_LOOSE, "*.csv", "there is nothing at"),
     "a version of files": (_LOOSE, "day=1@v0", "no Delta table"),
     "another width": ({"a.csv": "src,dst,p\n1,2,1\n", "b.csv": "3,4\n"}, "", "does not go with"),

@@ -2,6 +2,7 @@
 
 import heapq
 from collections import defaultdict
+from itertools import zip_longest
 
 import numpy as np
 import pyarrow as pa
@@ -23,13 +24,18 @@ def action_table(rows) -> pa.Table:
     return pa.table(dict(zip(names, map(list, zip(*rows, strict=True)), strict=False)))
 
 
-def play(rng, chances, items, lag=2 * HOUR, days=(0, DAYS), unprompted=1) -> list[tuple]:
-    """(user, item, seconds) for independent cascades, cut off at the last of the days."""
+def play(
+    rng, chances, items, lag=2 * HOUR, days=(0, DAYS), unprompted=1, appeals=()
+) -> list[tuple]:
+    """(user, item, seconds) for independent cascades, cut off at the last of the days.
+
+    An item's appeal, which is 1 unless `appeals` has one for each, makes p into 1 - (1 - p)^appeal.
+    """
     followers = defaultdict(list)
     for (src, dst), p in chances.items():
         followers[src].append((dst, p))
     users, rows = sorted({user for edge in chances for user in edge}), []
-    for item in items:
+    for item, appeal in zip_longest(items, appeals, fillvalue=1):
         posted = rng.uniform(*days) * DAY
         delays = [0, *rng.exponential(DAY, rng.poisson(unprompted))]
         due = sorted((posted + delay, users[rng.integers(len(users))]) for delay in delays)
@@ -41,7 +47,7 @@ def play(rng, chances, items, lag=2 * HOUR, days=(0, DAYS), unprompted=1) -> lis
             done.add(user)
             rows.append((user, item, START + int(time)))
             for follower, p in followers[user]:
-                if rng.random() < p:
+                if rng.random() < 1 - (1 - p) ** appeal:
                     heapq.heappush(due, (time + lag * rng.gamma(2, 0.5), follower))
     return rows
 

@@ -81,7 +81,7 @@ def running(command: list, log: Path, **options) -> Iterator[subprocess.Popen]:
 
 
 @contextmanager
-def _server(
+def server(
     command: list, log: Path, ready: str, environment: Mapping[str, str]
 ) -> Iterator[psutil.Process]:
     with running(command, log, env=environment, cwd=log.parent) as process:
@@ -92,7 +92,7 @@ def _server(
         yield psutil.Process(process.pid)
 
 
-def _free_port() -> int:
+def free_port() -> int:
     with socket.create_server((HOST, 0)) as probe:
         return probe.getsockname()[1]
 
@@ -106,7 +106,7 @@ class Cluster:
 @contextmanager
 def standalone_cluster(folder: Path, environment: Mapping[str, str]) -> Iterator[Cluster]:
     """A master, and two workers of one core each."""
-    port = _free_port()
+    port = free_port()
     url = f"spark://{HOST}:{port}"
     environment = {**environment, "SPARK_MASTER_OPTS": "-Dspark.master.rest.enabled=false"}
 
@@ -116,7 +116,7 @@ def standalone_cluster(folder: Path, environment: Mapping[str, str]) -> Iterator
             f"org.apache.spark.deploy.{kind}",
         ]
         command += ["--host", HOST, "--webui-port", "0", *arguments]
-        return stack.enter_context(_server(command, folder / f"{name}.log", ready, environment))
+        return stack.enter_context(server(command, folder / f"{name}.log", ready, environment))
 
     with ExitStack() as stack:
         daemon("master", "master.Master", "I have been elected leader", "--port", str(port))
@@ -131,7 +131,7 @@ def standalone_cluster(folder: Path, environment: Mapping[str, str]) -> Iterator
 @contextmanager
 def connect_server(folder: Path) -> Iterator[str]:
     """A Connect server that has Delta Lake, lacks GraphFrames, and tries each task twice."""
-    port, environment = _free_port(), spark_environment(PYSPARK_PYTHON=sys.executable)
+    port, environment = free_port(), spark_environment(PYSPARK_PYTHON=sys.executable)
     settings = {
         "spark.connect.grpc.binding.address": HOST,
         "spark.connect.grpc.binding.port": port,
@@ -147,5 +147,5 @@ def connect_server(folder: Path) -> Iterator[str]:
     command += [word for key, value in settings.items() for word in ("--conf", f"{key}={value}")]
     command += ["--class", "org.apache.spark.sql.connect.service.SparkConnectServer"]
     log = folder / "server.log"
-    with _server([*command, "spark-internal"], log, "Spark Connect server started", environment):
+    with server([*command, "spark-internal"], log, "Spark Connect server started", environment):
         yield f"sc://{HOST}:{port}"

@@ -9,7 +9,7 @@ from socialads_spark.engines.local.store import LocalStore
 from socialads_spark.sources.locations import Location
 from socialads_spark.sources.opening import open_paths, paths_in
 from socialads_spark.sources.parts import Source
-from socialads_spark.sources.schemas import Reading
+from socialads_spark.sources.reading import Reading
 
 
 class LocalEngine(Engine):

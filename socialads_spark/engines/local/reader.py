@@ -1,5 +1,7 @@
 """Input tables without Spark: files through pyarrow, and Delta tables through deltalake."""
 
+from collections.abc import Collection
+from itertools import compress
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -9,9 +11,10 @@ from socialads_spark.sources.files import open_files
 from socialads_spark.sources.finding import DELTA, LoggedTable
 from socialads_spark.sources.in_memory import library_of
 from socialads_spark.sources.locations import Location
+from socialads_spark.sources.nested import column_paths, picked, roots_of
 from socialads_spark.sources.opening import open_table, partition_columns
-from socialads_spark.sources.parts import Source, source_of
-from socialads_spark.sources.schemas import Reading
+from socialads_spark.sources.parts import Source, kept_rows, source_of
+from socialads_spark.sources.reading import Reading
 from socialads_spark.sources.storage import ArrowListing
 
 if TYPE_CHECKING:
@@ -40,17 +43,35 @@ def _read(
 ) -> Source:
     schema = delta_schema(delta)
     wanted = partition_columns(table, schema.names).items()
-    where = " AND ".join(_equals(schema.field(name), value) for name, value in wanted) or "true"
-    columns = reading.match(schema.names)
-    rows = query_delta(delta, table.root, list(columns.values()), where)
+    tests = [_is_among(schema.field(name), {value}) for name, value in wanted]
+    present = column_paths(schema)
+    columns = reading.match(present)
+    where = " AND ".join([*tests, *_partition_tests(delta, schema, reading)]) or "true"
+    rows = query_delta(delta, table.root, roots_of(columns.values(), present), where)
     about = about | {"delta_version": delta.version()}
-    return source_of(reading.schema.name, [rows.rename_columns(list(columns))], about)
+    return kept_rows(source_of(reading.schema.name, [picked(rows, columns)], about), reading.where)
 
 
-def _equals(column: pa.Field, value: str | None) -> str:
-    if value is None:
-        return f"{quoted(column.name)} IS NULL"
-    literal = "'{}'".format(value.replace("'", "''"))
+def _partition_tests(delta: "DeltaTable", schema: pa.Schema, reading: Reading) -> list[str]:
+    """Return SQL by which deltalake skips the partitions that the conditions rule out."""
+    names = reading.where.columns_among(delta.metadata().partition_columns)
+    partitions = delta.partitions() if names else []
+    types = {name: schema.field(name).type for name in names}
+    if (is_open := reading.where.may_keep(partitions, types)).all():
+        return []
+    kept = list(compress(partitions, is_open))
+    return [
+        _is_among(schema.field(name), values)
+        for name in names
+        if (values := {each[name] for each in kept}) != {each[name] for each in partitions}
+        and not pa.types.is_timestamp(types[name])
+    ]
+
+
+def _is_among(column: pa.Field, values: Collection[str | None]) -> str:
+    literals = ["'{}'".format(value.replace("'", "''")) for value in values if value is not None]
     if pa.types.is_boolean(column.type):
-        literal = f"CAST({literal} AS BOOLEAN)"
-    return f"{quoted(column.name)} = {literal}"
+        literals = [f"CAST({literal} AS BOOLEAN)" for literal in literals]
+    tests = [f"{quoted(column.name)} IN ({', '.join(sorted(literals))})"] * bool(literals)
+    tests += [f"{quoted(column.name)} IS NULL"] * (None in values)
+    return f"({' OR '.join(tests) or 'false'})"

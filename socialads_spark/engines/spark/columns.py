@@ -1,17 +1,25 @@
 """Columns in Spark's terms, with their metadata."""
 
+from collections.abc import Collection
 from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
 from socialads_spark.sources.checks import is_list, is_text
+from socialads_spark.sources.nested import steps_to
 
 if TYPE_CHECKING:
+    from pyspark.sql import Column, DataFrame
     from pyspark.sql.types import StructType
 
 
 def quoted(name: str) -> str:
     return f"`{name.replace('`', '``')}`"
+
+
+def field_at(frame: "DataFrame", path: str, present: Collection[str]) -> "Column":
+    """Return a column of the frame, or a nested field of one."""
+    return frame[".".join(map(quoted, steps_to(path, present)))]
 
 
 def spark_schema(schema: pa.Schema) -> "StructType":

@@ -14,7 +14,7 @@ import pyarrow as pa
 from socialads_spark.engines.base import Engine, Outcome, Task
 from socialads_spark.engines.local.reader import open_object
 from socialads_spark.engines.spark import worker
-from socialads_spark.engines.spark.columns import quoted
+from socialads_spark.engines.spark.columns import field_at
 from socialads_spark.engines.spark.dialect import (
     arrow_schema,
     collect_arrow,
@@ -23,7 +23,9 @@ from socialads_spark.engines.spark.dialect import (
     is_connect,
 )
 from socialads_spark.engines.spark.errors import SparkFailure, spark_errors
+from socialads_spark.engines.spark.pruning import pruned
 from socialads_spark.engines.spark.shipping import (
+    DIRECT_BYTES,
     close_staging,
     open_staging,
     share_table,
@@ -37,9 +39,17 @@ from socialads_spark.errors import InputError
 from socialads_spark.machine import size_text
 from socialads_spark.settings import Settings
 from socialads_spark.sources.in_memory import library_of
+from socialads_spark.sources.nested import column_paths
 from socialads_spark.sources.opening import open_paths, paths_in
-from socialads_spark.sources.parts import Part, Source, TablePart, column_types, field_metadata
-from socialads_spark.sources.schemas import Reading
+from socialads_spark.sources.parts import (
+    Part,
+    Source,
+    TablePart,
+    column_types,
+    field_metadata,
+    kept_rows,
+)
+from socialads_spark.sources.reading import Reading
 from socialads_spark.sources.staging import InMemoryTable, StagedTable
 from socialads_spark.sources.undirected import BOTH_WAYS
 
@@ -50,6 +60,7 @@ PARTITION_BYTES = 32 << 20
 MOST_UNSTAGED_BYTES = 800 << 20  # one graph, under Spark's default result limit of 1 GB
 PAGERANK_STEPS = 10
 STAGED_TABLES = ("edges", "actions", "clicks")  # these may be too large for the driver's JVM
+FILTERED_LOGS = ("shown", "engaged")  # and so may these be, until a condition has cut them down
 # Without the jar, classic Spark misses a class, and a Connect server the plugin for the message.
 # Through Connect, graphframes-py 0.11 fails in its own class, jar or not.
 _NO_GRAPHFRAMES = re.compile(r"graphframe|no handler found for extension", re.IGNORECASE)
@@ -85,19 +96,32 @@ class SparkEngine(Engine):
                 return self._open_frame(frame, reading, {"source": "Spark DataFrame"})
         return open_object(table, reading)
 
-    def _open_frame(self, frame: "DataFrame", reading: Reading, about: dict[str, Any]) -> Source:
-        columns = reading.match(frame.columns).items()
-        frame = frame.select(*(frame[quoted(own)].alias(ours) for ours, own in columns))
+    def _open_frame(
+        self,
+        frame: "DataFrame",
+        reading: Reading,
+        about: dict[str, Any],
+        columns: dict[str, str] | None = None,
+    ) -> Source:
+        """`columns` maps our names to the frame's, where they have been matched already."""
+        present = column_paths(arrow_schema(frame.schema))
+        columns = columns or reading.match(present)
+        frame = pruned(frame, reading.where)
+        frame = frame.select(
+            *(field_at(frame, path, present).alias(ours) for ours, path in columns.items())
+        )
         metadata = field_metadata(arrow_schema(frame.schema))
         with self._explained():
             frame, symmetric = _obey_type(frame)
-            if reading.schema.name in STAGED_TABLES:
+            name = reading.schema.name
+            if name in STAGED_TABLES or (name in FILTERED_LOGS and reading.where):
                 parts = self._stage(frame)
             else:
                 rows = collect_arrow(frame)
                 parts = [TablePart(InMemoryTable(rows), 0, len(rows))]
         types = column_types(arrow_schema(frame.schema))
-        return Source(parts, types, about, symmetric=symmetric, metadata=metadata)
+        source = Source(parts, types, about, symmetric=symmetric, metadata=metadata)
+        return kept_rows(source, reading.where)
 
     def _stage(self, frame: "DataFrame") -> list[Part]:
         """Read the rows once, so that a source that changes cannot give two answers."""
@@ -139,7 +163,7 @@ class SparkEngine(Engine):
         count = min(len(tasks), max(self.width, sum(sizes) // PARTITION_BYTES + 1))
         # Neighbours share a graph, so they go to one worker.
         spans = list(itertools.pairwise(len(tasks) * cut // count for cut in range(count + 1)))
-        groups = [(a, pickle.dumps(list(tasks[a:b]))) for a, b in spans]
+        groups = self._sendable([(a, pickle.dumps(list(tasks[a:b]))) for a, b in spans])
         work = functools.partial(worker.run_tasks, groups)
         with self._explained():
             outcomes = self.spark.range(0, count, 1, count).mapInArrow(work, OUTCOME_SCHEMA)
@@ -154,6 +178,15 @@ class SparkEngine(Engine):
         del rows
         for own in pieces:
             yield decode([own.pop(piece) for piece in range(len(own))])
+
+    def _sendable(
+        self, groups: Sequence[tuple[int, bytes]]
+    ) -> Sequence[tuple[int, bytes | StagedTable]]:
+        """Send large tasks as files, as Spark Connect takes a plan in one message of 128 MB."""
+        if not is_connect(self.spark) or sum(len(tasks) for _, tasks in groups) <= DIRECT_BYTES:
+            return groups
+        tables = ((a, pa.table({"tasks": pa.array([b], pa.large_binary())})) for a, b in groups)
+        return [(first, self.share(InMemoryTable(table))) for first, table in tables]
 
     @contextmanager
     def _explained(self) -> Iterator[None]:

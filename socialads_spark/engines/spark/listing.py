@@ -1,21 +1,28 @@
-"""Listing files as Spark sees them, by the DataFrame API alone, which Spark Connect also has."""
+"""Listing files as Spark sees them, by the DataFrame API, which Spark Connect also has."""
 
 import functools
+import os
 import posixpath
 import re
-from typing import TYPE_CHECKING
+from contextlib import closing
+from itertools import islice
+from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
 from socialads_spark.engines.spark.dialect import is_connect
 from socialads_spark.engines.spark.errors import spark_errors
-from socialads_spark.sources.finding import LOG_FOLDERS
+from socialads_spark.engines.spark.options import hadoop_options
+from socialads_spark.sources.commit_marks import MARK
+from socialads_spark.sources.finding import LOG_FOLDERS, SUCCESS
 from socialads_spark.sources.locations import Location
 from socialads_spark.sources.storage import ArrowListing
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
-_NOTHING_THERE = re.compile(r"PATH_NOT_FOUND|Path does not exist")
+# HDFS takes a path below a file for a breach of permissions.
+_NOTHING_THERE = re.compile(r"PATH_NOT_FOUND|Path does not exist|is not a directory")
+_PARTITION_LEVELS = 4  # as in year/month/day/hour
 
 
 def is_on_this_machine(spark: "SparkSession", location: Location) -> bool:
@@ -48,28 +55,55 @@ class SparkListing(ArrowListing):
             for depth in range(1, max(name.count("/") for name in names) + 1):
                 logs = "*/" * depth + f"{{{','.join(LOG_FOLDERS)}}}"
                 names += self.visible_names(root, logs) or []
+        elif names is not None:  # it never lists SUCCESS, but tells whether a pattern matches one
+            marks = (
+                posixpath.join(pattern, "*/" * n, SUCCESS) for n in range(_PARTITION_LEVELS + 1)
+            )
+            names += islice((m for m in marks if self.visible_names(root, m) is not None), 1)
         return names
+
+    def commit_marks(self, folder: Location) -> dict[str, bytes]:
+        """No DataFrame can hold a file whose name begins with `_`, so this needs the JVM.
+
+        A Connect client has none, and relies on the server: Databricks obeys the marks as it lists.
+        """
+        is_left_to_spark = is_connect(self.spark) or "DATABRICKS_RUNTIME_VERSION" in os.environ
+        if is_left_to_spark or is_on_this_machine(self.spark, folder):
+            return super().commit_marks(folder) if folder.local_path else {}
+        spark: Any = self.spark
+        with spark_errors(OSError, "", dict(folder.options)):
+            settings = spark._jsparkSession.sessionState().newHadoopConf()
+            for name, value in hadoop_options(spark, folder).items():
+                settings.set(name, value)
+            pattern = spark._jvm.org.apache.hadoop.fs.Path(f"{folder.spark_pattern}/_*")
+            filesystem, marks = pattern.getFileSystem(settings), {}
+            for path in (entry.getPath() for entry in filesystem.globStatus(pattern)):
+                if MARK.fullmatch(path.getName()):
+                    with closing(filesystem.open(path)) as file:
+                        content = spark._jvm.org.apache.commons.io.IOUtils.toByteArray(file)
+                    marks[path.getName()] = bytes(content)
+            return marks
 
     def visible_names(
         self, root: Location, pattern: str = "", committed: bool = False
     ) -> list[str] | None:
         """With `committed`, only the files that a streaming job's log lists."""
         path = f"{root.spark_pattern}/{pattern}" if pattern else root.spark_pattern
-        reader = self.spark.read.format("binaryFile").options(**root.spark_options)
+        reader = self.spark.read.format("binaryFile").options(**hadoop_options(self.spark, root))
         reader = reader.option("recursiveFileLookup", not committed)
         with spark_errors(OSError, "", dict(root.options)):
             try:
                 # Given one path, Spark looks for a stream's log, and logs a trace if none is there.
                 files = reader.load(path if committed else [path, path])
-                return sorted({_relative(unquote(uri), root) for uri in files.inputFiles()})
+                return sorted({relative_name(uri, root) for uri in files.inputFiles()})
             except Exception as error:
                 if _NOTHING_THERE.search(str(error)):
                     return None
                 raise
 
 
-def _relative(uri: str, root: Location) -> str:
-    """Spark may add a scheme and a host, and takes `.` and `..` out of a path."""
+def relative_name(uri: str, root: Location) -> str:
+    """Return a file's path from the root. Spark may add a host, and takes out `.` and `..`."""
     below_host = root.path.partition("/")[2]
     top = posixpath.normpath(f"/{below_host}").rstrip("/")
-    return re.sub(r"^[\w+.-]+:(//[^/]*)?", "", uri).removeprefix(top).lstrip("/")
+    return re.sub(r"^[\w+.-]+:(//[^/]*)?", "", unquote(uri)).removeprefix(top).lstrip("/")

@@ -4,6 +4,7 @@ import atexit
 import functools
 import hashlib
 import shutil
+import stat
 import tempfile
 import uuid
 import weakref
@@ -14,6 +15,7 @@ from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
+from socialads_spark.engines.spark import termination
 from socialads_spark.engines.spark.columns import plain_schema, spark_schema
 from socialads_spark.engines.spark.dialect import create_frame, is_connect
 from socialads_spark.engines.spark.errors import spark_errors
@@ -27,6 +29,7 @@ if TYPE_CHECKING:
 
 DIRECT_BYTES = 16 << 20  # larger tables bypass the heap of the driver's JVM
 SLICE_BYTES = 128 << 20  # of a large table, for one task
+_REMOVAL_TRIES = 3  # a task that still runs may add a file to a folder that is being removed
 
 _sent: "weakref.WeakKeyDictionary[Any, set[Path]]" = weakref.WeakKeyDictionary()
 
@@ -48,15 +51,33 @@ def open_staging(
         raise InputError(
             f"--staging: cannot write there ({reason}). Give another folder."
         ) from None
+    if folder.local_path:
+        _shut_out_readers(folder.local_path)
+    termination.on_termination(folder, functools.partial(_remove, folder))
     return Staging(folder)
+
+
+def _shut_out_readers(folder: Path) -> None:
+    """Executors may run as another user, but those who may not write here are no executors."""
+    with suppress(OSError):  # some mounts have no modes
+        mode = stat.S_IMODE(folder.stat().st_mode)
+        for writing, access in ((stat.S_IWGRP, stat.S_IRWXG), (stat.S_IWOTH, stat.S_IRWXO)):
+            mode = mode if mode & writing else mode & ~access
+        folder.chmod(mode)
 
 
 def close_staging(staging: Staging) -> None:
     open_staged.cache_clear()
     if staging.folder:
-        filesystem, path = staging.folder.filesystem()
+        _remove(staging.folder)
+        termination.forget(staging.folder)
+
+
+def _remove(folder: Location) -> None:
+    filesystem, path = folder.filesystem()
+    for _ in range(_REMOVAL_TRIES):
         with suppress(OSError):
-            filesystem.delete_dir(path)
+            return filesystem.delete_dir(path)
 
 
 def share_table(spark: "SparkSession", staging: Staging, table: pa.Table) -> StagedTable:
@@ -121,5 +142,7 @@ def ship_own_wheel(spark: "SparkSession") -> None:
 def _outbox() -> Path:
     """It lasts as long as the process: an executor that joins later fetches every added file."""
     folder = Path(tempfile.mkdtemp(prefix="socialads-"))
-    atexit.register(shutil.rmtree, folder, ignore_errors=True)
+    remove = functools.partial(shutil.rmtree, folder, ignore_errors=True)
+    atexit.register(remove)
+    termination.on_termination(folder, remove)
     return folder

@@ -2,13 +2,15 @@
 
 import re
 from collections.abc import Callable, Iterator, Sequence
-from itertools import groupby
+from itertools import accumulate, groupby
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from socialads_spark.engines.spark.columns import quoted
-from socialads_spark.engines.spark.dialect import collect_arrow
-from socialads_spark.engines.spark.listing import SparkListing, is_on_this_machine
+from socialads_spark.engines.spark.dialect import arrow_schema, collect_arrow
+from socialads_spark.engines.spark.file_groups import alike_files
+from socialads_spark.engines.spark.listing import SparkListing, is_on_this_machine, relative_name
+from socialads_spark.engines.spark.options import hadoop_options
 from socialads_spark.engines.spark.store import is_catalog_name, quote_name
 from socialads_spark.errors import InputError
 from socialads_spark.sources import formats
@@ -16,15 +18,21 @@ from socialads_spark.sources.files import columnar_format, open_contents, open_f
 from socialads_spark.sources.finding import DELTA, STREAM, File, LoggedTable, data_files
 from socialads_spark.sources.folder_columns import FolderColumns
 from socialads_spark.sources.locations import Location
+from socialads_spark.sources.nested import column_paths, roots_of
 from socialads_spark.sources.opening import partition_columns
 from socialads_spark.sources.parts import Source, join_sources
-from socialads_spark.sources.schemas import Reading
+from socialads_spark.sources.reading import Reading
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, DataFrameReader, SparkSession
+    from pyspark.sql.types import StructType
 
-OpenFrame = Callable[["DataFrame", Reading, dict[str, Any]], Source]
+OpenFrame = Callable[
+    ..., Source
+]  # takes a frame, its Reading, its `about`, and perhaps its columns
 
+FETCH_BYTES = 128 << 20  # of text files in one job, well under Spark's limit on results
+_URI = "_metadata.file_path"
 _COMMIT = re.compile(r"[0-9]{20}\.(json|checkpoint\..*)")
 _COLUMNAR_SUFFIXES = {"parquet": formats.PARQUET, "parq": formats.PARQUET, "orc": formats.ORC}
 _OTHER_SUFFIXES = {"csv", "tsv", "txt", "json", "jsonl", "xlsx", "gz", "bz2", "zst", "lz4", "zip"}
@@ -108,10 +116,13 @@ class SparkReader(SparkListing):
         kind = columnar_format(kinds | dict.fromkeys(unnamed, sniffed), about)
         if kind is None:
             return open_contents(files, self._contents(files, about), reading, about)
-        sources = [
-            self._open_frame(*self._columnar_frame(list(own), kind, reading), about)
-            for _, own in groupby(files, lambda file: file.root)
-        ]
+        sources = []
+        for root, (*group,) in groupby(files, lambda file: file.root):
+            folders = FolderColumns(group, reading)
+            match = folders.reading_of(group[0]).match
+            for alike, stored in alike_files(self._reader(root).format(kind.lower()), group, match):
+                frame, columns = self._columnar_frame(alike, kind, stored, folders)
+                sources.append(self._open_frame(frame, reading, about, columns))
         return join_sources(reading.schema.name, sources, about)
 
     def _format_of(self, file: File) -> str | None:
@@ -126,37 +137,51 @@ class SparkReader(SparkListing):
         from socialads_spark.sources.text.unpack import check_text_size
 
         size = 0
-        for file in files:
-            reader = self._reader(file.root).format("binaryFile")
-            found = reader.load(file.location.spark_pattern)
-            size += sum(row["length"] for row in found.select("length").collect())
+        for _, (*group,) in groupby(files, lambda file: file.root):
+            found = self._binary_files(group)
+            rows = found.select(_URI, "length").collect()
+            sizes = {relative_name(uri, group[0].root): length for uri, length in rows}
+            size += sum(sizes.values())
             check_text_size(size, about["source"])
-            yield b"".join(collect_arrow(found.select("content"))["content"].to_pylist())
+            ends = accumulate(sizes.get(file.relative, 0) for file in group)
+            for _, pairs in groupby(zip(group, ends, strict=True), lambda p: p[1] // FETCH_BYTES):
+                batch = [file for file, _ in pairs]
+                frame = found if batch == group else self._binary_files(batch)
+                uris, contents = collect_arrow(frame.select(_URI, "content")).to_pydict().values()
+                names = (relative_name(uri, batch[0].root) for uri in uris)
+                fetched = dict(zip(names, contents, strict=True))
+                # Spark has no row for an empty file.
+                yield from (fetched.pop(f.relative) if f.relative in sizes else b"" for f in batch)
+
+    def _binary_files(self, files: Sequence[File]) -> "DataFrame":
+        reader = self._reader(files[0].root).format("binaryFile")
+        return reader.load([file.location.spark_pattern for file in files])
 
     def _columnar_frame(
-        self, files: Sequence[File], kind: str, reading: Reading
-    ) -> tuple["DataFrame", Reading]:
+        self, files: Sequence[File], kind: str, stored: "StructType", folders: FolderColumns
+    ) -> tuple["DataFrame", dict[str, str]]:
         from pyspark.sql.types import LongType, StringType, StructType
 
-        first, folders = files[0], FolderColumns(files, reading)
+        first = files[0]
         reader = self._reader(first.root).format(kind.lower())
-        stored = reader.load(first.location.spark_pattern).schema
-        columns = folders.reading_of(first).match(stored.names)
-        schema = StructType([stored[own] for own in columns.values()])
+        present = column_paths(arrow_schema(stored))
+        columns = folders.reading_of(first).match(present)
+        keys = {name: key for name, key in folders.keys.items() if name not in columns}
+        keys |= folders.aside_keys(first)
+        roots = roots_of(columns.values(), present)
+        schema = StructType([stored[root] for root in roots if root not in keys.values()])
         # Left to itself, Spark would read the folder ad_id=007 as the number 7.
-        for name, key in folders.keys.items():
-            if name not in columns:
-                schema.add(key, LongType() if name in folders.integers else StringType())
-                columns[name] = key
-                reader = reader.option("basePath", first.root.spark_path)
+        integers = {folders.keys[name] for name in folders.integers}
+        for key in dict.fromkeys(keys.values()):
+            schema.add(key, LongType() if key in integers else StringType())
+            reader = reader.option("basePath", first.root.spark_path)
         frame = reader.schema(schema).load([file.location.spark_pattern for file in files])
-        ours = (frame[quoted(own)].alias(name) for name, own in columns.items())
-        return frame.select(*ours), Reading(reading.schema)
+        return frame, columns | keys
 
     def _reader(self, location: Location) -> "DataFrameReader":
         # A site may tell Spark to skip broken files, which would silently leave out their rows.
         strict = {"ignoreCorruptFiles": "false", "ignoreMissingFiles": "false"}
-        return self.spark.read.options(**location.spark_options, **strict)
+        return self.spark.read.options(**hadoop_options(self.spark, location), **strict)
 
 
 def _suffix(file: File) -> str:

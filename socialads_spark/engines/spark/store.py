@@ -19,6 +19,7 @@ from socialads_spark.engines.spark.dialect import (
 )
 from socialads_spark.engines.spark.errors import spark_errors
 from socialads_spark.engines.spark.listing import SparkListing, is_on_this_machine
+from socialads_spark.engines.spark.options import hadoop_options
 from socialads_spark.engines.spark.shipping import as_frame
 from socialads_spark.errors import InputError
 from socialads_spark.lake import local_folder
@@ -131,7 +132,7 @@ class _Folder:
     def __init__(self, spark: "SparkSession", location: Location) -> None:
         self._spark = spark
         self._location = location
-        self._options = location.spark_options
+        self._options = hadoop_options(spark, location)
         self.secrets = dict(location.options)
         self.local_folder = location.local_path if is_on_this_machine(spark, location) else None
 

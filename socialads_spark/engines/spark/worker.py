@@ -1,5 +1,6 @@
 """The functions that Spark runs on executors."""
 
+import os
 import pickle
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -11,6 +12,7 @@ import pyarrow as pa
 
 from socialads_spark.engines.staged_graph import load_graph
 from socialads_spark.errors import InputError
+from socialads_spark.sources.copies import keep_copies_in
 from socialads_spark.sources.locations import Location
 from socialads_spark.sources.parts import stage_rows
 from socialads_spark.sources.staging import StagedTable, Staging, open_staged
@@ -56,12 +58,16 @@ def decode(pieces: Sequence[Any]) -> Any:
     return outcome
 
 
-def run_tasks(groups: Sequence[tuple[int, bytes]], batches: Batches) -> Batches:
+def run_tasks(groups: Sequence[tuple[int, bytes | StagedTable]], batches: Batches) -> Batches:
     """Each input row names a group: the number of its first task, and its pickled tasks."""
+    if scratch := os.environ.get("SPARK_LOCAL_DIRS"):  # the executor's own, which end with it
+        keep_copies_in(Path(scratch.split(",")[0], "socialads"))
     try:
         for batch in batches:
             for group in batch["id"].to_pylist():
                 first, pickled = groups[group]
+                if not isinstance(pickled, bytes):
+                    pickled = pickled.load()["tasks"][0].as_py()
                 tasks = pickle.loads(pickled)[::-1]
                 for number in range(first, first + len(tasks)):
                     yield from _encode(number, tasks.pop())  # done tasks free what they hold

@@ -7,7 +7,8 @@ from dataclasses import replace
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from socialads_spark.sources.schemas import EDGES, Reading, TableSchema, bound_name, plain_name
+from socialads_spark.sources.reading import Reading
+from socialads_spark.sources.schemas import EDGES, TableSchema, bound_name, plain_name
 from socialads_spark.sources.text import declarations, edge_list, shapes
 from socialads_spark.sources.text.layout import (
     NUMBER,
@@ -35,6 +36,10 @@ def read_by_place(
     schema, renamed, declared = reading.schema, reading.renamed, delimiter
     delimiter = delimiter or edge_list.choose_delimiter(lines)
     is_graph = schema.name == EDGES.name
+    if is_graph:  # before its first line can pass for a size line
+        cells = [line.cells(delimiter) for line in lines if not line.is_comment]
+        if multiline := shapes.multiline_shape(cells):
+            raise messages.error(f"the rows look like {multiline}")
     size = declarations.size_line(lines, delimiter, messages) if is_graph else None
     rows = [line for line in lines if not line.is_comment][1 if size else 0 :]
     sample = [edge_list.row_cells(line, delimiter) or [""] for line in rows]

@@ -12,6 +12,7 @@ from socialads_spark.sources.schemas import (
     TableSchema,
     bound_name,
     is_numeral,
+    last_name,
     mapped_name,
     match_columns,
     plain_name,
@@ -22,6 +23,7 @@ SPACES = " "  # as a delimiter: any run of spaces and tabs
 DELIMITERS = ("\x01", "\t", ";", ",", "|", SPACES)
 NUMBER = re.compile(r"[-+]?[0-9]*[.,]?[0-9]+(e[-+]?[0-9]+)?", re.IGNORECASE)
 SAMPLE_LINES = 100
+_HEADER_MARKS = ("#", "%", "#Fields:")  # the last is that of IIS and CloudFront
 
 
 @dataclass(frozen=True)
@@ -188,7 +190,7 @@ def given_places(schema: TableSchema, renamed: Mapping[str, str], width: int) ->
 
 
 def _named_columns(cells: list[str], schema: TableSchema, renamed: Mapping[str, str]) -> set[str]:
-    present = set(map(plain_name, cells))
+    present = {plain_name(name) for cell in cells for name in (cell, last_name(cell))}
     placed = given_places(schema, renamed, len(cells))  # a cell `1` is no sign of a header
     return {
         ours
@@ -204,4 +206,4 @@ def _readings(lines: list[Line], delimiter: str | None) -> Iterator[tuple[Line, 
             marks.append(SPACES)
         for mark in [delimiter] if delimiter else marks:
             cells = line.cells(mark)
-            yield line, mark, cells[1:] if mark == SPACES and cells[0] in ("#", "%") else cells
+            yield line, mark, cells[1:] if mark == SPACES and cells[0] in _HEADER_MARKS else cells

@@ -1,12 +1,16 @@
 """From the bytes of a table's files to rows under our column names."""
 
 import re
+from collections.abc import Mapping
 
 import pyarrow as pa
 
 from socialads_spark.errors import InputError
 from socialads_spark.sources import formats
-from socialads_spark.sources.schemas import EDGES, Reading
+from socialads_spark.sources.checks import filtered
+from socialads_spark.sources.parts import with_constants
+from socialads_spark.sources.reading import Reading
+from socialads_spark.sources.schemas import EDGES
 from socialads_spark.sources.text import declarations, edge_list
 from socialads_spark.sources.text.decode import check_encoding, decode
 from socialads_spark.sources.text.headerless import follow_header, read_by_place
@@ -23,7 +27,9 @@ from socialads_spark.sources.text.rows import table_rows
 from socialads_spark.sources.text.split import split, with_doubled_quotes
 from socialads_spark.sources.text.unpack import is_workbook, unpack
 from socialads_spark.sources.text.values import typed_rows
-from socialads_spark.sources.text.workbook import SHEET_DELIMITER, sheet_as_csv
+from socialads_spark.sources.text.workbook import SHEET_DELIMITER, restore_times, sheet_as_csv
+
+Constants = Mapping[str, int | str | None]
 
 
 class TextParts:
@@ -46,9 +52,17 @@ class TextParts:
         return told
 
     def read(
-        self, data: bytes, reading: Reading, file_name: str, skip_empty: bool = False
+        self,
+        data: bytes,
+        reading: Reading,
+        file_name: str,
+        skip_empty: bool = False,
+        asides: Constants | None = None,
     ) -> pa.Table | None:
-        """The columns that were found. Nulls, ranges and repeats are not checked."""
+        """Return the columns that were found, in the rows that the conditions keep.
+
+        `asides` are those that the file's folders give. Nulls, ranges and repeats are not checked.
+        """
         if reading.decimal not in (None, ".", ","):
             raise InputError(f"--decimal is {reading.decimal!r}. Give . or ,")
         if reading.encoding:
@@ -58,28 +72,36 @@ class TextParts:
         self._bytes += len(data)
         if skip_empty and (not data or data.isspace()):
             return None
-        rows = self._read_unpacked(data, reading, messages)
+        rows = self._read_unpacked(data, reading, asides or {}, messages)
         for text in messages.warnings:
             key = re.sub(r"[0-9,]+|\(.*\)|'.*'", "", text)
             self._said.setdefault(key, []).append((messages, text))
         return rows
 
-    def _read_unpacked(self, data: bytes, reading: Reading, messages: Messages) -> pa.Table:
+    def _read_unpacked(
+        self, data: bytes, reading: Reading, asides: Constants, messages: Messages
+    ) -> pa.Table:
         if is_workbook(data):
             text = sheet_as_csv(data, reading.schema, reading.renamed, messages)
-            return self._read_text(text, SHEET_DELIMITER, reading, messages)
+            return self._read_text(text, SHEET_DELIMITER, reading, asides, messages)
         if formats.format_of(data) in (None, formats.JSON):
             formats.refuse_foreign(data, messages.table, messages.file_name)
             data = decode(data, reading.encoding, messages)
             formats.refuse_foreign(data, messages.table, messages.file_name)
         if kind := formats.format_of(data):
             self.is_typed = True
-            return formats.read_typed(data, kind, reading, messages.file_name)
+            rows = _with_asides(formats.read_typed(data, kind, reading, messages.file_name), asides)
+            return filtered(rows, reading.where.keeps(rows)) if reading.where else rows
         text = with_doubled_quotes(data)
-        return self._read_text(text, declared_delimiter(text), reading, messages)
+        return self._read_text(text, declared_delimiter(text), reading, asides, messages)
 
     def _read_text(
-        self, text: bytes, delimiter: str | None, reading: Reading, messages: Messages
+        self,
+        text: bytes,
+        delimiter: str | None,
+        reading: Reading,
+        asides: Constants,
+        messages: Messages,
     ) -> pa.Table:
         schema, lines = reading.schema, first_lines(text)
         is_graph = schema.name == EDGES.name
@@ -97,7 +119,8 @@ class TextParts:
             table, layout = read_by_place(text, lines, delimiter, reading, messages)
         if lines:
             self._agree(layout, symmetric, messages)
-        rows = typed_rows(table, schema, layout, reading.decimal, messages)
+        table = _with_asides(_named_asides(table, layout, reading), asides)
+        rows, table = typed_rows(table, reading, layout, messages)
         if "p" in rows.column_names:
             edge_list.check_not_counts(rows["p"], table["p"], layout, messages)
         return rows
@@ -114,3 +137,24 @@ class TextParts:
             )
         if symmetric and not self.symmetric:
             raise messages.error(f"the graph is symmetric, and in {name} it is not. Give one kind.")
+
+
+def _named_asides(table: pa.Table, layout: Layout, reading: Reading) -> pa.Table:
+    """Keep the asides of the columns that go by their places. With no header, ours name them."""
+    places = [str(position) for position in range(layout.width)]
+    ours = table.drop_columns(places)
+    if layout.header and len(layout.header) == layout.width:
+        present, keys = layout.header, places
+        found = {name: present[at] for name, at in layout.positions.items()}
+    else:
+        present = keys = [name for name in layout.positions if name in ours.column_names]
+        found = {name: name for name in present}
+    for name, column in reading.asides(present, found).items():
+        cells = table[keys[present.index(column)]]
+        is_sheet = layout.delimiter == SHEET_DELIMITER
+        ours = ours.append_column(name, restore_times(cells) if is_sheet else cells)
+    return ours
+
+
+def _with_asides(rows: pa.Table, asides: Constants) -> pa.Table:
+    return with_constants(rows.drop_columns(list(asides.keys() & rows.column_names)), asides)

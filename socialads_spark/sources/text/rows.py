@@ -17,7 +17,7 @@ def holds(mask: pa.ChunkedArray) -> bool:
 
 
 def table_rows(grid: pa.Table, layout: Layout, messages: Messages) -> pa.Table:
-    """Our columns, as text, with each row's `line` and its `first_cell` that is filled."""
+    """Return our columns and all by their places, each row's `line` and its first filled cell."""
     grid = _without(grid, reduce(pc.and_, map(pc.is_null, _cells(grid))))
     if not pc.all(pc.ascii_is_decimal(grid["0"]), skip_nulls=False).as_py():
         grid = _without(grid, _rules(grid))
@@ -33,6 +33,7 @@ def table_rows(grid: pa.Table, layout: Layout, messages: Messages) -> pa.Table:
         grid = _without(grid, reduce(pc.and_, names))  # as where files were joined
     _check_widths(grid, layout, messages)
     ours = {name: grid[str(position)] for name, position in layout.positions.items()}
+    ours |= {str(position): grid[str(position)] for position in range(layout.width)}
     return pa.table({**ours, "line": grid["line"], "first_cell": pc.coalesce(*_cells(grid))})
 
 

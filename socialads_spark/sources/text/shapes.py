@@ -56,6 +56,20 @@ def matrix_shape(sample: Sample) -> str | None:
     return None
 
 
+def multiline_shape(sample: Sample) -> str | None:
+    """A user and a count, and then so many lines of one neighbour each, as in `8 {}`."""
+    at, has_neighbours = 0, False
+    while at < len(sample):
+        if len(sample[at]) != 2 or not re.fullmatch("[0-9]{1,9}", sample[at][1]):
+            return None
+        neighbours = sample[at + 1 : at + 1 + int(sample[at][1])]
+        if not all(len(row) == 1 or row[1].startswith("{") for row in neighbours):
+            return None
+        at, has_neighbours = at + 1 + len(neighbours), has_neighbours or bool(neighbours)
+    remedy = _AS_GRAPH.format("read_multiline_adjlist")
+    return f"NetworkX's multiline adjacency list. {remedy}" if has_neighbours else None
+
+
 def _has_diagonal(sample: Sample) -> bool:
     """Nobody influences themselves."""
     return any(

@@ -70,6 +70,11 @@ def unpack(data: bytes, messages: Messages, earlier_bytes: int = 0) -> bytes:
         except InputError:
             raise
         except _DAMAGE as error:
+            if "too much memory" in str(error):
+                raise messages.error(
+                    "the data was packed with a long window (zstd --long), which is not read. "
+                    "Unpack it with zstd -d --long=31, and give the file that results."
+                ) from error
             raise messages.error(
                 f"the compressed data is cut short or damaged ({error}). "
                 "Download or save the file again."

@@ -5,8 +5,10 @@ from collections.abc import Iterable, Iterator
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from socialads_spark.sources.asides import aside, is_aside
 from socialads_spark.sources.nulls import AMONG_NUMBERS, nulled
-from socialads_spark.sources.schemas import Column, TableSchema
+from socialads_spark.sources.reading import Reading
+from socialads_spark.sources.schemas import Column
 from socialads_spark.sources.text import numbers
 from socialads_spark.sources.text.ids import Fault, id_faults, read_ids
 from socialads_spark.sources.text.layout import SPACES, Layout
@@ -26,8 +28,10 @@ _MOST_STRAYS = 3
 
 
 def typed_rows(
-    table: pa.Table, schema: TableSchema, layout: Layout, decimal: str | None, messages: Messages
-) -> pa.Table:
+    table: pa.Table, reading: Reading, layout: Layout, messages: Messages
+) -> tuple[pa.Table, pa.Table]:
+    """Return the rows that are no totals and meet the conditions: typed, and as they were given."""
+    schema, decimal = reading.schema, reading.decimal
     columns = [column for column in schema.columns if column.name in table.column_names]
     numeric = [column.name for column in columns if column.kind in _EXAMPLES]
     for name in numeric:
@@ -37,7 +41,8 @@ def typed_rows(
     def read(column: Column) -> pa.ChunkedArray:
         cells = table[column.name]
         if column.kind == "time":
-            return restore_times(cells)
+            # As an ad's start or end, a bare date is a whole day, which a timestamp would hide.
+            return restore_times(cells, as_text=schema.name == "ads")
         if column.name not in numeric or (column.kind == "weights" and numbers.holds_names(cells)):
             return cells
         return _numbers(cells, column, [table[name] for name in numeric], layout, decimal)
@@ -45,8 +50,15 @@ def typed_rows(
     typed = {column.name: read(column) for column in columns}
     totals, doubts = find_totals(pa.table(typed), schema, table["first_cell"])
     messages.warnings += doubts
-    if totals.any():
-        table = table.filter(pa.array(~totals))
+    is_kept = ~totals
+    if reading.where:
+        seen = {name: table[name] for name in table.column_names}
+        for name in numeric:  # so that `budget > 10` can read $1,200
+            if layout.header and typed[name].null_count == table[name].null_count:
+                seen[aside(layout.header[layout.positions[name]])] = typed[name]
+        is_kept[~totals] = reading.where.keeps(pa.table(seen).filter(~totals))
+    if not is_kept.all():
+        table = table.filter(pa.array(is_kept))
         typed = {column.name: read(column) for column in columns}
 
     faults = []
@@ -71,7 +83,8 @@ def typed_rows(
     _warn_of_odd_ids(users, table["line"], messages)
     for name in typed.keys() & schema.names_of("text"):
         typed |= read_ids({name: typed[name]}, are_users=False)
-    return pa.table(typed | users)
+    asides = {name: table[name] for name in table.column_names if is_aside(name)}
+    return pa.table(typed | users | asides), table
 
 
 def _numbers(

@@ -54,10 +54,10 @@ def sheet_as_csv(
     return sheets[chosen[0]]
 
 
-def restore_times(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+def restore_times(cells: pa.ChunkedArray, as_text: bool = False) -> pa.ChunkedArray:
     """Timestamps where every cell was a date in its sheet; else the text that each cell showed."""
     text = pc.replace_substring_regex(cells, rf"^{DATE_CELL}(.*)>$|^([0-9.]+)e\+0$", r"\1\2")
-    if pc.all(pc.starts_with(cells, DATE_CELL)).as_py():
+    if pc.all(pc.starts_with(cells, DATE_CELL)).as_py() and not as_text:
         with suppress(pa.ArrowInvalid):  # a time of day, or a duration
             return text.cast(pa.timestamp("us"))
     return text

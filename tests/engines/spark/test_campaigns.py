@@ -1,6 +1,7 @@
 """Slices, sweeps, risk and waves on Spark, held to the local engine."""
 
 import shutil
+from datetime import timedelta
 
 import numpy as np
 import pyarrow as pa
@@ -8,11 +9,14 @@ import pytest
 
 from socialads_spark import allocate, read_run
 from socialads_spark.campaign import slices
+from socialads_spark.demo import TOPICS
+from socialads_spark.demo_market import FIRST_DAY, LIMITS, DemoMarket
 from tests.support.campaigns import World, campaign
 from tests.support.doc_examples import ROOT
 from tests.support.graphs import social_edges
+from tests.support.markets import ad, wave
 from tests.support.small_campaign import rows
-from tests.support.stars import run, saved
+from tests.support.stars import saved
 
 USERS = 2000
 EDGES = social_edges(0, USERS, 6000, strength=0.3)
@@ -37,10 +41,29 @@ def test_a_sliced_graph_gives_the_local_engines_allocation(spark, is_paced, tmp_
     assert rows(on_spark.ad_results) == rows(local.ad_results)
 
 
-def test_spark_adds_a_run_to_a_destination_of_format_1(spark, tmp_path):
-    destination = shutil.copytree(ROOT / "tests/data/format-1", tmp_path / "copy")
+@pytest.mark.parametrize("version", [1, 2])
+def test_spark_adds_a_markets_wave_to_a_destination_of_an_older_format(spark, version, tmp_path):
+    destination = shutil.copytree(ROOT / f"tests/data/format-{version}", tmp_path / "copy")
     before = read_run(destination, "monday", engine="local")
-    run(out=destination, run_id="new", engine="spark", cores=2)
+    wave(10, ad("a", 4), out=destination, run_id="new", engine="spark", cores=2)
     after = read_run(destination, "monday", engine="spark")
     assert (after.run, rows(after.allocations)) == (before.run, rows(before.allocations))
-    assert read_run(destination, "new", engine="local").run["expected_billing"] == 10
+    assert read_run(destination, engine="local").run["forecast_billing"] == 4
+
+
+def test_three_days_of_a_market_are_those_of_the_local_engine(spark, tmp_path):
+    true_edges = campaign(social_edges(0, USERS, 9000, strength=0.5), [1.0])[0]
+    market = DemoMarket(dict.fromkeys(TOPICS.values(), true_edges), USERS)
+    for number in range(4):
+        today = FIRST_DAY + timedelta(number)
+        tables = {
+            n: saved(t, tmp_path / f"{today}/{n}.parquet") for n, t in market.tables().items()
+        }
+        settings = {"now": today, **tables, **LIMITS}
+        local = allocate(true_edges, **settings, engine="local")
+        if number:  # the last of these has an ad that ended
+            on_spark = allocate(true_edges, **settings, engine="spark", cores=2, staging=tmp_path)
+            assert rows(on_spark.allocations) == rows(local.allocations) != []
+            forecasts = on_spark.ad_results.select("ad_id", "spent", "forecast_billing", "status")
+            assert rows(forecasts) == rows(local.ad_results.select(forecasts.columns))
+        market.serve(today, local.allocations)

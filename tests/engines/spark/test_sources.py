@@ -2,16 +2,17 @@
 
 import json
 import shlex
+import uuid
 
 import pyarrow as pa
 import pytest
 
 from socialads_spark.engines.spark import listing, sources
 from socialads_spark.errors import InputError
-from socialads_spark.sources.schemas import ADS
+from socialads_spark.sources.schemas import ADS, ENGAGED
 from socialads_spark.sources.schemas import EDGES as SCHEMA
 from tests.support.doc_examples import ROOT
-from tests.support.layouts import LAYOUTS, REFUSED, STALE, write
+from tests.support.layouts import EMPTY_RESULTS, LAYOUTS, REFUSED, STALE, write
 from tests.support.opened import opened
 from tests.support.stars import EDGES, changed, saved
 
@@ -36,6 +37,31 @@ def test_layouts(remote, layout, tmp_path):
 def test_refused_layouts(remote, files, path, words, tmp_path):
     with pytest.raises(InputError, match=words):
         edges_in(write(tmp_path, files) / path)
+
+
+@pytest.mark.parametrize("files", EMPTY_RESULTS.values(), ids=EMPTY_RESULTS)
+def test_an_empty_result_has_no_rows(remote, files, tmp_path):
+    assert opened(write(tmp_path, files), ENGAGED, "spark")[1] == []
+
+
+def test_a_mark_of_deletion_that_only_later_files_have_is_seen(remote, tmp_path):
+    write(tmp_path, {"a.parquet": EDGES, "b.parquet": changed(STALE, is_deleted=[True] * 3)})
+    with pytest.raises(InputError, match="`is_deleted` marks 3 rows"):
+        edges_in(tmp_path)
+
+
+def test_many_text_files_take_no_more_jobs_than_one(spark, remote, tmp_path, monkeypatch):
+    def read(count):
+        files = {f"{n}.csv": f"ad_id,user_id\na,{n}\n" for n in range(count)}
+        folder = write(tmp_path / uuid.uuid4().hex, files)
+        spark.sparkContext.setJobGroup(folder.name, "")
+        rows = opened(folder, ENGAGED, "spark")[1]
+        assert [int(row["user_id"]) for row in rows] == list(range(count))
+        return len(spark.sparkContext.statusTracker().getJobIdsForGroup(folder.name))
+
+    assert read(12) == read(1) > 0
+    monkeypatch.setattr(sources, "FETCH_BYTES", 40)
+    assert read(5) > read(1)
 
 
 def test_only_what_a_stream_committed_is_read(spark, tmp_path):

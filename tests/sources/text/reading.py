@@ -7,13 +7,15 @@ import openpyxl
 import pytest
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.schemas import Reading
+from socialads_spark.sources.asides import is_aside
+from socialads_spark.sources.reading import Reading
 from socialads_spark.sources.text import TextParts
 
 
 def read(data, schema, renamed=None, **settings):
     data, parts = data.encode() if isinstance(data, str) else data, TextParts()
     found = parts.read(data, Reading(schema, renamed or {}, **settings), "input")
+    found = found.drop_columns(list(filter(is_aside, found.column_names)))
     return SimpleNamespace(rows=found, symmetric=parts.symmetric, warnings=parts.warnings)
 
 

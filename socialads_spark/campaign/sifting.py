@@ -1,0 +1,166 @@
+"""Dropping, on the workers, the rows of a market's logs that this wave has no need of.
+
+The logs grow for ever. The driver gets the rows of the ads that have not ended, and the recent rows
+of the others. Of an ended ad's engagements it gets only their number.
+"""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from socialads_spark.campaign.ads import Ad, ad_ids
+from socialads_spark.campaign.clock import Clock
+from socialads_spark.campaign.edges import in_runs
+from socialads_spark.campaign.user_ids import UserIndex
+from socialads_spark.engines.base import Engine
+from socialads_spark.errors import InputError
+from socialads_spark.sources.checks import EXAMPLES, Checked, Faults, as_text, filtered, is_text
+from socialads_spark.sources.parts import FindDateOrders, Source, count_rows, source_of
+from socialads_spark.sources.spellings import find_ids, topic_key
+from socialads_spark.sources.staging import StagedTable, Staging, load_arrays
+from socialads_spark.sources.strays import stray_warning
+from socialads_spark.sources.times import DAY, DateOrder, read_times
+
+TASK_ROWS = 1 << 22
+FAR_AHEAD = 5 * 365 * DAY  # past `now`, a time is then more likely unset than of a later wave
+
+
+class Sifted(NamedTuple):
+    source: Source  # the rows that are left, in memory
+    ended: np.ndarray  # [ads]; the engagements of ended ads that are not among those rows
+    in_this_wave: int  # the live ads' rows from `now` until the next wave, which were dropped
+
+
+def sift(
+    engine: Engine,
+    name: str,
+    source: Source,
+    ads: Sequence[Ad],
+    ids: StagedTable,
+    clock: Clock,
+    faults: Faults,
+) -> Sifted:
+    """Sift the log `shown` or `engaged`."""
+    parts = engine.share_parts([part for part in source.parts if part.rows])
+    needs_times = name == "shown" and clock.window is not None
+    if needs_times and parts and "time" not in source.types:
+        raise InputError(
+            "shown: column `time` is missing, and --attention-window needs it. Add the time at "
+            "which each pair was served, or map it with --columns shown.time=NAME."
+        )
+    orders: set[DateOrder] = set()
+    if is_text(source.types.get("time")):
+        orders = orders.union(*engine.run([FindDateOrders(part) for part in parts]))
+    since = clock.now - clock.wave  # the driver warns of unknown ads that are being served
+    if name == "shown":
+        since = min(since, clock.window_start) if engine.settings.max_seeds is None else -np.inf
+    is_over = np.array([ad.terms.has_ended(clock) for ad in ads])
+    rule = _Rule(name, ad_ids(ads), is_over, clock, since, needs_times, orders)
+    tasks = [
+        _Sift(Source(run, source.types, {}), rule, ids, engine.staging, 8 * count_rows(run))
+        for run in in_runs(parts, TASK_ROWS)
+    ]
+    outcomes = list(engine.run(tasks))
+    for outcome in outcomes:
+        faults.merge(outcome.faults)
+    if strays := sum(outcome.strays for outcome in outcomes):
+        examples = [row for outcome in outcomes for row in outcome.stray_rows][:EXAMPLES]
+        effect = "Such a row is after --now, so it is ignored."
+        source.warnings.append(stray_warning(name, strays, examples, effect))
+    pieces = [engine.share(outcome.ended) for outcome in outcomes if outcome.ended]
+    shares = np.array_split(np.arange(len(ads)), min(len(pieces), len(ads)) or 1)
+    counts = [_CountEngaged(pieces, share) for share in shares if pieces]
+    ended = np.concatenate(list(engine.run(counts)) or [np.zeros(len(ads), np.int64)])
+    if kept := [rows for outcome in outcomes for rows in outcome.kept]:
+        left = source_of(name, kept, source.about)
+        source = replace(source, parts=left.parts, types=left.types)
+    return Sifted(source, ended, sum(outcome.in_this_wave for outcome in outcomes))
+
+
+class _Rule(NamedTuple):
+    name: str
+    ad_ids: pa.ChunkedArray
+    is_over: np.ndarray  # [ads]
+    clock: Clock
+    since: float  # from when on the rows of ended and unknown ads are kept
+    needs_times: bool
+    orders: set[DateOrder]
+
+
+class _Outcome(NamedTuple):
+    kept: list[pa.Table]
+    ended: StagedTable | None  # int64, ascending: ad << 32 | user
+    in_this_wave: int
+    strays: int
+    stray_rows: list[tuple[float, str]]
+    faults: Faults
+
+
+@dataclass(frozen=True)
+class _Sift:
+    source: Source
+    rule: _Rule
+    ids: StagedTable
+    staging: Staging
+    result_bytes: int
+
+    def __call__(self) -> _Outcome:
+        rule, clock, faults = self.rule, self.rule.clock, Faults()
+        index = UserIndex(self.ids.load()["id"]) if rule.name == "engaged" else None
+        kept, ended, stray_rows, in_this_wave, strays = [], [], [], 0, 0
+        with faults.gathering():
+            for batch in self.source.batches():
+                rows, times = Checked(rule.name, batch, faults), np.full(len(batch), np.nan)
+                if "time" in batch.column_names:
+                    times = read_times(rows, "time", not rule.needs_times, rule.orders)
+                    stamps = pa.array(np.round(times * 1e6), from_pandas=True).cast(pa.int64())
+                    batch = batch.drop_columns("time")
+                    batch = batch.append_column("time", stamps.cast(pa.timestamp("us")))
+                ad, is_alike = _numbers(rows.single("ad_id"), rule)
+                is_later, is_over = times >= clock.now, (ad >= 0) & rule.is_over[ad]
+                is_live = (ad >= 0) & ~is_over
+                is_kept = ~is_later & (is_live | is_alike | ~(times < rule.since))
+                if index and len(places := np.flatnonzero(is_over & ~is_later)):
+                    # Its faults are the driver's to find, which gets the rows of unknown users.
+                    theirs = Checked(rule.name, batch.select(["user_id"]), Faults())
+                    user = index.find(theirs.user_ids("user_id").take(places))
+                    ended.append((ad[places].astype(np.int64) << 32 | user)[user >= 0])
+                    is_kept[places] = user < 0
+                in_this_wave += int(np.sum(is_live & is_later & (times < clock.now + clock.wave)))
+                far = np.flatnonzero(times > clock.now + FAR_AHEAD)
+                strays += len(far)
+                stray_rows += [(times[at], rows.row_text(at)) for at in far[:EXAMPLES]]
+                kept.append(filtered(batch, is_kept))
+        keys = self.staging.put_arrays([[np.sort(np.concatenate(ended))]]) if ended else None
+        return _Outcome(kept, keys, in_this_wave, strays, stray_rows, faults)
+
+
+def _numbers(column: pa.ChunkedArray, rule: _Rule) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's ad or -1, and whether its id only looks like a live ad's."""
+    coded = column.combine_chunks().dictionary_encode()
+    ids, places = as_text(pa.chunked_array([coded.dictionary])), coded.indices.fill_null(-1)
+    found, is_alike = np.append(find_ids(ids, rule.ad_ids), -1), np.zeros(len(ids) + 1, np.bool_)
+    if len(unknown := np.flatnonzero(found[:-1] < 0)):
+        live = set(map(topic_key, rule.ad_ids.filter(~rule.is_over).to_pylist()))
+        is_alike[unknown] = [topic_key(text) in live for text in ids.take(unknown).to_pylist()]
+    return found[places.to_numpy()], is_alike[places.to_numpy()]
+
+
+@dataclass(frozen=True)
+class _CountEngaged:
+    """Count the distinct users of a run of ads, whose rows may lie in any of the pieces."""
+
+    pieces: Sequence[StagedTable]
+    ads: np.ndarray
+    result_bytes: int = 0
+
+    def __call__(self) -> np.ndarray:
+        bounds, theirs = np.append(self.ads, self.ads[-1] + 1).astype(np.int64) << 32, []
+        for piece in self.pieces:
+            (keys,) = load_arrays(piece, np.int64)
+            theirs.append(keys[slice(*np.searchsorted(keys, bounds[[0, -1]]))].copy())
+        keys = np.sort(np.concatenate(theirs))
+        return np.diff(np.searchsorted(keys[np.diff(keys, prepend=-1) > 0], bounds))

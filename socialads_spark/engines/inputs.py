@@ -1,0 +1,129 @@
+"""Opening an input table on either engine, down to the rows and columns that count."""
+
+import shlex
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import pyarrow as pa
+
+from socialads_spark.engines.base import Engine
+from socialads_spark.errors import InputError
+from socialads_spark.progress import Progress, counted
+from socialads_spark.sources.asides import asides_among, is_aside, partner
+from socialads_spark.sources.checks import as_text
+from socialads_spark.sources.clocks import date_and_clock
+from socialads_spark.sources.markers import Census, Marker, is_currency, markers_for
+from socialads_spark.sources.parts import Part, Source, derived, is_in_memory
+from socialads_spark.sources.reading import Reading
+from socialads_spark.sources.schemas import TableSchema
+from socialads_spark.sources.where import Where
+
+Censuses = dict[tuple[str, Marker], Census]  # by the aside's name, and the marker
+
+
+def open_input(engine: Engine, schema: TableSchema, table: Any, progress: Progress) -> Source:
+    """Open the rows that `--where` keeps, and refuse a table that marks some of them as dead."""
+    settings, name = engine.settings, schema.name
+    try:
+        where = Where(settings.conditions(name))
+        reading = Reading(schema, settings.columns, settings.encoding, settings.decimal, where)
+        source = engine.open(table, reading)
+        where.check_columns()
+        for tally in where.tally():
+            tell = progress.note if tally["kept"] or not tally["of"] else progress.warn
+            tell(
+                f'{name}: --where "{tally["condition"]}" kept {tally["kept"]:,} of the '
+                f"{counted(int(tally['of']), 'row')} that it saw."
+            )
+        _check_markers(engine, reading, source)
+        _check_currencies(name, source)
+        source = _without_asides(source, schema)
+    except InputError as error:  # one about a path or a condition does not know its table
+        raise InputError(f"{name}: {str(error).removeprefix(f'{name}: ')}") from None
+    about = source.about | {"where": where.tally()} if where else source.about
+    return replace(source, about=about, is_meant=where.is_just_true)
+
+
+@dataclass(frozen=True)
+class _TakeCensus:
+    part: Part
+    wanted: Sequence[tuple[str, Marker]]
+    result_bytes: int = 0
+
+    def __call__(self) -> Censuses:
+        censuses = {(name, marker): Census(marker) for name, marker in self.wanted}
+        for batch in self.part.only({name for name, _ in self.wanted}).batches():
+            for (name, _), census in censuses.items():
+                # Files that were written before the column was added hold live rows.
+                is_there = name in batch.column_names
+                census.count(batch[name] if is_there else pa.chunked_array([pa.nulls(len(batch))]))
+        return censuses
+
+
+def _check_markers(engine: Engine, reading: Reading, source: Source) -> None:
+    table, columns = reading.schema.name, asides_among(list(source.types))
+    totals = {
+        (name, marker): Census(marker)
+        for name, column in columns.items()
+        if not reading.where.vouches_for(column)
+        for marker in markers_for(table, column)
+    }
+    if not totals:
+        return
+    tasks = [_TakeCensus(part, list(totals)) for part in source.parts if part.rows]
+    # Rows that the driver holds are not worth a journey to the workers.
+    is_here = any(map(is_in_memory, source.parts))
+    outcomes: Iterable[Censuses] = (task() for task in tasks) if is_here else engine.run(tasks)
+    for censuses in outcomes:
+        for key, census in censuses.items():
+            totals[key].merge(census)
+    refusals = []
+    for (name, _), census in totals.items():
+        if not (census.is_marker and census.marked_rows):
+            continue
+        finding = f"{table}: {census.finding(columns[name])}"
+        if census.is_uniform:
+            source.warnings.append(f"{finding} As all rows say so, all were read.")
+            continue
+        remedy = f"{table}:{census.condition(columns[name])}"
+        remedy = shlex.quote(remedy) if set(remedy) & set('"$`\\!') else f'"{remedy}"'
+        refusals.append(
+            f"{finding} Leave them out with --where {remedy}, or say that they are meant "
+            f"with --where {table}:true."
+        )
+    if refusals:
+        raise InputError("\n".join(refusals))
+
+
+def _check_currencies(table: str, source: Source) -> None:
+    names = {name for name, path in asides_among(list(source.types)).items() if is_currency(path)}
+    codes = {
+        code.upper()
+        for part in (source.parts if names else ())
+        for batch in part.only(names).batches()
+        for name in names.intersection(batch.column_names)
+        for code in filter(None, as_text(batch[name]).unique().to_pylist())
+    }
+    if len(codes) > 1:
+        source.warnings.append(
+            f"{table}: amounts are marked {sorted(codes)}, and were read as one currency."
+        )
+
+
+def _without_asides(source: Source, schema: TableSchema) -> Source:
+    """Join each date to its clock, and drop what was read only to sift the rows."""
+    types = {name: kind for name, kind in source.types.items() if not is_aside(name)}
+    halves = {}
+    for name in schema.names_of("time"):
+        if partner(name) in source.types:
+            pair = {name, partner(name)}
+            batches = (batch for part in source.parts for batch in part.only(pair).batches())
+            first = next((batch for batch in batches if pair <= set(batch.column_names)), None)
+            if first and (found := date_and_clock(first, name, partner(name))):
+                halves[name], types[name] = found, pa.large_string()
+    if len(types) == len(source.types):
+        return source
+    parts = [part.only({*types, *map(partner, halves)}) for part in source.parts]
+    parts = [derived(part, halves=halves) for part in parts] if halves else parts
+    return replace(source, parts=parts, types=types)

@@ -1,0 +1,1 @@
+"""The second step fits the rate of every edge to the shards."""

@@ -1,0 +1,307 @@
+"""The kernels of one round of fitting on one shard: share out the credit, and add up the evidence.
+
+An edge fires at a rate, spread over time by the delay: its chance is 1 - exp(-rate). The rate is
+the source's sway x the receiver's openness x a factor for mutual edges x the edge's own factor
+x the item's appeal. Rates are held for the median item, and a trial counts its appeal times over.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from socialads_spark.compiled import helper, kernel
+from socialads_spark.learning.fit.factors import add_evidence
+from socialads_spark.learning.lags import NO_BIN, Delay, Period, is_counted, seen_share, weight_of
+from socialads_spark.learning.prepare.shards import Shard
+
+# The columns of a user's state, as a source and as a receiver.
+MEAN, SHAPE, USUAL, TRIALS, TRIAL_APPEAL = range(5)
+ACTIVITY, ACTIVITY_SHAPE = 3, 4
+SAY = 2  # the column of an item's state after MEAN and SHAPE
+COVARIANCE_EDGES = 100_000  # of a shard, about: enough for the variance of the edges' factors
+LEAST_REST = 0.02  # of a posterior, once one piece of its evidence is taken out
+
+
+class Evidence(NamedTuple):
+    """What a shard's edges have shown so far in a round. Counts are weighted by recency."""
+
+    weight: np.ndarray  # [pairs]; 0 for a pair that is no response
+    credit: np.ndarray  # [pairs]: the share of the action that is put down to this friend
+    unprompted: np.ndarray  # [actions]: the share that is put down to no friend
+    prompted: np.ndarray  # [actions]: the friends' share, were the item's mean appeal certain
+    failures: np.ndarray  # [edges]: trials that drew no response
+    wins: np.ndarray  # [edges]
+    win_squares: np.ndarray  # [edges]
+    exposure: np.ndarray  # [edges]: trials, each counted for as long as it stayed open
+    base: np.ndarray  # [edges]: the rate before the receiver's and the edge's own factors
+    rate: np.ndarray  # [edges]
+    say: np.ndarray  # [edges]: how much of its evidence speaks for its users, and not for itself
+    openness: np.ndarray  # [receivers, 2]: MEAN and SHAPE
+    appeal: np.ndarray  # [actions, 3]: the MEAN, SHAPE and SAY of the action's item
+
+
+@helper
+def span(first: int, end: int) -> range:
+    """Make a range that is unsigned, so that numba adds no test for a negative index."""
+    return range(np.uint64(first), np.uint64(end))
+
+
+@kernel
+def count_chances_given(
+    shard: Shard, worth: np.ndarray, period: Period, delay: Delay
+) -> np.ndarray:
+    """Count the trials that each user gave to each follower, and their mean worth.
+
+    `worth` is [actions]: how many times a trial on its item counts. The result is [receivers, 2].
+    """
+    given = np.zeros((len(shard.edge_starts) - 1, 2), np.float32)
+    for action, time in enumerate(shard.time):
+        if is_counted(period, shard.topic[action], time):
+            trial = weight_of(period, time) * seen_share(period, delay, time) * worth[action]
+            given[shard.receiver[action], 0] += trial
+            given[shard.receiver[action], 1] += trial * worth[action]
+    for user in range(len(given)):
+        given[user, 1] = given[user, 1] / given[user, 0] if given[user, 1] > 0 else 1.0
+    return given
+
+
+@kernel
+def count_failures(
+    shard: Shard, given: np.ndarray, worth: np.ndarray, period: Period, delay: Delay
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Find each pair's weight as a response, and each edge's trials without one and with one.
+
+    `given` is [sources]: their trials by `count_chances_given`, with the same `worth`. It counts
+    items on which the receiver came first, which are no trials.
+    """
+    failures, answered = np.empty(len(shard.source), np.float32), np.zeros(len(shard.source), "f4")
+    for edge in range(len(failures)):
+        failures[edge] = given[shard.source[edge]]
+    weights = np.zeros(len(shard.edge), np.float32)
+    for action in range(len(shard.time)):
+        if is_counted(period, shard.topic[action], shard.time[action]):
+            for pair in span(shard.pair_starts[action], shard.pair_starts[action + 1]):
+                time, edge, b = shard.friend_time[pair], shard.edge[pair], shard.bin[pair]
+                weight = weight_of(period, time)
+                if weight > 0 and (b == NO_BIN or b <= delay.last_bin):
+                    trial = weight * seen_share(period, delay, time) * worth[action]
+                    failures[edge] = max(failures[edge] - trial, 0.0)
+                    if b != NO_BIN:
+                        weights[pair] = weight
+                        answered[edge] += trial
+    return weights, failures, answered
+
+
+@kernel
+def background_rates(shard: Shard, by_crowd: np.ndarray, by_age: np.ndarray) -> np.ndarray:
+    """Find how fast all users together were acting unprompted on each action's item: [actions]."""
+    rates = np.zeros(len(shard.time))
+    for action in range(len(rates)):
+        if shard.age[action] != NO_BIN:
+            rate = by_age[shard.age[action]]
+            for b in range(len(by_crowd)):
+                rate += by_crowd[b] * shard.crowd[action, b]
+            rates[action] = rate
+    return rates
+
+
+@helper
+def _rest(shape: float, added: float) -> float:
+    """What is left of a posterior mean without evidence that `added` this much to its shape."""
+    return max(1 - added / shape, LEAST_REST)
+
+
+@helper
+def _time_to_fire(rate: float) -> float:
+    """Of a trial that succeeds, the mean share that has passed: 1/rate - 1/(exp(rate) - 1)."""
+    return 0.5 - rate / 12 if rate < 0.3 else 1 / rate - 1 / np.expm1(min(rate, 50.0))
+
+
+@helper
+def open_share(delay: Delay, b: int, credit: float, rate: float) -> float:
+    """Find the share of a trial that passed before the receiver acted, at a lag in bin `b`."""
+    waited = (delay.done[b] + delay.done[b + 1]) / 2
+    return credit * _time_to_fire(rate) + (1 - credit) * waited
+
+
+@kernel
+def share_credit(
+    shard: Shard,
+    found: Evidence,
+    sources: np.ndarray,
+    receivers: np.ndarray,
+    background: np.ndarray,
+    period: Period,
+    delay: Delay,
+    edge_variance: float,
+) -> None:
+    """Split each action among the earlier friends and the background, by their rates just then.
+
+    This is the E step of EM, and it fills `found`. Each rate is taken without what this very action
+    added to it. Otherwise a coincidence would be its own proof, and any log would show influence.
+    """
+    weight, credit, rate, say = found.weight, found.credit, found.rate, found.say
+    for action in range(len(shard.time)):
+        first, end = shard.pair_starts[action], shard.pair_starts[action + 1]
+        user, total, prompted = shard.receiver[action], 0.0, 0.0
+        for pair in span(first, end):
+            if weight[pair] > 0:
+                edge, added = shard.edge[pair], credit[pair] * weight[pair]
+                prompted += credit[pair]
+                rest = _rest(1 / edge_variance + found.wins[edge], added)
+                rest *= _rest(found.openness[user, SHAPE], added * say[edge])
+                rest *= _rest(sources[shard.source[edge], SHAPE], added * say[edge])
+                credit[pair] = rate[edge] * rest * delay.density[shard.bin[pair]]
+                total += credit[pair]
+        if total > 0:
+            added = found.unprompted[action] * weight_of(period, shard.time[action])
+            activity = receivers[user, ACTIVITY] * _rest(receivers[user, ACTIVITY_SHAPE], added)
+            unprompted = activity * background[action] / found.appeal[action, MEAN]
+            found.prompted[action] = total / (total + unprompted)
+            unprompted *= 1 + prompted / found.appeal[action, SHAPE]
+            found.unprompted[action] = unprompted / (total + unprompted)
+            for pair in span(first, end):
+                credit[pair] /= total + unprompted
+        else:
+            found.unprompted[action] = 1.0
+    for edge in range(len(rate)):
+        found.wins[edge] = found.win_squares[edge] = 0
+        found.exposure[edge] = found.failures[edge]
+    for action in range(len(shard.time)):
+        appeal = found.appeal[action, MEAN]
+        for pair in span(shard.pair_starts[action], shard.pair_starts[action + 1]):
+            if weight[pair] > 0:
+                edge, share = shard.edge[pair], credit[pair]
+                found.wins[edge] += weight[pair] * share
+                found.win_squares[edge] += (weight[pair] * share) ** 2
+                stayed = open_share(delay, shard.bin[pair], share, appeal * rate[edge])
+                found.exposure[edge] += weight[pair] * appeal * stayed
+
+
+@kernel
+def update_rates(
+    shard: Shard, found: Evidence, receivers: np.ndarray, variance: float, edge_variance: float
+) -> None:
+    """Fill `found` with the gamma posteriors of the receivers' and the edges' own factors."""
+    wins, exposure, base = found.wins, found.exposure, found.base
+    for user in range(len(receivers)):
+        first, end = shard.edge_starts[user], shard.edge_starts[user + 1]
+        openness = found.openness[user, MEAN]
+        shape, scale = 1 / variance, 1 / (variance * receivers[user, USUAL])
+        for edge in span(first, end):
+            say = 1 / (1 + edge_variance * exposure[edge] * base[edge] * openness)
+            shape += say * wins[edge]
+            scale += say * exposure[edge] * base[edge]
+        openness = shape / scale
+        found.openness[user, MEAN], found.openness[user, SHAPE] = openness, shape
+        for edge in span(first, end):
+            usual = base[edge] * openness
+            found.say[edge] = 1 / (1 + edge_variance * exposure[edge] * usual)
+            found.rate[edge] = usual * (1 + edge_variance * wins[edge]) * found.say[edge]
+
+
+@helper
+def _chance(rate: float, shape: float) -> float:
+    """The mean of 1 - exp(-rate), for a rate with this mean and gamma shape."""
+    if rate < 0.01 * min(shape, 1.0):
+        return rate * (1 - rate * (1 + 1 / shape) / 2)
+    return -np.expm1(-shape * np.log1p(rate / shape))
+
+
+@kernel
+def tally_edges(
+    shard: Shard, found: Evidence, sources: np.ndarray, receivers: np.ndarray, edge_variance: float
+) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    """Sum the edges' evidence for the M step of EM.
+
+    Returns tallies of [sources, 4] and [receivers, 4]; wins and their expectation on one-way and on
+    mutual edges; and the covariance of an edge's trials that its users leave open, with its weight.
+    """
+    by_source, by_receiver = np.zeros((len(sources), 4), "f4"), np.zeros((len(receivers), 4), "f4")
+    by_kind, covariance = np.zeros((2, 2)), np.zeros(2)
+    stride = len(found.rate) // COVARIANCE_EDGES + 1
+    for user in range(len(receivers)):
+        openness, shape = found.openness[user, MEAN], found.openness[user, SHAPE]
+        is_sampled = user % stride == 0
+        for edge in span(shard.edge_starts[user], shard.edge_starts[user + 1]):
+            if found.exposure[edge] <= 0:
+                continue
+            source, say, usual = shard.source[edge], found.say[edge], found.base[edge] * openness
+            wins, expected = say * found.wins[edge], say * found.exposure[edge] * usual
+            sway, sway_shape = sources[source, MEAN], sources[source, SHAPE]
+            add_evidence(by_source, source, wins, expected / sway, sources[source, USUAL])
+            add_evidence(by_receiver, user, wins, expected / openness, receivers[user, USUAL])
+            by_kind[shard.mutual[edge], 0] += wins
+            by_kind[shard.mutual[edge], 1] += expected
+            if not is_sampled:
+                continue
+            # Its trials are taken to be on items of one appeal, which is the mean of theirs.
+            appeal = sources[source, TRIAL_APPEAL]
+            trials, usual = found.exposure[edge] / appeal, usual * appeal
+            if found.wins[edge] > 0:
+                trials += found.wins[edge] * (1 - _time_to_fire(appeal * found.rate[edge]))
+            if trials > 1:
+                doubt = 0.0  # in the two users' factors, were this edge unseen
+                for user_shape in (shape, sway_shape):
+                    usual *= _rest(user_shape, wins) / _rest(user_shape, expected)
+                    doubt += 1 / (user_shape * _rest(user_shape, wins))
+                spread = edge_variance + doubt
+                p = _chance(usual, 1 / spread)
+                own_errors = found.win_squares[edge] * (1 - 2 * p) + trials * p * p
+                squares = trials * (trials - 1) * (usual * (1 - p) / (1 + usual * spread)) ** 2
+                precision = 1 / (1 + trials * p * spread) ** 2
+                error = (found.wins[edge] - trials * p) ** 2 - own_errors
+                covariance[0] += precision * (error - squares * doubt)
+                covariance[1] += precision * squares
+    return by_source, by_receiver, by_kind, covariance
+
+
+@kernel
+def tally_actions(
+    shard: Shard,
+    found: Evidence,
+    receivers: np.ndarray,
+    background: np.ndarray,
+    by_crowd: np.ndarray,
+    by_age: np.ndarray,
+    period: Period,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Sum the actions' evidence for the M step of EM.
+
+    [receivers, 3] has unprompted actions, their squares, and responses that had another cause.
+    [3, bins] has responses, and unprompted actions put down to the crowd and to the item's launch.
+    """
+    by_receiver, by_bin = np.zeros((len(receivers), 3), np.float32), np.zeros((3, len(by_crowd)))
+    for action in range(len(shard.time)):
+        if not is_counted(period, shard.topic[action], shard.time[action]):
+            continue
+        user, share = shard.receiver[action], found.unprompted[action]
+        weighted = share * weight_of(period, shard.time[action])
+        by_receiver[user, 0] += weighted
+        by_receiver[user, 1] += weighted**2
+        for pair in span(shard.pair_starts[action], shard.pair_starts[action + 1]):
+            if found.weight[pair] > 0:
+                coincident = found.weight[pair] * (1 - found.credit[pair])
+                by_receiver[user, 2] += coincident * found.appeal[action, SAY]
+                by_bin[0, shard.bin[pair]] += found.credit[pair]
+        if background[action] > 0:
+            scale = share / background[action]
+            for b in range(len(by_crowd)):
+                by_bin[1, b] += scale * by_crowd[b] * shard.crowd[action, b]
+            by_bin[2, shard.age[action]] += scale * by_age[shard.age[action]]
+    return by_receiver, by_bin
+
+
+@kernel
+def edge_chances(
+    shard: Shard, found: Evidence, sources: np.ndarray, edge_variance: float
+) -> np.ndarray:
+    """Find each edge's posterior mean chance, with which spread is right on average."""
+    p = np.empty(len(found.rate), np.float32)
+    for user in range(len(found.openness)):
+        for edge in span(shard.edge_starts[user], shard.edge_starts[user + 1]):
+            added, spread = found.say[edge] * found.wins[edge], edge_variance
+            for shape in (found.openness[user, SHAPE], sources[shard.source[edge], SHAPE]):
+                spread += 1 / (shape * _rest(shape, added))
+            p[edge] = _chance(found.rate[edge], 1 / spread + found.wins[edge])
+    return p

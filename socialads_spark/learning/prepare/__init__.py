@@ -1,0 +1,1 @@
+"""The first step turns the two input tables into shards of pairs of friends who acted alike."""

@@ -1,0 +1,152 @@
+"""Rating each ad's users by sweeps on the workers, as if their cascades never met."""
+
+import functools
+from collections import Counter
+from collections.abc import Callable, Collection, Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from socialads_spark.diffusion.graph import CERTAIN, AdView, median
+from socialads_spark.diffusion.streams import stream
+from socialads_spark.planning.tasks import Sweep
+from socialads_spark.planning.wave import Wave
+from socialads_spark.selection.ratings import Rating, Risks
+
+# All ads' lists hold so many pairs, or so many for each user if that is more: a few hundred MB.
+PAIRS, PAIRS_A_USER = 12_000_000, 12
+SCALE_STEP = 8  # between the scales at which risks are found; interpolation is good over that
+# The highest of an ad's appeals stands for this share of them. It is more than one lane's, as the
+# next few lanes can go viral too.
+WEIGHT_OF_HIGHEST = 1 / 16
+COARSEST_STEP = 0.25  # between the logarithms of the appeals at which ads share their sweeps
+FEW_ENGAGED = 0.1  # times an appeal's doubt, as a share of the users; they change less than it
+
+
+class _Key(NamedTuple):
+    """What one sweep is of. Ads with the same key share it."""
+
+    graph: int
+    weights: bytes
+    engaged: bytes  # the users who are left out
+    appeal: float
+    doubts_sure_edges: bool
+    power: int  # of SCALE_STEP, near the ad's gap
+
+
+def rate_by_sweeps(wave: Wave) -> tuple[dict[int, Rating], dict[int, float]]:
+    """Return each live ad's rating, and the most that one of its users brings once engaged."""
+    aims, needs = wave.aims, dict[tuple[_Key, ...], list[int]]()
+    for ad in aims.live:
+        usual, highest = _keys(wave, ad, aims.weighs_risk)
+        needs.setdefault((usual, highest if aims.weighs_risk else usual), []).append(ad)
+    ratings, largest, dealer = dict[int, Rating](), dict[int, float](), _Dealer(wave)
+    for keys, (worth, at_highest) in _swept(wave, needs, lambda key: _task(wave, key, False)):
+        if at_highest is not worth:
+            worth = worth + np.float32(WEIGHT_OF_HIGHEST) * (at_highest - worth)
+        rate = functools.partial(_rating, wave, dealer, _scales(keys[0]), worth)
+        ratings |= zip(needs[keys], wave.engine.threads.map(rate, needs[keys]), strict=True)
+        largest |= dict.fromkeys(needs[keys], float(worth[:, -1].max()))
+    return dict(sorted(ratings.items())), largest
+
+
+def rough_worths(wave: Wave, ads: Sequence[int]) -> dict[int, np.ndarray]:
+    """Return what each user brings each ad once engaged, at its likeliest appeal."""
+    needs = dict[tuple[_Key, ...], list[int]]()
+    for ad in ads:
+        needs.setdefault(_keys(wave, ad, True)[:1], []).append(ad)
+    swept = _swept(wave, needs, lambda key: _task(wave, key, True))
+    return {ad: worth[:, 0] for keys, (worth,) in swept for ad in needs[keys]}
+
+
+def _keys(wave: Wave, ad: int, has_scale: bool) -> tuple[_Key, _Key]:
+    """Return the sweeps at an ad's median and highest appeal, each rounded within its doubt."""
+    belief = wave.beliefs[ad]
+    weights, appeals, engaged, doubts_sure_edges = belief.view
+    doubt = float(np.log(appeals).std())
+    step = min(2 ** np.ceil(np.log2(max(doubt, 1e-9))), COARSEST_STEP)
+    levels = np.exp(step * np.round(np.log([median(appeals), appeals[-1]]) / step))
+    left_out = (
+        engaged.tobytes() if len(engaged) > FEW_ENGAGED * doubt * wave.campaign.users else b""
+    )
+    power = has_scale * max(round(np.log(wave.aims.gaps[ad]) / np.log(SCALE_STEP)), 1)
+    usual = _Key(belief.number, weights.tobytes(), left_out, levels[0], doubts_sure_edges, power)
+    return usual, usual._replace(appeal=levels[1])
+
+
+def _scales(key: _Key) -> np.ndarray:
+    return float(SCALE_STEP) ** (key.power - np.arange(2, -1, -1))[: 3 * bool(key.power)]
+
+
+def _task(wave: Wave, key: _Key, is_rough: bool) -> Sweep:
+    weights, engaged = np.frombuffer(key.weights, np.float32), np.frombuffer(key.engaged, np.uint32)
+    view = AdView(weights.copy(), key.appeal * CERTAIN, engaged.copy(), key.doubts_sure_edges)
+    scales, ceiling = (np.empty(0), _scales(key)[-1]) if is_rough else (_scales(key), np.inf)
+    name, size = (wave.engine.settings.seed, "hubs"), 4 * (len(scales) + 1) * wave.campaign.users
+    return Sweep(wave.graphs.table(key.graph), view, scales, name, size, ceiling)
+
+
+def _swept(
+    wave: Wave, needs: Collection[tuple[_Key, ...]], task_for: Callable[[_Key], Sweep]
+) -> Iterator[tuple[tuple[_Key, ...], list[np.ndarray]]]:
+    """Yield each tuple of keys with its sweeps, which are held only while more tuples need them."""
+    uses = Counter(key for keys in sorted(needs) for key in keys)
+    swept = wave.progress.track(wave.engine.run(list(map(task_for, uses))), len(uses))
+    arrivals, held = zip(list(uses), swept, strict=True), dict[_Key, np.ndarray]()
+    for keys in sorted(needs):
+        while not held.keys() >= set(keys):
+            held.update([next(arrivals)])
+        yield keys, [held[key] for key in keys]
+        uses.subtract(keys)
+        held = {key: worth for key, worth in held.items() if uses[key]}
+
+
+class _Dealer:
+    """Lists an ad's best users and a share of the rest, where not all ads can list them all."""
+
+    def __init__(self, wave: Wave) -> None:
+        users, live = wave.campaign.users, len(wave.aims.live)
+        pairs = max(PAIRS, PAIRS_A_USER * users)
+        self._deck = None
+        if users * live > pairs:
+            rates = [max(rates.default, 1e-3) for rates in wave.campaign.clicks]
+            needs = np.minimum(wave.aims.targets, wave.aims.dues) / rates
+            self._best = max(1, pairs // 4 // live)
+            self._sizes = 0.75 * pairs * needs / needs.sum() + 1
+            self._starts = (np.cumsum(self._sizes) - self._sizes) / users
+            state = stream(wave.engine.settings.seed, "deal", wave.campaign.flight.pairs_shown)
+            self._deck = np.random.default_rng(int(state)).random(users, np.float32)
+
+    def deal(self, ad: int, values: np.ndarray) -> np.ndarray:
+        """Return an ad's users, ascending, out of those whose value is above 0."""
+        users = np.flatnonzero(values > 0)
+        if self._deck is None or len(users) <= self._best + self._sizes[ad]:
+            return users
+        values, places = values[users], self._deck[users] - np.float32(self._starts[ad] % 1)
+        is_dealt = places + (places < 0) < self._sizes[ad] / len(users)
+        return users[is_dealt | (values > np.partition(values, -self._best)[-self._best])]
+
+
+def _rating(wave: Wave, dealer: _Dealer, scales: np.ndarray, worth: np.ndarray, ad: int) -> Rating:
+    """Turn what engaged users bring, as `Sweep` has it, into what they bring this ad as seeds."""
+    ctr = wave.ctr(ad, np.arange(len(worth))).astype(np.float32)
+    means = ctr * worth[:, -1]
+    audience = min(float(means.sum(dtype=np.float64)), len(worth))
+    # Who brings twice the target on a typical day leaves it further off than nobody does.
+    typical = ctr * worth[:, 1] if len(scales) else means
+    listed = dealer.deal(ad, typical * (typical < 2 * wave.aims.targets[ad]))
+    ctr, means, risks = ctr[listed], means[listed], None
+    if len(scales):
+        risks = Risks(
+            np.empty((len(listed), len(scales)), np.float32), scales, not wave.aims.is_last
+        )
+        for k, scale in enumerate(scales):
+            equivalents = worth[listed, k].astype(np.float64)
+            if ctr.min(initial=1) < 1:
+                equivalents = -scale * np.log1p(
+                    ctr * np.expm1(-equivalents / scale).clip(1e-15 - 1)
+                )
+            risks.shares[:, k] = (1 - equivalents / means).clip(0)
+        if risks.is_capped:  # ads take turns by these, and no cascade is worth more than the gap
+            means = means * (1 - risks.shares[:, 2])
+    return Rating(listed.astype(np.uint32), audience, means, risks)

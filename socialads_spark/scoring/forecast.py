@@ -1,0 +1,65 @@
+"""What each ad of a market is expected to have billed at its end, and whether that is enough."""
+
+import json
+import math
+from datetime import UTC, datetime
+from typing import Any
+
+import numpy as np
+
+from socialads_spark.campaign.reading import Campaign
+from socialads_spark.planning.aim import LAST_WAVE
+from socialads_spark.planning.wave import Wave
+from socialads_spark.status import Cause, Status
+
+BEHIND = 0.03  # of a budget; the forecast is too rough to tell a smaller shortfall
+HISTORY = 14  # moments at which the spend so far is kept, which draws a smooth enough line
+
+
+def forecast(wave: Wave, number: int, row: dict[str, Any]) -> dict[str, Any]:
+    """Return the market's columns of an ad, given its other figures."""
+    campaign, clock, outlook = wave.campaign, wave.campaign.clock, wave.outlook
+    assert clock and outlook
+    ad, waves = campaign.ads[number], campaign.waves(number)
+    # What this wave wins beyond its share may be of the very users that later ones counted on.
+    won = (row["expected_billing"] - row["spent"]) / ad.cpe - wave.aims.coming[number]
+    later = np.sort(outlook.later[number] - max(won - wave.aims.dues[number], 0)).clip(0)
+    billing = float(np.minimum(row["expected_billing"] + ad.cpe * later, ad.budget).mean())
+    # This wave's luck and the later ones' go together, as both follow the ad's appeal.
+    low, high = (row[f"engagements_p{k:02}"] + later[k * len(later) // 100] for k in (5, 95))
+    # However much supply there is, the clicks of the last wave are a Poisson count.
+    last_aim = wave.aims.gaps[number] * LAST_WAVE / max(len(waves) - 1 + LAST_WAVE, LAST_WAVE)
+    low = min(low, ad.budget / ad.cpe - 1.645 * math.sqrt(last_aim)) if later.any() else low
+    status, cause, unknown = Status(row["status"]), None, {}
+    if ad.terms.has_ended(clock):
+        status, unknown = Status.ENDED, dict.fromkeys(("chance_factor", "click_factor"))
+    elif status not in (Status.MET, Status.OVERSHOT):
+        if billing < (1 - BEHIND) * ad.budget:
+            cause = outlook.causes[number] if waves else Cause.DATES
+        fine = Status.MET if len(waves) == 1 else Status.ON_PACE
+        status = Status.BEHIND if cause else fine
+    return unknown | {
+        "forecast_billing": billing,
+        "forecast_p05": min(max(ad.cpe * float(low), row["spent"]), billing),
+        "forecast_p95": max(min(ad.cpe * float(high), ad.budget), billing),
+        "status": (Status.NOT_STARTED if ad.terms.start > clock.now else status).value,
+        "behind_because": cause and cause.value,
+        "starts_at": _moment(ad.terms.start),
+        "ends_at": _moment(ad.terms.end),
+        "spend_history": json.dumps(_spend_history(campaign, number)),
+    }
+
+
+def _moment(seconds: float) -> datetime | None:
+    return datetime.fromtimestamp(max(seconds, 0), UTC) if math.isfinite(seconds) else None
+
+
+def _spend_history(campaign: Campaign, number: int) -> list[tuple[int, float]]:
+    """Return (seconds before now, spend by then) from the ad's start on, if its log has times."""
+    ad, ages = campaign.ads[number], np.sort(campaign.flight.ages[number])
+    if not (campaign.clock and len(ages := ages[np.isfinite(ages)])):
+        return []
+    span = campaign.clock.now - ad.terms.start
+    moments = np.linspace(span if 0 < span < math.inf else ages[-1] + 1, 0, HISTORY + 1)
+    spends = ad.cpe * (campaign.flight.billed[number] - np.searchsorted(ages, moments))
+    return [(round(age), round(spend, 2)) for age, spend in zip(moments, spends, strict=True)]

@@ -1,0 +1,71 @@
+"""What each user would bring one ad as a seed: a mean and, for `--objective risk`, a risk.
+
+A seed's risk at a scale s is its mean less its certainty equivalent. That is variance / 2s for
+cascades that are small beside s, and their whole mean for rare large ones. With s near the
+campaign's own deviation, it is what the seed adds to the expected miss, and risks add up.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from socialads_spark.compiled import kernel
+from socialads_spark.selection.sample import NO_SETS, Sample
+
+
+class Risks(NamedTuple):
+    """The listed users' risks, as shares of their means."""
+
+    shares: np.ndarray  # float32, [users, 3]
+    scales: np.ndarray  # [3], ascending; at which those were found
+    is_capped: bool = False  # whether the ratings leave out the risk at the largest scale
+
+    def at(self, scale: float, caution: float) -> np.ndarray:
+        """Return the share of each mean that is no gain, if overshoot weighs `caution`."""
+        lost = np.empty(len(self.shares), np.float32)
+        _interpolate(self.shares, self.scales, scale, caution, self.is_capped, lost)
+        return lost
+
+
+class Rating(NamedTuple):
+    """One ad's candidates, rated either by the `means` of sweeps or by a `sample` of RR sets."""
+
+    users: np.ndarray  # uint32, ascending
+    audience: float  # at most what all users together would bring
+    means: np.ndarray  # float32; zero with a sample
+    risks: Risks | None = None
+    sample: Sample = NO_SETS
+    ctr: np.ndarray = np.empty(0)  # of `users`, with a sample
+    unreached: np.ndarray | None = None  # each one's chance that no earlier wave will yet reach it
+    resolution: float = 0.0  # the engagements that one more set typically adds to a seed's gain
+
+
+NOBODY = Rating(np.empty(0, np.uint32), 0.0, np.empty(0, np.float32))
+
+
+@kernel
+def _interpolate(
+    shares: np.ndarray,
+    known: np.ndarray,
+    scale: float,
+    caution: float,
+    is_capped: bool,
+    lost: np.ndarray,
+) -> None:
+    """Interpolate 1 / risk in the scale, in which it is linear for variance and for rare jumps.
+
+    The part of a risk that falls as the scale grows is variance. The rest is rare jumps, which
+    both overshoot and add nothing to a typical campaign.
+    """
+    low = 0 if scale < known[1] else 1
+    along = np.float32((scale - known[low]) / (known[low + 1] - known[low]))
+    slope_to_scale = np.float32(scale / (known[low + 1] - known[low]))
+    tiny, one = np.float32(1e-12), np.float32(1)
+    for i in range(len(lost)):
+        near, far = one / (shares[i, low] + tiny), one / (shares[i, low + 1] + tiny)
+        rise = max(far - near, np.float32(0))
+        risk = one / max(near + along * rise, one)
+        jumps = risk - min(risk, risk * risk * rise * slope_to_scale)
+        left_out = shares[i, 2] if is_capped else np.float32(0)
+        jumps = max(jumps - left_out, np.float32(0))
+        lost[i] = (np.float32(caution) * risk + jumps) / max(one - left_out, tiny)

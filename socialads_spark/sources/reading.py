@@ -1,0 +1,56 @@
+"""What is wanted of one input table, and which of its columns that takes."""
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+
+from socialads_spark.errors import InputError
+from socialads_spark.sources.asides import aside, partner
+from socialads_spark.sources.clocks import partner_among
+from socialads_spark.sources.markers import is_currency, markers_for
+from socialads_spark.sources.nested import steps_to
+from socialads_spark.sources.schemas import TableSchema, match_columns
+from socialads_spark.sources.where import Where
+
+
+@dataclass(frozen=True)
+class Reading:
+    """Which table is wanted, which of its rows, and how its files are to be read."""
+
+    schema: TableSchema
+    renamed: dict[str, str] = field(default_factory=dict)
+    encoding: str | None = None
+    decimal: str | None = None
+    where: Where = field(default_factory=Where)
+
+    def match(self, present: Sequence[str]) -> dict[str, str]:
+        """Map our column names, and those of the asides, to the table's own names or paths."""
+        places = match_columns(self.schema, present, self.renamed)
+        found = {name: present[at] for name, at in places.items()}
+        self._refuse_twins(list(found.values()), present)
+        return found | self.asides(present, found)
+
+    def asides(self, present: Sequence[str], found: Mapping[str, str]) -> dict[str, str]:
+        """Choose the columns that a condition names, that mark rows, or that qualify a value."""
+        self._refuse_twins(named := self.where.columns_among(present), present)
+        counts = Counter(present)
+        parents = {path: ".".join(steps_to(path, counts)[:-1]) for path in present}
+        # Deep in some other object, a `status` says nothing about the row.
+        required = (found.get(column.name) for column in self.schema.columns if column.required)
+        homes = {"", *map(parents.get, filter(None, required))}
+        objects = set(parents.values())
+        beside = [p for p in present if parents[p] in homes and counts[p] == 1 and p not in objects]
+        free = [path for path in beside if path not in found.values()]
+        marking = [path for path in beside if markers_for(self.schema.name, path)]
+        currencies = [path for path in free if self.schema.names_of("money") and is_currency(path)]
+        asides = {aside(path): path for path in (*named, *marking, *currencies)}
+        for name in self.schema.names_of("time"):
+            if name in found and (other := partner_among(found[name], free)):
+                asides[partner(name)] = other
+        return asides
+
+    def _refuse_twins(self, wanted: Sequence[str], present: Sequence[str]) -> None:
+        if twins := [name for name in wanted if present.count(name) > 1]:
+            raise InputError(
+                f"{self.schema.name}: several columns are named `{twins[0]}`. Rename them."
+            )

@@ -1,0 +1,72 @@
+"""A market's page in a real browser."""
+
+import json
+from datetime import UTC, datetime, timedelta
+
+import pytest
+
+from socialads_spark.report.market import HEIGHT, WIDTH
+from socialads_spark.report.page import render_page
+from tests.support.fabricated import fabricated_ad, fabricated_run
+from tests.support.markets import ad, events, noon, wave
+
+NOW = datetime(2026, 4, 7, tzinfo=UTC)
+MARKUP = "</script><img src=x>"
+
+
+def market_ad(number):
+    budget, is_behind = 100.0 + number, number % 100 == 7
+    return fabricated_ad(
+        MARKUP if number == 500 else f"ad {number}",
+        budget,
+        gains=(5.0,),
+        spent=10.0,
+        status="behind" if is_behind else "ended" if number % 10 == 0 else "on pace",
+        behind_because="attention" if is_behind else None,
+        forecast_billing=budget / (1 + is_behind),
+        forecast_p05=budget / 3,
+        forecast_p95=budget,
+        starts_at=NOW - timedelta(2),
+        ends_at=NOW + timedelta(3),
+        spend_history=json.dumps([[172_800, 0], [0, 10]]),
+    )
+
+
+def listed(page):
+    return page.locator("#market tbody tr:not([hidden]) td.id").all_text_contents()
+
+
+def test_a_thousand_ads_are_sorted_and_filtered_with_the_needy_first(show):
+    ads = list(map(market_ad, range(1000)))
+    page = show(render_page(fabricated_run(ads, now=NOW, forecast_billing=9.0, spent=1.0)))
+    needy = [f"ad {number}" for number in range(907, 0, -100)]
+    assert listed(page)[:10] == needy and len(listed(page)) == 1000
+    assert page.locator("#market tbody tr").first.bounding_box()["y"] < 450
+    assert "raise --attention" in page.locator("#market tbody tr").first.inner_text()
+    assert page.locator("#market svg").count() == 1000 and MARKUP in listed(page)
+
+    for first in ("ad 0", "ad 999"):
+        page.get_by_role("button", name="Budget").first.click()
+        assert listed(page)[0] == first
+    page.select_option("#kind", "needy")
+    assert listed(page) == needy
+    page.select_option("#kind", "ended")
+    page.fill("#find", "AD 99")
+    assert listed(page) == ["ad 990"]
+    assert page.locator("#listed").text_content() == "1 of 1,000"
+
+
+def test_a_real_runs_spend_is_drawn_against_its_pace_and_forecast(show):
+    logs = {name: events("a", range(40), noon(-1)) for name in ("shown", "engaged")}
+    page = show(wave(100, ad("a", 200, -2, 1), **logs)._repr_html_())
+
+    def shares(name):
+        text = page.frames[-1].locator(f"#market .{name}").get_attribute("points")
+        points = [map(float, point.split(",")) for point in text.split()]
+        return [(x / WIDTH, 1 - y / HEIGHT) for x, y in points]
+
+    assert shares("pace") == [(0, 0), (1, 1)]
+    assert shares("spend")[0] == (0, 0) and shares("spend")[-1] == pytest.approx((0.5, 0.2))
+    assert {round(y, 2) for x, y in shares("spend") if x < 0.37} == {0}
+    assert shares("forecast")[-1] == pytest.approx((1, 0.5), abs=0.01)  # all 100 users
+    assert shares("fan")[1][1] <= 0.505 and shares("fan")[2][1] >= 0.495
