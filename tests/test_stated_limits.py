@@ -71,10 +71,8 @@ def moved(graph, users, edges):
     """As the last users and edges of a graph of that size."""
     nodes, slots = graph.nodes.copy(), graph.slots.copy()
     nodes["start"] += np.uint32(edges - graph.edges)
-    for end in ("target", "alias"):
-        slots[end] += np.uint32(users - graph.users)
-    own = at_the_end(slots, edges), at_the_end(graph.chances, edges)
-    return read_only(at_the_end(nodes, users + 1), *own, graph.envelope)
+    slots["target"] += np.uint32(users - graph.users)
+    return read_only(at_the_end(nodes, users + 1), at_the_end(slots, edges), *graph[2:])
 
 
 def test_sampling_reaches_the_last_of_2_billion_users_and_4_billion_edges():

@@ -1,19 +1,21 @@
 """Checking edge rows and reading them as arrays, on the workers."""
 
 from collections.abc import Iterator, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from socialads_spark.campaign.user_ids import UserIndex, distinct_ids
+from socialads_spark.campaign.user_ids import SeenIds, UserIndex, distinct_ids
 from socialads_spark.diffusion.layout import Edges
 from socialads_spark.errors import InputError
 from socialads_spark.sources.checks import Checked, Faults, is_list
 from socialads_spark.sources.parts import Part, TablePart, count_rows, stage_rows
-from socialads_spark.sources.staging import StagedTable, Staging
+from socialads_spark.sources.staging import StagedTable, Staging, discard
 
+BITS_AN_ID = 64  # a bitmap of no more is no larger than a list of the ids
 _COUNTS = "If these are counts or weights, give --probability weighted-cascade, or a constant."
 _TOPICS = "Give one chance for each of the topics in the ads table."
 
@@ -35,34 +37,63 @@ class SplitByAd:
 
 
 class Survey(NamedTuple):
-    ids: StagedTable
+    bits: StagedTable  # of `SeenIds`
+    ids: StagedTable  # those that have no bit
+    parts: list[Part]  # from which to read the same edges next
     faults: Faults
 
 
 @dataclass(frozen=True)
 class SurveyEdges:
-    """Check some edges, and list their users."""
+    """Check some edges, list their users, and stage the rows, so that no file is read twice."""
 
     parts: Sequence[Part]
     topics: int | None  # None leaves `p` unchecked
+    stages_rows: bool
     staging: Staging
     result_bytes: int
 
     def __call__(self) -> Survey:
-        faults = Faults()
+        faults, parts = Faults(), list[Part]()
+        seen = SeenIds(BITS_AN_ID * 2 * count_rows(self.parts))
 
         def id_columns() -> Iterator[pa.ChunkedArray]:
             with faults.gathering():
                 for part in self.parts:
+                    is_staged = isinstance(part, TablePart) or not self.stages_rows
+                    parts.extend([part] * is_staged)
                     for batch in part.batches():
-                        rows = Checked("edges", batch, faults, part.ad_id)
+                        rows, ends = Checked("edges", batch, faults, part.ad_id), {}
                         for end in ("src", "dst"):
                             with faults.gathering():
-                                yield rows.user_ids(end)
-                        if self.topics is not None:
-                            _chances(rows, self.topics)
+                                ends[end] = rows.user_ids(end)
+                        yield from ends.values()
+                        chances = None if self.topics is None else _chances(rows, self.topics)
+                        if not (is_staged or faults.found):
+                            table = self.staging.put(_compact(ends, chances))
+                            parts.append(CheckedPart(table, 0, len(batch), part.ad_id))
 
-        return Survey(self.staging.put(pa.table({"id": distinct_ids(id_columns())})), faults)
+        ids = self.staging.put(pa.table({"id": distinct_ids(seen.unmarked(id_columns()))}))
+        return Survey(self.staging.put_arrays([[seen.bits()]]), ids, parts, faults)
+
+
+class CheckedPart(TablePart):
+    """Edges that were staged once they had passed the checks, and are of no use after building."""
+
+
+def _compact(ends: dict[str, pa.ChunkedArray], chances: np.ndarray | None) -> pa.Table:
+    columns = dict(ends)
+    for name, ids in ends.items():
+        if ids.type == pa.int64():
+            with suppress(pa.ArrowInvalid):
+                columns[name] = ids.cast(pa.int32())
+    if chances is not None:
+        flat = pa.array(chances.astype(np.float32, copy=False).ravel())
+        is_listed = chances.ndim > 1
+        columns["p"] = (
+            pa.FixedSizeListArray.from_arrays(flat, chances.shape[1]) if is_listed else flat
+        )
+    return pa.table(columns)
 
 
 @dataclass(frozen=True)
@@ -93,6 +124,11 @@ class EdgeRows:
         if self.direction == "both":
             return Edges(*map(np.concatenate, ([src, dst], [dst, src], [chances, chances])))
         return Edges(dst, src, chances) if self.direction == "follows" else Edges(src, dst, chances)
+
+    def discard(self) -> None:
+        for part in self.parts:
+            if isinstance(part, CheckedPart):
+                discard(part.table)
 
     def _read(self, index: UserIndex) -> tuple[np.ndarray, np.ndarray]:
         count = count_rows(self.parts)

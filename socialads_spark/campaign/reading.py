@@ -111,7 +111,7 @@ def read_campaign(engine: Engine, tables: Mapping[str, Any], progress: Progress)
     ids = distinct_ids([])
     if edges:
         check_edge_counts(settings, edges, groups)
-        ids = survey_edges(engine, edges, groups, topics, faults)
+        ids, groups = survey_edges(engine, edges, groups, topics, faults)
     if ads:
         match_ads(groups, ads, faults)
 

@@ -24,7 +24,7 @@ from socialads_spark.diffusion.layout import (
 from socialads_spark.engines.base import Engine
 from socialads_spark.engines.staged_graph import load_graph, stage_graph
 from socialads_spark.progress import Progress
-from socialads_spark.sources.staging import StagedTable, Staging, load_arrays
+from socialads_spark.sources.staging import StagedTable, Staging, discard, load_arrays
 
 SLICE_BYTES = 96 << 20  # of the graph; a task needs about three times that
 LEAST_SLICE_BYTES = 8 << 20  # to keep idle workers busy, slices may be this small
@@ -41,6 +41,9 @@ class EdgeSource(Protocol):
     def split(self, pieces: int) -> Sequence["EdgeSource"]: ...
 
     def read(self) -> Edges: ...
+
+    def discard(self) -> None:
+        """Remove what was staged only so that it could be read."""
 
 
 @dataclass(frozen=True)
@@ -60,6 +63,9 @@ class TurnedRound:
         graph = load_graph(self.graph)
         cuts = [graph.edges * (self.piece + k) // self.pieces for k in (0, 1)]
         return turned_edges(graph, range(*np.searchsorted(graph.nodes["start"], cuts).tolist()))
+
+    def discard(self) -> None:
+        """Keep the graph, which is still in use."""
 
 
 class Build(NamedTuple):
@@ -128,10 +134,17 @@ def _in_slices(wanted: Sequence[tuple[Build, int]], staging: Staging, run: Any) 
             for build, count in wanted
         ]
     )
+    for build, _ in wanted:
+        build.source.discard()
     slices = each([_cut(*own, sorted, staging) for own, sorted in zip(wanted, pieces, strict=True)])
-    del pieces
+    for piece in itertools.chain(*pieces):
+        discard(piece.edges)
+    del pieces, piece
     widths = [build.layout.width(build.source.width) for build, _ in wanted]
-    return list(run([_Join(*own, staging) for own in zip(slices, widths, strict=True)]))
+    built = list(run([_Join(*own, staging) for own in zip(slices, widths, strict=True)]))
+    for array in (array for own in itertools.chain(*slices) for array in own.arrays):
+        discard(array)
+    return built
 
 
 class _Piece(NamedTuple):

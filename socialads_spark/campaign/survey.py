@@ -20,6 +20,7 @@ from socialads_spark.sources.checks import (
 )
 from socialads_spark.sources.parts import Part, Source, count_rows
 from socialads_spark.sources.spellings import find_ids
+from socialads_spark.sources.staging import discard, load_arrays
 
 EdgeGroups = dict[str | None, list[Part]]  # by ad id; None for edges that all ads share
 SURVEY_ROWS = 1 << 22  # a task
@@ -64,23 +65,36 @@ def count_topics(edges: Source, ads: Checked | None) -> int | None:
 
 def survey_edges(
     engine: Engine, edges: Source, groups: EdgeGroups, topics: int | None, faults: Faults
-) -> pa.ChunkedArray:
-    """Check the edges on the workers, and return their users' ids."""
-    checked = (topics or 0) if "p" in edges.types else None
+) -> tuple[pa.ChunkedArray, EdgeGroups]:
+    """Check the edges on the workers, and return their users' ids and where they now lie."""
+    checked, staging = (topics or 0) if "p" in edges.types else None, engine.staging
+    # Without a folder the rows wait in the driver's memory, where only compact ones belong.
+    is_compact = engine.holds_graphs and pa.types.is_integer(edges.types["src"])
+    stages_rows = staging.folder is not None or is_compact
+    runs = [(ad, parts) for ad, group in groups.items() for parts in in_runs(group, SURVEY_ROWS)]
     tasks = [
-        SurveyEdges(parts, checked, engine.staging, engine.unstaged_bytes(4 * count_rows(parts)))
-        for group in groups.values()
-        for parts in in_runs(group, SURVEY_ROWS)
+        SurveyEdges(
+            parts, checked, stages_rows, staging, engine.unstaged_bytes(4 * count_rows(parts))
+        )
+        for _, parts in runs
     ]
+    surveyed: EdgeGroups = {ad: [] for ad in groups}
 
     def id_columns() -> Iterator[pa.ChunkedArray]:
-        for survey in engine.run(tasks):
+        seen = np.empty(0, np.uint8)
+        for (ad, parts), survey in zip(runs, engine.run(tasks), strict=True):
             faults.merge(survey.faults)
+            surveyed[ad] += parts if survey.faults.found else survey.parts
+            (bits,) = load_arrays(survey.bits, np.uint8)
+            seen = np.pad(seen, (0, max(len(bits) - len(seen), 0)))
+            seen[: len(bits)] |= bits
             yield survey.ids.load()["id"]
+            discard(survey.bits)
+        yield pa.chunked_array([np.flatnonzero(np.unpackbits(seen))])
 
     ids = graph_users(distinct_ids(id_columns()), edges, faults)
     has_text_ids = not len(ids) and edges.is_typed and is_text(edges.types["src"])
-    return as_text(ids) if has_text_ids else ids
+    return as_text(ids) if has_text_ids else ids, surveyed
 
 
 def match_ads(groups: EdgeGroups, ads: Sequence[Ad], faults: Faults) -> None:

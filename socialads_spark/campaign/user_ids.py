@@ -1,6 +1,6 @@
 """User ids, and the dense indices that stand for them. Indices follow the order of the ids."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 
 import numpy as np
 import pyarrow as pa
@@ -32,6 +32,26 @@ def distinct_ids(columns: Iterable[pa.ChunkedArray]) -> pa.ChunkedArray:
             waiting = [_distinct(waiting)]
             merged, unmerged = len(waiting[0]), 0
     return _distinct(waiting)
+
+
+class SeenIds:
+    """Distinct ids. Integers from 0 up to `span` take a bit each."""
+
+    def __init__(self, span: int) -> None:
+        self._is_seen, self._end = np.zeros(span, np.bool_), 0  # untouched pages cost nothing
+
+    def unmarked(self, columns: Iterable[pa.ChunkedArray]) -> Iterator[pa.ChunkedArray]:
+        """Mark the ids of the columns that fit the span, and yield the other columns."""
+        for column in columns:
+            if column.type == pa.int64() and len(column) and not column.null_count:
+                ids = column.to_numpy()
+                if ids.min() >= 0 and (highest := int(ids.max())) < len(self._is_seen):
+                    self._is_seen[ids], self._end = True, max(self._end, highest + 1)
+                    continue
+            yield column
+
+    def bits(self) -> np.ndarray:
+        return np.packbits(self._is_seen[: self._end])
 
 
 def graph_users(ids: pa.ChunkedArray, edges: Source, faults: Faults) -> pa.ChunkedArray:
@@ -75,17 +95,19 @@ class UserIndex:
         if ids.type != pa.int64():
             _refuse_null_words(ids)
         self.ids = ids
-        self._table = np.empty(0, np.int32)
+        self._table, self._is_unbroken = np.empty(0, np.int32), False
         if ids.type == pa.int64() and len(ids):
             self._low, self._high = ids[0].as_py(), ids[-1].as_py()
-            if self._high - self._low < DENSE * len(ids):
+            self._is_unbroken = self._high - self._low + 1 == len(ids)
+            if not self._is_unbroken and self._high - self._low < DENSE * len(ids):
                 self._table = np.full(self._high - self._low + 1, -1, np.int32)
-                self._table[ids.to_numpy() - self._low] = np.arange(len(ids))
+                places = ids.to_numpy() - self._low if self._low else ids.to_numpy()
+                self._table[places] = np.arange(len(ids), dtype=np.int32)
 
     @property
     def is_dense(self) -> bool:
         """If not, each call of `find` hashes all the ids: give it many at once."""
-        return len(self._table) > 0
+        return self._is_unbroken or len(self._table) > 0
 
     def matching(self, column: pa.ChunkedArray) -> pa.ChunkedArray:
         """The column in the type of the ids. Text matches the integer that it spells."""
@@ -99,5 +121,6 @@ class UserIndex:
         if self.is_dense and len(column) and not column.null_count:
             values = column.to_numpy()
             if self._low <= values.min() and values.max() <= self._high:
-                return self._table.take(values - self._low if self._low else values)
+                places = values - self._low if self._low else values
+                return places.astype(np.int32) if self._is_unbroken else self._table.take(places)
         return find_ids(column, self.ids)

@@ -2,84 +2,201 @@
 
 A sweep takes a cascade for a branching process: a user brings itself, and what its followers
 bring times their chances. That is exact on a tree, and too high where paths meet. The commonest
-meeting, an edge that leads straight back, is allowed for. The kernels are Gauss-Seidel iterations;
-in them `p` is a float32 for each edge, and the other arrays have a row for each user.
+meeting, an edge that leads straight back, is allowed for.
+
+A large graph is swept in blocks of users, side by side. A block sees its own new figures, as in a
+Gauss-Seidel iteration, and the other blocks' from the sweep before. The graph alone sets the
+blocks, so the number of workers changes nothing. In the kernels, `p` is a float32 for each edge
+of the block that starts at the user `first`.
 """
 
+import bisect
+import itertools
 import math
-import tempfile
+from collections.abc import Callable, Iterable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from socialads_spark.compiled import hot_helper, kernel, prefetch
-from socialads_spark.diffusion.graph import (
-    AdView,
-    Graph,
-    check_view,
-    median,
-    mixed_chance,
-    with_appeal,
-)
+from socialads_spark.diffusion.graph import AdView, Graph, edge_chances
+from socialads_spark.diffusion.streams import HALF, LOW
 
 MOST_SWEEPS = 12  # more would follow longer paths, but let tight cycles inflate their users
 SETTLED = 0.002  # a sweep that changes the total by less than this share is the last
 LIKELY_PARENT = 0.05  # edges that fire less often than this seldom close a loop
-MOST_PRIVATE_EDGES = 1 << 25  # 128 MB, which any worker can spare
+BLOCK_EDGES = 1 << 23  # a block's arrays then take about 100 MB
 SCALES = 4  # as many as fit in a processor's registers
+PULL_UNIT = 2.0**14  # sums of chances are kept as whole numbers, which add up alike in any order
+
+Hold = Callable[[np.ndarray], ArrayLike]  # keeps an array where `np.asarray` finds it in any step
+Step = Callable[[Graph, Hold], Any]
+
+
+class Workers(NamedTuple):
+    """Those who run steps on a graph."""
+
+    users: int
+    edges: int
+    width: int  # steps that run at once
+    run: Callable[[list[Step]], Iterable[Any]]
+    release: Callable[[ArrayLike], None] = lambda array: None  # undoes a step's `Hold`
+
+
+def in_process(graph: Graph, hold: Hold = np.asarray) -> Workers:
+    return Workers(graph.users, graph.edges, 1, lambda steps: [step(graph, hold) for step in steps])
+
+
+class _Block(NamedTuple):
+    users: range
+    chances: ArrayLike
+    onward: ArrayLike  # the chances, less the share of times that an edge leads back
+
+
+class _Rule(NamedTuple):
+    """The kernels of one kind of sweep, and what they are given."""
+
+    update: Callable[..., None]
+    finish: Callable[..., None]
+    start: tuple[float, ...]  # each user's figures before the first sweep
+    terms: np.ndarray
 
 
 class Branching:
-    """One ad's chances at its median appeal, ready for sweeps."""
+    """One ad's chances at its median appeal, ready for sweeps. Results come a block at a time."""
 
-    def __init__(self, graph: Graph, view: AdView) -> None:
-        check_view(graph, view)
-        self._graph, self._is_in = graph, np.ones(graph.users, np.float32)
-        self._is_in[view.engaged] = 0
-        self._chances = graph.chances.reshape(-1)
-        lanes = view.at(median(view.appeals)).lanes()
-        if len(lanes) or view.weights.tolist() != [1]:
-            self._chances = _for_each_edge(graph.edges)
-            _mix(graph, view.weights, lanes, self._chances)
-            self._chances.flags.writeable = False
-        self._onward = _for_each_edge(graph.edges)
-        _discount_returns(graph, self._chances, self._is_in, self._onward)
+    def __init__(self, workers: Workers, view: AdView) -> None:
+        self._run, self._release, self._engaged = workers.run, workers.release, view.engaged
+        count = max(1, -(-workers.edges // BLOCK_EDGES))
+        shares = np.array_split(np.arange(count), min(workers.width, count))
+        found = list(self._run([partial(_find_returns, view, own, count) for own in shares]))
+        returns = [(pull, pairs) for _, pull, pairs in found]
+        self._shares = list(self._run([partial(_discount, own, returns) for own, *_ in found]))
+        self.release(itertools.chain(*returns))
 
-    def means(self, ceiling: float, unreached: np.ndarray | None = None) -> tuple[np.ndarray, ...]:
+    def release(self, arrays: Iterable[ArrayLike]) -> None:
+        for array in arrays:
+            self._release(array)
+
+    def close(self) -> None:
+        self.release(array for own in self._shares for block in own for array in block[1:])
+
+    def means(self, ceiling: float, unreached: ArrayLike | None = None) -> tuple[list, list]:
         """Return what reaching each user brings, and the sum of that over its edges' chances.
 
         Cycles would make a mean grow for ever, so it levels off at `ceiling`. A user counts only
         with the chance that it is `unreached` otherwise.
         """
-        counts = self._is_in if unreached is None else self._is_in * unreached
-        worth, onward = counts.copy(), np.empty_like(counts)
-        for _ in range(MOST_SWEEPS):
-            if _sweep_means(self._graph, self._onward, counts, float(ceiling), worth) < SETTLED:
-                break
-        _sum_onward(self._graph, self._chances, worth, onward)
-        return worth, onward
+        rule = _Rule(_sweep_means, _sum_onward, (1,), np.array([ceiling], np.float64))
+        return self._settle(rule, unreached)
 
-    def certainty_equivalents(self, scales: np.ndarray) -> np.ndarray:
+    def certainty_equivalents(self, scales: np.ndarray) -> list:
         """Return -s log E[exp(-size / s)] of each user's cascade, for each of four scales s.
 
         It is the mean less variance / 2s where cascades are small beside s. Unlike those two, it
         stays finite where they can go viral.
         """
         rates = 1 / np.asarray(scales, np.float64).reshape(SCALES)
-        lost = np.zeros((self._graph.users, SCALES))  # 1 - E[exp(-size / s)]
-        for _ in range(MOST_SWEEPS):
-            if _sweep_transform(self._graph, self._onward, self._is_in, rates, lost) < SETTLED:
-                break
-        equivalents = np.empty(lost.shape, np.float32)
-        _seed_equivalents(self._graph, self._chances, rates, lost, equivalents)
+        terms = np.append(rates, [math.exp(-rate) for rate in rates])
+        rule = _Rule(_sweep_transform, _seed_equivalents, (0,) * SCALES, terms)
+        lost, equivalents = self._settle(rule)
+        self.release(lost)
         return equivalents
 
+    def _settle(self, rule: _Rule, unreached: ArrayLike | None = None) -> tuple[list, list]:
+        def step(is_last: bool) -> list[tuple[ArrayLike, float, float]]:
+            terms = (rule, is_last, self._engaged, unreached, state)
+            steps: list[Step] = [partial(_sweep, own, *terms) for own in self._shares]
+            return [block for own in self._run(steps) for block in own]
 
-def _for_each_edge(edges: int) -> np.ndarray:
-    """Return a float32 for each edge; in a file if large, which a worker's limit leaves out."""
-    if edges <= MOST_PRIVATE_EDGES:
-        return np.empty(edges, np.float32)
-    with tempfile.TemporaryFile() as file:
-        return np.asarray(np.memmap(file, np.float32, "w+", shape=edges))
+        state: list[ArrayLike] = []
+        for _ in range(MOST_SWEEPS):
+            figures, changes, totals = zip(*step(is_last=False), strict=True)
+            self.release(state)
+            state = list(figures)
+            if math.fsum(changes) <= SETTLED * math.fsum(totals):
+                break
+        return state, [figures for figures, *_ in step(is_last=True)]
+
+
+def joined(blocks: Sequence[ArrayLike]) -> np.ndarray:
+    return np.concatenate([np.asarray(block) for block in blocks])
+
+
+def _is_in(users: range, engaged: np.ndarray) -> np.ndarray:
+    is_in = np.ones(len(users), np.float32)
+    is_in[engaged[(engaged >= users.start) & (engaged < users.stop)] - users.start] = 0
+    return is_in
+
+
+def _find_returns(
+    view: AdView, numbers: np.ndarray, count: int, graph: Graph, hold: Hold
+) -> tuple[list[_Block], ArrayLike, ArrayLike]:
+    """Return some blocks, the pull of their edges on each user, and the edges that lead back."""
+    starts, pull, blocks, returns = graph.nodes["start"], np.zeros(graph.users, np.uint32), [], []
+    for number in numbers.tolist():
+        first, end = (
+            bisect.bisect_left(starts, graph.edges * (number + k) // count) for k in (0, 1)
+        )
+        users = range(first, end if number + 1 < count else graph.users)
+        p = edge_chances(graph, np.arange(users.start, users.stop), view)
+        pairs = np.empty(len(p) + 1, np.uint64)
+        found = _pull_and_return(graph, first, p, _is_in(users, view.engaged), pull, pairs)
+        returns.append(pairs[:found].copy())
+        blocks.append(_Block(users, held := hold(p), held))
+    return blocks, hold(pull), hold(np.sort(np.concatenate(returns)))
+
+
+def _discount(
+    blocks: list[_Block], returns: list[tuple[ArrayLike, ArrayLike]], graph: Graph, hold: Hold
+) -> list[_Block]:
+    """Lower each edge's chance by the share of times that its target was its user's prompter."""
+    discounted = []
+    for users, chances, _ in blocks:
+        starts, onward = graph.nodes["start"][users.start : users.stop + 1], np.array(chances)
+        pull = sum(np.asarray(pull)[users.start : users.stop] for pull, _ in returns)
+        pulls = np.repeat(pull, np.diff(starts))
+        for pairs in (np.asarray(pairs) for _, pairs in returns):
+            pairs = pairs[slice(*pairs.searchsorted(starts[[0, -1]].astype(np.uint64) << HALF))]
+            back = (pairs >> HALF).astype(np.int64) - starts[0]
+            onward[back] *= 1 - (pairs & LOW) / np.maximum(pulls[back], pairs & LOW)
+        discounted.append(_Block(users, chances, hold(onward)))
+    return discounted
+
+
+def _sweep(
+    blocks: list[_Block],
+    rule: _Rule,
+    is_last: bool,
+    engaged: np.ndarray,
+    unreached: ArrayLike | None,
+    before: list[ArrayLike],
+    graph: Graph,
+    hold: Hold,
+) -> list[tuple[ArrayLike, float, float]]:
+    """Return each block's new figures, with the sum of their changes and their own sum."""
+    state = (
+        joined(before) if before else np.tile(np.array(rule.start, np.float32), (graph.users, 1))
+    )
+    outcomes = []
+    for users, chances, onward in blocks:
+        rows, p = slice(users.start, users.stop), np.asarray(chances if is_last else onward).view()
+        old, new, p.flags.writeable = state[rows].copy(), np.empty_like(state[rows]), False
+        if is_last:
+            rule.finish(graph, users.start, p, rule.terms, state, new)
+        else:
+            counts = _is_in(users, engaged)
+            counts *= 1 if unreached is None else np.asarray(unreached)[rows]
+            rule.update(graph, users.start, p, rule.terms, state, counts)
+            new[:], state[rows] = state[rows], old
+        change, total = (
+            np.abs(new[:, -1] - old[:, -1]).sum(dtype=float),
+            new[:, -1].sum(dtype=float),
+        )
+        outcomes.append((hold(new), change, total))
+    return outcomes
 
 
 @hot_helper
@@ -93,12 +210,6 @@ def target_ahead(slots: np.ndarray, slot: np.uint64) -> np.uint64:
     return np.uint64(slots[min(slot + np.uint64(24), np.uint64(len(slots) - 1))]["target"])
 
 
-@kernel
-def _mix(graph: Graph, weights: np.ndarray, lanes: np.ndarray, p: np.ndarray) -> None:
-    for slot in range(np.uint64(len(p))):
-        p[slot] = with_appeal(mixed_chance(graph.chances, weights, slot), lanes, np.uint64(0))
-
-
 @hot_helper
 def _slot_of(slots: np.ndarray, begin: int, end: int, target: int) -> int:
     low, high = begin, end
@@ -110,71 +221,79 @@ def _slot_of(slots: np.ndarray, begin: int, end: int, target: int) -> int:
 
 
 @kernel
-def _discount_returns(graph: Graph, p: np.ndarray, is_in: np.ndarray, onward: np.ndarray) -> None:
-    """Fill `onward` with `p`, less the share of times that an edge leads back to its prompter.
+def _pull_and_return(
+    graph: Graph, first: int, p: np.ndarray, is_in: np.ndarray, pull: np.ndarray, pairs: np.ndarray
+) -> int:
+    """Add `p` to each target's `pull`, and count the likely edges that have an edge back.
 
-    A user's sketch is a 32-bit Bloom filter of its followers, so most edges need no search.
+    `pairs` lists those as `slot of the edge back << 32 | pull`, and first as `user << 32 | slot`.
     """
-    nodes, slots, _, _ = graph
-    pull, sketches = np.zeros(len(is_in), np.float32), np.zeros(len(is_in), np.uint32)
-    for user in range(len(is_in)):
+    (nodes, slots, _, _), likely, found = graph, 0, 0
+    base = np.uint64(nodes[first]["start"])
+    for user in range(first, first + len(is_in)):
         for i in slots_of(nodes, user):
             prefetch(pull, target_ahead(slots, i))
-            onward[i] = p[i]
-            pull[slots[i]["target"]] += p[i] * is_in[user]
-            sketches[user] |= 1 << (slots[i]["target"] & 31)
-    for user in range(len(is_in)):
-        for i in slots_of(nodes, user):
-            prefetch(sketches, target_ahead(slots, i))
-            follower = np.int64(slots[i]["target"])
-            if (sketches[follower] >> (user & 31) & 1) & (p[i] * is_in[user] > LIKELY_PARENT):
-                begin = np.int64(nodes[follower]["start"])
-                middle = begin + nodes[follower]["strong"]
-                back = _slot_of(slots, begin, middle, user)
-                if back < 0:
-                    back = _slot_of(slots, middle, np.int64(nodes[follower + 1]["start"]), user)
-                if back >= 0:
-                    onward[back] *= max(0.0, 1 - p[i] / pull[follower])
+            chance = p[i - base] * is_in[user - first]
+            pull[slots[i]["target"]] += np.uint32(chance * PULL_UNIT + 0.5)
+            pairs[likely] = np.uint64(user) << HALF | i
+            likely += chance > LIKELY_PARENT
+    for k in range(likely):
+        if k + 16 < likely:
+            prefetch(nodes, slots[pairs[k + 16] & LOW]["target"])
+            prefetch(slots, nodes[slots[pairs[k + 8] & LOW]["target"]]["start"])
+        user, i = int(np.int64(pairs[k] >> HALF)), pairs[k] & LOW
+        follower = np.int64(slots[i]["target"])
+        begin, end = np.int64(nodes[follower]["start"]), np.int64(nodes[follower + 1]["start"])
+        middle = begin + nodes[follower]["strong"]
+        back = max(_slot_of(slots, begin, middle, user), _slot_of(slots, middle, end, user))
+        pairs[found] = np.uint64(back) << HALF | np.uint64(p[i - base] * PULL_UNIT + 0.5)
+        found += back >= 0
+    return found
 
 
 @kernel
 def _sweep_means(
-    graph: Graph, p: np.ndarray, counts: np.ndarray, ceiling: float, worth: np.ndarray
-) -> float:
-    """Update each user's `worth` from its followers', and return the relative change."""
-    nodes, slots, _, _ = graph
-    change = total = 1e-30
-    for user in range(len(worth)):
-        onward = np.float32(0)
-        for i in slots_of(nodes, user):
-            prefetch(worth, target_ahead(slots, i))
-            onward += p[i] * worth[slots[i]["target"]]
-        mean = counts[user] * (1 + onward / (1 + onward / ceiling))
-        change, total = change + abs(mean - worth[user]), total + mean
-        worth[user] = mean
-    return change / total
+    graph: Graph,
+    first: int,
+    p: np.ndarray,
+    terms: np.ndarray,
+    worth: np.ndarray,
+    counts: np.ndarray,
+) -> None:
+    """Update each user's `worth`, [users, 1], from its followers'. `terms` has the ceiling."""
+    for user in range(first, first + len(counts)):
+        onward = _onward(graph, first, p, worth, user)
+        worth[user, 0] = counts[user - first] * (1 + onward / (1 + onward / terms[0]))
 
 
 @kernel
-def _sum_onward(graph: Graph, p: np.ndarray, worth: np.ndarray, onward: np.ndarray) -> None:
-    nodes, slots, _, _ = graph
-    for user in range(len(worth)):
-        total = 0.0
-        for i in slots_of(nodes, user):
-            prefetch(worth, target_ahead(slots, i))
-            total += np.float64(p[i]) * worth[slots[i]["target"]]
-        onward[user] = total
+def _sum_onward(
+    graph: Graph, first: int, p: np.ndarray, _: np.ndarray, worth: np.ndarray, sums: np.ndarray
+) -> None:
+    for user in range(first, first + len(sums)):
+        sums[user - first, 0] = _onward(graph, first, p, worth, user)
+
+
+@hot_helper
+def _onward(graph: Graph, first: int, p: np.ndarray, worth: np.ndarray, user: int) -> float:
+    (nodes, slots, _, _), total = graph, 0.0
+    base = np.uint64(nodes[first]["start"])
+    for i in slots_of(nodes, user):
+        prefetch(worth, target_ahead(slots, i))
+        total += np.float64(p[i - base]) * worth[slots[i]["target"], 0]
+    return total
 
 
 @hot_helper
 def _transform(
-    graph: Graph, p: np.ndarray, lost: np.ndarray, user: int
+    graph: Graph, first: int, p: np.ndarray, lost: np.ndarray, user: int
 ) -> tuple[float, float, float, float]:
     """Return E[exp(-size / s)] of what a user's followers bring, at each scale."""
     slots, a, b, c, d = graph.slots, 1.0, 1.0, 1.0, 1.0  # in registers, as an array would not be
+    base = np.uint64(graph.nodes[first]["start"])
     for i in slots_of(graph.nodes, user):
         prefetch(lost, target_ahead(slots, i) * np.uint64(SCALES))
-        target, chance = slots[i]["target"], np.float64(p[i])
+        target, chance = slots[i]["target"], np.float64(p[i - base])
         a, b = a * (1 - chance * lost[target, 0]), b * (1 - chance * lost[target, 1])
         c, d = c * (1 - chance * lost[target, 2]), d * (1 - chance * lost[target, 3])
     return a, b, c, d
@@ -182,25 +301,23 @@ def _transform(
 
 @kernel
 def _sweep_transform(
-    graph: Graph, p: np.ndarray, is_in: np.ndarray, rates: np.ndarray, lost: np.ndarray
-) -> float:
-    """Update the Laplace transforms in `lost`, [users, SCALES], and return the relative change."""
-    itself = np.exp(-rates)
-    change = total = 1e-300
-    for user in range(len(is_in)):
-        followers = _transform(graph, p, lost, user)
-        change -= lost[user, SCALES - 1]
+    graph: Graph, first: int, p: np.ndarray, terms: np.ndarray, lost: np.ndarray, counts: np.ndarray
+) -> None:
+    """Update `lost`, [users, SCALES], which is 1 less the Laplace transform of a cascade's size.
+
+    `terms` has 1 / s for each scale, and then exp(-1 / s).
+    """
+    for user in range(first, first + len(counts)):
+        followers = _transform(graph, first, p, lost, user)
         for k in range(SCALES):
-            lost[user, k] = is_in[user] * (1 - itself[k] * followers[k])
-        change, total = change + lost[user, SCALES - 1], total + lost[user, SCALES - 1]
-    return change / total
+            lost[user, k] = counts[user - first] * (1 - terms[SCALES + k] * followers[k])
 
 
 @kernel
 def _seed_equivalents(
-    graph: Graph, p: np.ndarray, rates: np.ndarray, lost: np.ndarray, equivalents: np.ndarray
+    graph: Graph, first: int, p: np.ndarray, terms: np.ndarray, lost: np.ndarray, out: np.ndarray
 ) -> None:
-    for user in range(len(lost)):
-        followers = _transform(graph, p, lost, user)
+    for user in range(first, first + len(out)):
+        followers = _transform(graph, first, p, lost, user)
         for k in range(SCALES):
-            equivalents[user, k] = 1 - math.log(max(followers[k], 1e-300)) / rates[k]
+            out[user - first, k] = 1 - math.log(max(followers[k], 1e-300)) / terms[k]

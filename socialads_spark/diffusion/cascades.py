@@ -5,6 +5,7 @@ before the next begins, which gives every seed's own gain.
 """
 
 import math
+import threading
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,9 @@ from socialads_spark.diffusion.thinning import KEEP_ALL, Thinning
 COVARIATES = 4
 DRAWS_AT_ONE_STAGE = 1024  # few enough that x hardly moves, and enough that booking it is cheap
 SURE = 40.0  # a hazard that no draw of 53 bits gets past
+
+# Each thread's marks, which a simulation leaves clear. New ones cost more than most trials do.
+_spare = threading.local()
 
 _LANE = np.dtype(
     [
@@ -122,7 +126,9 @@ def simulate_cascades(
         np.zeros(len(seeds), np.int64),
         np.zeros(graph.users if count_reached else 0, np.float32),
     )
-    marks = np.zeros((graph.users, 2), np.uint64)  # untouched pages of zeros cost nothing
+    marks = vars(_spare).pop("marks", np.empty(0))
+    if len(marks) != graph.users:
+        marks = np.zeros((graph.users, 2), np.uint64)
     marks[view.engaged, 0] = ~np.uint64(0)
     lanes = np.zeros(LANES, _LANE)
     lanes["pending_factor"] = view.appeals / median(view.appeals)
@@ -139,9 +145,15 @@ def simulate_cascades(
         thinning,
         state,
     )
+    marks[view.engaged], _spare.marks = 0, marks
     if len(control.worth):
         result.covariates[0] -= np.sum(ctr * control.worth[seeds, 0])
     return result
+
+
+def free_marks() -> None:
+    """Give back the memory that this thread keeps for its next simulation."""
+    vars(_spare).clear()
 
 
 @kernel
@@ -333,7 +345,7 @@ def _end_lanes(trials: _Trials, cap: int, first: int, touched: np.ndarray) -> No
         is_cut = lanes[number]["size"] > cap and lanes[number]["weight"] == 0
         sizes[first + number] = -1 if is_cut else lanes[number]["size"]
     for user in touched:
-        mark, marks[user, 0] = marks[user, 0], 0
+        mark, marks[user, 0], marks[user, 1] = marks[user, 0], 0, 0
         while len(reached) and mark:
             mark &= mark - ONE
             reached[user] += 1 / len(sizes)

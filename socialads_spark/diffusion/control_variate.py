@@ -6,7 +6,7 @@ far fewer trials reach the same error.
 
 import numpy as np
 
-from socialads_spark.diffusion.branching import Branching
+from socialads_spark.diffusion.branching import Branching, Hold, in_process, joined
 from socialads_spark.diffusion.cascades import ControlVariate, simulate_cascades
 from socialads_spark.diffusion.graph import LANES, AdView, Graph
 
@@ -19,7 +19,12 @@ def control_variate_work(edges: int, spread: float) -> float:
 
 
 def fit_control_variate(
-    graph: Graph, view: AdView, seeds: np.ndarray, ctr: np.ndarray, state: np.uint64
+    graph: Graph,
+    view: AdView,
+    seeds: np.ndarray,
+    ctr: np.ndarray,
+    state: np.uint64,
+    hold: Hold = np.asarray,
 ) -> ControlVariate:
     """Guess each user's worth, which is little where these seeds would mostly reach it anyway.
 
@@ -30,5 +35,5 @@ def fit_control_variate(
         pilot = simulate_cascades(graph, seeds, ctr, LANES, state, view, count_reached=True)
         sizes, unreached = pilot.sizes + 1.0, 1 - pilot.reached
         ceiling, scale = 4 * sizes.max() + 1000, np.average(sizes, weights=sizes)
-    worth = Branching(graph, view).means(ceiling, unreached)
-    return ControlVariate(np.stack(worth, axis=1), float(scale))
+    worth = Branching(in_process(graph, hold), view).means(ceiling, unreached)
+    return ControlVariate(np.hstack(list(map(joined, worth))), float(scale))

@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.diffusion.graph import LANES, Graph, median
+from socialads_spark.diffusion.graph import AS_GIVEN, LANES, Graph, edge_chances, median
 from socialads_spark.diffusion.priors import Priors, components
 
 STEP = 0.04  # between the logarithms at which the likelihood, which is smooth, is computed
@@ -128,11 +128,9 @@ def _edges_from(graph: Graph, weights: np.ndarray, users: np.ndarray) -> tuple[n
     begins, ends = (graph.nodes["start"][users + k].astype(np.int64) for k in (0, 1))
     degrees = ends - begins
     slots = np.arange(degrees.sum()) + np.repeat(ends - np.cumsum(degrees), degrees)
-    p = np.zeros(len(slots), np.float32)
-    for topic, weight in enumerate(weights):
-        p += weight * graph.chances[slots, topic]
+    p = edge_chances(graph, users, AS_GIVEN._replace(weights=weights))
     parents = np.repeat(np.arange(len(users), dtype=np.int32), degrees)
-    return parents, graph.slots["target"][slots], p.clip(max=1)
+    return parents, graph.slots["target"][slots], p
 
 
 def _possible_causes(links: _Links, ages: np.ndarray, shown: np.ndarray, ctr: np.ndarray) -> _Links:

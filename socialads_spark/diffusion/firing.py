@@ -24,6 +24,7 @@ from socialads_spark.diffusion.streams import HALF, LOW, STEP, mix, uniform
 
 BATCH = 512  # visits expanded together: their prefetched lines must stay in the cache
 ONE, LAST_LANE = np.uint64(1), np.uint64(LANES - 1)
+MISSED = np.uint64(1 << 32)  # added to the slot of a draw that does not fire
 
 
 class Spreading(NamedTuple):
@@ -38,7 +39,7 @@ class Draws(NamedTuple):
     """The edges that a batch of visits drew."""
 
     sources: np.ndarray  # uint64; the visit that made each draw
-    picks: np.ndarray  # uint64; `slot << 32 | coin`, and in the end the visit that it leads to
+    picks: np.ndarray  # uint64; `slot << 32 | coin`, then a slot, then the visit it leads to
 
 
 @helper
@@ -145,10 +146,13 @@ def pick_edges(
         prefetch(slots, pick >> HALF)
         if len(spreading.appeals) and k < nodes[sources[j] & LOW]["strong"]:
             picks[j] = _bent(pick, spreading.appeals, lane_of(sources[j]))
+    for j in range(total):
+        picks[j] = fired_slot(nodes, slots, sources[j] & LOW, picks[j])
+        prefetch(slots, picks[j] & LOW)
     if len(envelope):
         _keep_own(spreading, draws, total, key)
     for j in range(total):
-        user = sources[j] & LOW if picks[j] & LOW == LOW else picked_user(slots, picks[j])
+        user = sources[j] & LOW if picks[j] >= MISSED else np.uint64(slots[picks[j]]["target"])
         prefetch(nodes, user)
         picks[j] = (sources[j] & ~LOW) | user
     return state
@@ -165,11 +169,15 @@ def pick_slot(nodes: np.ndarray, user: np.uint64, draw: np.uint64, bits: np.uint
 
 
 @hot_helper
-def picked_user(slots: np.ndarray, pick: np.uint64) -> np.uint64:
-    slot = slots[pick >> HALF]
-    target, alias = np.uint64(slot["target"]), np.uint64(slot["alias"])
-    missed = np.uint64(0) - np.uint64((pick & LOW) > slot["threshold"])
-    return target ^ ((target ^ alias) & missed)
+def fired_slot(nodes: np.ndarray, slots: np.ndarray, user: np.uint64, pick: np.uint64) -> np.uint64:
+    """Return the slot that a pick leads to: its own, its alias, or its own plus MISSED."""
+    slot, begin = pick >> HALF, np.uint64(nodes[user]["start"]) + nodes[user]["strong"]
+    cut = np.uint64(slots[slot]["cut"])
+    if slot < begin:
+        return slot + MISSED * np.uint64(pick & LOW > cut)
+    cut *= nodes[user + ONE]["start"] - begin
+    is_aliased = np.uint64(0) - np.uint64(pick & LOW > cut & LOW)
+    return slot ^ ((slot ^ (begin + (cut >> HALF))) & is_aliased)
 
 
 @hot_helper
@@ -182,26 +190,20 @@ def _bent(pick: np.uint64, appeals: np.ndarray, lane: np.uint64) -> np.uint64:
 
 @hot_helper
 def _keep_own(spreading: Spreading, draws: Draws, count: np.uint64, key: np.uint64) -> None:
-    """Give each pick at an envelope the slot of its edge, and a coin that hits if the ad keeps it.
+    """Let each edge that was drawn at an envelope miss, unless the ad keeps it.
 
     An edge that one visit picked twice is kept by the same lot, as it gets one chance only.
     """
-    (_, slots, chances, envelope), weights, appeals = spreading
+    (_, _, chances, envelope), weights, appeals = spreading
     (sources, picks), topics = draws, np.uint64(len(weights))
     for j in range(count):
-        prefetch(envelope, picks[j] >> HALF)
-    for j in range(count):
-        slot = picks[j] >> HALF
-        missed = (picks[j] & LOW) > slots[slot]["threshold"]
-        step = envelope[slot]["to_alias"] * missed
-        slot = np.uint64(np.int64(slot) + step)
-        picks[j] = (slot << HALF) | (LOW * np.uint64(missed & (step == 0)))
+        slot = picks[j] & LOW
         prefetch(envelope, slot)
-        prefetch(slots, slot)
         prefetch(chances, slot * topics)
         prefetch(chances, slot * topics + topics - ONE)
     for j in range(count):
-        slot, lane = picks[j] >> HALF, lane_of(sources[j])
-        drawn = with_appeal(envelope[slot]["p"], appeals, lane)
+        slot, lane = picks[j] & LOW, lane_of(sources[j])
+        drawn = with_appeal(envelope[slot], appeals, lane)
         chance = with_appeal(mixed_chance(chances, weights, slot), appeals, lane)
-        picks[j] |= LOW * np.uint64(uniform(mix(key + sources[j]) + STEP * slot) * drawn >= chance)
+        lot = uniform(mix(key + sources[j]) + STEP * slot)
+        picks[j] |= MISSED * np.uint64(lot * drawn >= chance)

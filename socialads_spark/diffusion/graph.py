@@ -2,18 +2,21 @@
 
 A weak edge has the weight -log(1 - p). A user draws a Poisson count whose mean is the sum of
 those weights, and picks that many edges from an alias table. Each edge is then picked at least
-once with probability p, independently of the others. Strong edges get a coin each.
+once with probability p, independently of the others. Strong edges get a coin each. The chances are
+not stored, as the table tells them.
 
 An appeal turns each chance into 1 - (1 - p) ** appeal, which just multiplies the Poisson mean.
 Ads with different mixes of topics share a graph whose edges are drawn at an envelope of their
 chances. Each ad keeps a drawn edge with the ratio of its own chance to the envelope.
 """
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import hot_helper
+from socialads_spark.compiled import hot_helper, kernel
+from socialads_spark.diffusion.streams import HALF, LOW
 
 STRONG = 0.6  # from here on, a coin is no dearer than the -log(1 - p) picks that it replaces
 PIECE_RATE = 64.0  # larger Poisson means are drawn in pieces: exp(-mean) must fit a float32
@@ -23,11 +26,10 @@ LANES = 64  # trials run side by side, one to each bit of a user's mark
 # A user's slots start at `start`, the `strong` ones first; both kinds are in the order of their
 # targets. `quiet` is the chance that one piece of the Poisson count is zero.
 NODE = np.dtype([("start", "u4"), ("strong", "u4"), ("rate", "f4"), ("quiet", "f4")], align=True)
-# A 32-bit coin of at most `threshold` gives `target`, else `alias`. A strong edge's alias is the
-# user itself, who is always visited already.
-SLOT = np.dtype([("threshold", "u4"), ("target", "u4"), ("alias", "u4")], align=True)
-# The chance at which a slot is drawn, and how far on the slot of its alias is.
-ENVELOPE = np.dtype([("p", "f4"), ("to_alias", "i4")], align=True)
+# A 32-bit coin of at most a slot's threshold gives its target, and else that of its alias. A weak
+# edge's `cut`, times the user's weak edges, is `alias << 32 | threshold`, with the alias counted
+# among those. A strong edge has no alias, and its `cut` is the threshold.
+SLOT = np.dtype([("target", "u4"), ("cut", "u4")], align=True)
 
 
 class Graph(NamedTuple):
@@ -35,8 +37,9 @@ class Graph(NamedTuple):
 
     nodes: np.ndarray  # NODE, [users + 1]
     slots: np.ndarray  # SLOT, [edges]
+    # These two have no rows unless ads with different mixes of topics share the graph.
     chances: np.ndarray  # float32, [edges, topics]
-    envelope: np.ndarray  # ENVELOPE, [edges]; empty where edges are drawn at their one chance
+    envelope: np.ndarray  # float32, [edges]; the chance at which each is drawn
 
     @property
     def users(self) -> int:
@@ -79,7 +82,7 @@ def median(lanes: np.ndarray) -> float:
 
 
 def graph_bytes(users: int, edges: int, topics: int = 1, has_envelope: bool = False) -> int:
-    per_edge = SLOT.itemsize + 4 * topics + ENVELOPE.itemsize * has_envelope
+    per_edge = SLOT.itemsize + 4 * (topics + 1) * has_envelope
     return NODE.itemsize * (users + 1) + per_edge * edges
 
 
@@ -93,6 +96,47 @@ def read_only(*arrays: np.ndarray) -> Graph:
 def check_view(graph: Graph, view: AdView) -> None:
     if len(view.weights) != graph.chances.shape[1] or view.engaged.max(initial=0) >= graph.users:
         raise IndexError("the view is of another graph")
+
+
+def edge_chances(graph: Graph, users: np.ndarray, view: AdView = AS_GIVEN) -> np.ndarray:
+    """Return the chance of each edge that leaves these users, at the view's median appeal."""
+    check_view(graph, view)
+    users, starts = users.astype(np.int64), graph.nodes["start"]
+    degrees, lanes = starts[users + 1] - starts[users], view.at(median(view.appeals)).lanes()
+    chances, mass = np.empty(degrees.sum(), np.float32), np.empty(degrees.max(initial=0), np.int64)
+    _read_chances(graph, users, view.weights, lanes, mass, chances)
+    return chances
+
+
+@kernel
+def _read_chances(
+    graph: Graph,
+    users: np.ndarray,
+    weights: np.ndarray,
+    lanes: np.ndarray,
+    mass: np.ndarray,
+    p: np.ndarray,
+) -> None:
+    """Fill `p`. A weak edge's weight is the `mass` of its own slot and of those that lead to it."""
+    (nodes, slots, chances, envelope), done = graph, np.uint64(0)
+    appeal, highest = (lanes[0, 0], lanes[0, 1]) if len(lanes) else (1.0, 1.0)
+    for user in users:
+        start, end = np.uint64(nodes[user]["start"]), np.uint64(nodes[user + 1]["start"])
+        begin = end if len(envelope) else start + nodes[user]["strong"]
+        for i in range(start, begin):
+            chance = mixed_chance(chances, weights, i) if len(envelope) else slots[i]["cut"] / FULL
+            p[done + i - start] = with_appeal(chance, lanes, np.uint64(0))
+        weak, done = end - begin, done + begin - start
+        for k in range(weak):
+            mass[k] = 1 << 32
+        for k in range(weak):
+            cut = slots[begin + k]["cut"] * weak
+            mass[k] -= np.int64(~cut & LOW)
+            mass[cut >> HALF] += np.int64(~cut & LOW)
+        unit = nodes[user]["rate"] * appeal / (weak * 2.0**32)
+        for k in range(weak):
+            p[done + k] = min(-math.expm1(-unit * mass[k]), highest)
+        done += weak
 
 
 @hot_helper

@@ -7,13 +7,13 @@ import numpy as np
 
 from socialads_spark.compiled import as_input, helper, kernel, prefetch
 from socialads_spark.diffusion.graph import (
-    ENVELOPE,
     FULL,
     NODE,
     SLOT,
     STRONG,
     Graph,
     accumulate,
+    edge_chances,
     pieces,
     read_only,
 )
@@ -77,20 +77,22 @@ def lay_out(
     graph = Graph(
         np.zeros(len(starts), NODE),
         np.empty(used, SLOT),
-        np.empty((used, chances.shape[1]), np.float32),
-        np.zeros(used if layout.ceilings else 0, ENVELOPE),
+        np.empty((used if layout.ceilings else 0, chances.shape[1]), np.float32),
+        np.empty(used if layout.ceilings else 0, np.float32),
     )
     scratch = np.empty(widest), np.empty(widest, np.uint32)
-    _fill_slots(users.start, starts, targets, chances, as_input(drawn, np.float32), graph, *scratch)
+    _fill_slots(starts, targets, chances, as_input(drawn, np.float32), graph, *scratch)
     return read_only(*graph), dropped
 
 
 def turned_edges(graph: Graph, users: range) -> Edges:
     """Return the edges that leave `users`, each turned round."""
     starts = graph.nodes["start"][users.start : users.stop + 1]
-    owners = np.repeat(np.arange(users.start, users.stop, dtype=np.uint32), np.diff(starts))
-    rows = slice(starts[0], starts[-1])
-    return Edges(graph.slots["target"][rows], owners, graph.chances[rows])
+    owners, rows = np.arange(users.start, users.stop, dtype=np.uint32), slice(starts[0], starts[-1])
+    chances = (
+        graph.chances[rows] if graph.chances.shape[1] > 1 else edge_chances(graph, owners)[:, None]
+    )
+    return Edges(graph.slots["target"][rows], np.repeat(owners, np.diff(starts)), chances)
 
 
 def sort_into_bins(keys: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray]:
@@ -158,7 +160,6 @@ def _drop_loops_and_repeats(
 
 @kernel
 def _fill_slots(
-    first: int,
     starts: np.ndarray,
     targets: np.ndarray,
     chances: np.ndarray,
@@ -167,7 +168,7 @@ def _fill_slots(
     weight: np.ndarray,
     work: np.ndarray,
 ) -> None:
-    """Fill `graph` from the CSR rows of the users from `first` on, with an alias table for each.
+    """Fill `graph` from CSR rows, with an alias table for each user.
 
     `drawn` is float32 [edges]. `weight` and `work` are scratch, as long as the longest row.
     """
@@ -177,59 +178,45 @@ def _fill_slots(
         strong = 0
         for i in range(starts[row], starts[row + 1]):
             strong += drawn[i] >= STRONG
-        next_strong, weak, rate = used, 0, 0.0
+        next_strong, weak, rate = used, int(np.int64(0)), 0.0
         for i in range(starts[row], starts[row + 1]):
             if drawn[i] >= STRONG:
-                at = next_strong
-                slots[at]["threshold"] = np.float64(drawn[i]) * FULL
-                slots[at]["alias"] = first + row
-                next_strong += 1
+                at, next_strong = next_strong, next_strong + 1
+                slots[at]["cut"] = np.float64(drawn[i]) * FULL
             elif drawn[i] > 0:
-                at = used + strong + weak
-                slots[at]["threshold"], slots[at]["alias"] = FULL, targets[i]
-                weight[weak] = -math.log1p(-np.float64(drawn[i]))
-                rate += weight[weak]
-                weak += 1
+                at, weight[weak] = used + strong + weak, -math.log1p(-np.float64(drawn[i]))
+                rate, weak = rate + weight[weak], weak + 1
             else:
                 continue
             slots[at]["target"] = targets[i]
-            for topic in range(chances.shape[1]):
-                slot_chances[at, topic] = chances[i, topic]
             if len(envelope):
-                envelope[at]["p"] = drawn[i]
+                envelope[at] = drawn[i]
+                for topic in range(chances.shape[1]):
+                    slot_chances[at, topic] = chances[i, topic]
         node = nodes[row]
         node["start"], node["strong"], node["rate"] = used, strong, rate
         node["quiet"] = math.exp(-np.float64(node["rate"]) / pieces(node["rate"]))
-        if weak > 1:
-            _pair_aliases(slots, envelope, used + strong, weak, weak / rate, weight, work)
+        _pair_aliases(slots[used + strong : used + strong + weak], weak / rate, weight, work)
         used += strong + weak
     nodes[-1]["start"] = used
 
 
 @helper
-def _pair_aliases(
-    slots: np.ndarray,
-    envelope: np.ndarray,
-    begin: int,
-    count: int,
-    scale: float,
-    weight: np.ndarray,
-    work: np.ndarray,
-) -> None:
+def _pair_aliases(slots: np.ndarray, scale: float, weight: np.ndarray, work: np.ndarray) -> None:
     """Build an alias table by Vose's method, with light slots at the front of `work`."""
-    light, heavy = 0, count
+    light, heavy, count = 0, len(slots), len(slots)
+    step = 2.0**32 / count  # of a cut, from one alias to the next
     for k in range(count):
         weight[k] *= scale
+        slots[k]["cut"] = (k + 0.5) * step  # its own alias, until it is given another
         work[light] = work[heavy - 1] = k
         is_light = weight[k] < 1
         light += is_light
         heavy -= 1 - is_light
     while light > 0 and heavy < count:
-        small, large = np.int64(work[light - 1]), np.int64(work[heavy])
-        slots[begin + small]["threshold"] = weight[small] * FULL
-        slots[begin + small]["alias"] = slots[begin + large]["target"]
-        if len(envelope):
-            envelope[begin + small]["to_alias"] = large - small
+        small, large = work[light - 1], work[heavy]
+        # Kept clear of either end, lest a rounded cut name a neighbour of the alias.
+        slots[small]["cut"] = large * step + min(max(weight[small] * step, 1.0), step - 0.5)
         weight[large] = (weight[large] + weight[small]) - 1
         is_light = weight[large] < 1
         work[light - 1] = large

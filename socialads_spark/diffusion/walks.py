@@ -12,9 +12,9 @@ import numpy as np
 
 from socialads_spark.compiled import kernel, prefetch
 from socialads_spark.diffusion.branching import slots_of, target_ahead
-from socialads_spark.diffusion.firing import pick_slot, picked_user, poisson_count
-from socialads_spark.diffusion.graph import Graph
-from socialads_spark.diffusion.streams import HALF, STEP, mix, uniform
+from socialads_spark.diffusion.firing import MISSED, fired_slot, pick_slot, poisson_count
+from socialads_spark.diffusion.graph import Graph, edge_chances
+from socialads_spark.diffusion.streams import HALF, LOW, STEP, mix, uniform
 
 SWEEPS = 3  # more would let tight cycles inflate their users
 LEAST_MISSED = 1e-3  # of a user who is no sure seed, so that a walk can divide by it
@@ -42,13 +42,14 @@ def estimate_by_walks(
     # for its parents implies.
     missed = np.ones((turned.users, 4), np.float32)
     missed[seeds, :2] = 1 - ctr[:, None]
+    chances = edge_chances(turned, np.arange(turned.users))
     for sweep in range(SWEEPS + 1):
-        _sweep(turned, missed, 1 if sweep < SWEEPS else 2)
+        _sweep(turned, chances, missed, 1 if sweep < SWEEPS else 2)
     guess = turned.users - float(missed[:, 1].sum(dtype=np.float64))
     sums, stamps = np.zeros(4), np.zeros((turned.users, 2), np.int64)
-    wanted = FIRST_WALKS
+    wanted, queue = FIRST_WALKS, np.empty(turned.users, np.uint32)
     while True:
-        state = np.uint64(_walk(turned, missed, stamps, wanted, most_work / 2, state, sums))
+        state = np.uint64(_walk(turned, missed, stamps, queue, wanted, most_work / 2, state, sums))
         walks, work, total, squares = sums.tolist()
         variance = turned.users**2 * max(squares / walks - (total / walks) ** 2, 1 / walks)
         if variance <= walks * stderr**2:
@@ -59,14 +60,14 @@ def estimate_by_walks(
 
 
 @kernel
-def _sweep(turned: Graph, missed: np.ndarray, column: int) -> None:
+def _sweep(turned: Graph, chances: np.ndarray, missed: np.ndarray, column: int) -> None:
     """Set a column of `missed`, float32 [users, 4], by a step of loopy belief propagation."""
-    nodes, slots, chances, _ = turned
+    nodes, slots, _, _ = turned
     for user in range(len(missed)):
         left = np.float64(missed[user, 0])
         for i in slots_of(nodes, user):
             prefetch(missed, target_ahead(slots, i) * np.uint64(4))
-            left *= 1 - chances[i, 0] * (1 - missed[slots[i]["target"], 1])
+            left *= 1 - chances[i] * (1 - missed[slots[i]["target"], 1])
         missed[user, column] = max(left, LEAST_MISSED) if column == 1 and missed[user, 0] else left
 
 
@@ -75,6 +76,7 @@ def _walk(
     turned: Graph,
     missed: np.ndarray,
     stamps: np.ndarray,
+    queue: np.ndarray,
     walks: int,
     most_work: float,
     state: np.uint64,
@@ -85,7 +87,6 @@ def _walk(
     `stamps`, int64 [users, 2], has the last walk and the last visit that met each user.
     """
     nodes, slots, _, _ = turned
-    queue = np.empty(len(missed), np.uint32)
     walk, work = int(sums[0]), int(sums[1])
     while walk < walks and work <= most_work:
         walk += 1
@@ -104,8 +105,9 @@ def _walk(
             weak, state = poisson_count(rate, quiet, uniform(state), state)
             for draw in range(np.uint64(weak + node["strong"])):
                 state += STEP
-                parent = picked_user(slots, pick_slot(nodes, user, draw, mix(state)))
-                if parent != user and stamps[parent, 1] != work:
+                slot = fired_slot(nodes, slots, user, pick_slot(nodes, user, draw, mix(state)))
+                parent = np.uint64(slots[slot & LOW]["target"])
+                if slot < MISSED and stamps[parent, 1] != work:
                     stamps[parent, 1] = work
                     if stamps[parent, 0] == walk:
                         again *= missed[parent, 1]

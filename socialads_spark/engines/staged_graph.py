@@ -4,7 +4,7 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from socialads_spark.diffusion.graph import ENVELOPE, NODE, SLOT, Graph, read_only
+from socialads_spark.diffusion.graph import NODE, SLOT, Graph, read_only
 from socialads_spark.sources.staging import StagedTable, Staging, load_arrays
 
 
@@ -17,6 +17,6 @@ def stage_graph(
 
 def load_graph(staged: StagedTable) -> Graph:
     nodes, slots, chances, envelope, (topics,) = load_arrays(
-        staged, NODE, SLOT, np.float32, ENVELOPE, np.int64
+        staged, NODE, SLOT, np.float32, np.float32, np.int64
     )
-    return read_only(nodes, slots, chances.reshape(len(slots), topics), envelope)
+    return read_only(nodes, slots, chances.reshape(len(envelope), topics), envelope)

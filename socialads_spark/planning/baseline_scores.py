@@ -53,5 +53,7 @@ class _CountFollowers:
 
     def __call__(self) -> np.ndarray:
         graph = load_graph(self.graph.table)
+        if not len(graph.envelope):
+            return np.diff(graph.nodes["start"])
         has_chance = graph.chances[:, self.graph.view.weights > 0].any(axis=1)
         return np.diff(np.append(0, np.cumsum(has_chance, dtype=np.uint32))[graph.nodes["start"]])

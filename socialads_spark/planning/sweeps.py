@@ -3,18 +3,20 @@
 import functools
 from collections import Counter
 from collections.abc import Callable, Collection, Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from socialads_spark.diffusion.branching import BLOCK_EDGES, Step, Workers
 from socialads_spark.diffusion.graph import CERTAIN, AdView, median
-from socialads_spark.diffusion.streams import stream
-from socialads_spark.planning.tasks import Sweep
+from socialads_spark.planning.candidates import Dealer, Pool
+from socialads_spark.planning.tasks import Sweep, SweepStep
 from socialads_spark.planning.wave import Wave
 from socialads_spark.selection.ratings import Rating, Risks
+from socialads_spark.sources.staging import StagedTable, discard
 
-# All ads' lists hold so many pairs, or so many for each user if that is more: a few hundred MB.
-PAIRS, PAIRS_A_USER = 12_000_000, 12
+SHARED_FROM = 2  # blocks; sharing a sweep of fewer costs more in rounds of tasks than it saves
+SWEEPS_TO_FILL_A_WORKER = 4  # with fewer, the last sweep would leave workers idle
 SCALE_STEP = 8  # between the scales at which risks are found; interpolation is good over that
 # The highest of an ad's appeals stands for this share of them. It is more than one lane's, as the
 # next few lanes can go viral too.
@@ -40,12 +42,13 @@ def rate_by_sweeps(wave: Wave) -> tuple[dict[int, Rating], dict[int, float]]:
     for ad in aims.live:
         usual, highest = _keys(wave, ad, aims.weighs_risk)
         needs.setdefault((usual, highest if aims.weighs_risk else usual), []).append(ad)
-    ratings, largest, dealer = dict[int, Rating](), dict[int, float](), _Dealer(wave)
+    ratings, largest, dealer = dict[int, Rating](), dict[int, float](), Dealer(wave)
     for keys, (worth, at_highest) in _swept(wave, needs, lambda key: _task(wave, key, False)):
         if at_highest is not worth:
             worth = worth + np.float32(WEIGHT_OF_HIGHEST) * (at_highest - worth)
-        rate = functools.partial(_rating, wave, dealer, _scales(keys[0]), worth)
-        ratings |= zip(needs[keys], wave.engine.threads.map(rate, needs[keys]), strict=True)
+        for pool, ads in dealer.pools(needs[keys], worth):
+            rate = functools.partial(_rating, wave, dealer, pool, _scales(keys[0]))
+            ratings |= zip(ads, wave.engine.threads.map(rate, ads), strict=True)
         largest |= dict.fromkeys(needs[keys], float(worth[:, -1].max()))
     return dict(sorted(ratings.items())), largest
 
@@ -91,7 +94,7 @@ def _swept(
 ) -> Iterator[tuple[tuple[_Key, ...], list[np.ndarray]]]:
     """Yield each tuple of keys with its sweeps, which are held only while more tuples need them."""
     uses = Counter(key for keys in sorted(needs) for key in keys)
-    swept = wave.progress.track(wave.engine.run(list(map(task_for, uses))), len(uses))
+    swept = wave.progress.track(_run(wave, list(uses), task_for), len(uses))
     arrivals, held = zip(list(uses), swept, strict=True), dict[_Key, np.ndarray]()
     for keys in sorted(needs):
         while not held.keys() >= set(keys):
@@ -101,40 +104,33 @@ def _swept(
         held = {key: worth for key, worth in held.items() if uses[key]}
 
 
-class _Dealer:
-    """Lists an ad's best users and a share of the rest, where not all ads can list them all."""
+def _run(wave: Wave, keys: list[_Key], task_for: Callable[[_Key], Sweep]) -> Iterator[np.ndarray]:
+    """Give each worker whole sweeps or, where those are few and large, a share of every one."""
+    engine, edges = wave.engine, {graph.number: graph.edges for graph in wave.beliefs}
+    is_large = any(edges[key.graph] > SHARED_FROM * BLOCK_EDGES for key in keys)
+    is_few = len(keys) < SWEEPS_TO_FILL_A_WORKER * engine.width
+    if not (is_large and is_few) or engine.unstaged_bytes(1):
+        yield from engine.run(list(map(task_for, keys)))
+        return
 
-    def __init__(self, wave: Wave) -> None:
-        users, live = wave.campaign.users, len(wave.aims.live)
-        pairs = max(PAIRS, PAIRS_A_USER * users)
-        self._deck = None
-        if users * live > pairs:
-            rates = [max(rates.default, 1e-3) for rates in wave.campaign.clicks]
-            needs = np.minimum(wave.aims.targets, wave.aims.dues) / rates
-            self._best = max(1, pairs // 4 // live)
-            self._sizes = 0.75 * pairs * needs / needs.sum() + 1
-            self._starts = (np.cumsum(self._sizes) - self._sizes) / users
-            state = stream(wave.engine.settings.seed, "deal", wave.campaign.flight.pairs_shown)
-            self._deck = np.random.default_rng(int(state)).random(users, np.float32)
+    def run(graph: StagedTable, steps: list[Step]) -> Iterator[Any]:
+        return engine.run([SweepStep(graph, step, engine.staging) for step in steps])
 
-    def deal(self, ad: int, values: np.ndarray) -> np.ndarray:
-        """Return an ad's users, ascending, out of those whose value is above 0."""
-        users = np.flatnonzero(values > 0)
-        if self._deck is None or len(users) <= self._best + self._sizes[ad]:
-            return users
-        values, places = values[users], self._deck[users] - np.float32(self._starts[ad] % 1)
-        is_dealt = places + (places < 0) < self._sizes[ad] / len(users)
-        return users[is_dealt | (values > np.partition(values, -self._best)[-self._best])]
+    for key, task in zip(keys, map(task_for, keys), strict=True):
+        on_graph = functools.partial(run, task.graph)
+        yield task.run_on(
+            Workers(wave.campaign.users, edges[key.graph], engine.width, on_graph, discard)
+        )
 
 
-def _rating(wave: Wave, dealer: _Dealer, scales: np.ndarray, worth: np.ndarray, ad: int) -> Rating:
+def _rating(wave: Wave, dealer: Dealer, pool: Pool, scales: np.ndarray, ad: int) -> Rating:
     """Turn what engaged users bring, as `Sweep` has it, into what they bring this ad as seeds."""
-    ctr = wave.ctr(ad, np.arange(len(worth))).astype(np.float32)
+    ctr, worth = wave.ctr(ad, pool.users).astype(np.float32), pool.worth
     means = ctr * worth[:, -1]
-    audience = min(float(means.sum(dtype=np.float64)), len(worth))
+    audience = min(float((means * pool.weights).sum(dtype=np.float64)), wave.campaign.users)
     # Who brings twice the target on a typical day leaves it further off than nobody does.
     typical = ctr * worth[:, 1] if len(scales) else means
-    listed = dealer.deal(ad, typical * (typical < 2 * wave.aims.targets[ad]))
+    listed = dealer.deal(ad, pool.users, typical * (typical < 2 * wave.aims.targets[ad]))
     ctr, means, risks = ctr[listed], means[listed], None
     if len(scales):
         risks = Risks(
@@ -149,4 +145,4 @@ def _rating(wave: Wave, dealer: _Dealer, scales: np.ndarray, worth: np.ndarray, 
             risks.shares[:, k] = (1 - equivalents / means).clip(0)
         if risks.is_capped:  # ads take turns by these, and no cascade is worth more than the gap
             means = means * (1 - risks.shares[:, 2])
-    return Rating(listed.astype(np.uint32), audience, means, risks)
+    return Rating(pool.users[listed].astype(np.uint32), audience, means, risks)

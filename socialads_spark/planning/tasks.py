@@ -1,19 +1,21 @@
 """The sampling and the sweeps that workers do. `name` names a task's random stream."""
 
+from contextlib import closing
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from socialads_spark.diffusion.branching import Branching
+from socialads_spark.diffusion.branching import Branching, Hold, Step, Workers, in_process, joined
 from socialads_spark.diffusion.cascades import simulate_cascades
-from socialads_spark.diffusion.graph import LANES, AdView
+from socialads_spark.diffusion.graph import LANES, AdView, Graph
 from socialads_spark.diffusion.rr_sets import RRSets, sample_rr_sets
 from socialads_spark.diffusion.streams import Name, stream
 from socialads_spark.diffusion.thinning import KEEP_ALL, Thinning, thinning_for_sets
 from socialads_spark.engines.staged_graph import load_graph
 from socialads_spark.selection.ordering import descending
-from socialads_spark.sources.staging import StagedTable
+from socialads_spark.sources.staging import StagedTable, Staging
 
 PROBE_SETS, PROBE_MEMBERS = 8192, 1 << 20  # either tells the sets' sizes, at a small cost
 PILOT_HUBS = 4  # by their means and by their followers; either alone can miss the largest cascade
@@ -82,15 +84,47 @@ class Sweep:
     ceiling: float = np.inf  # at which those means level off
 
     def __call__(self) -> np.ndarray:
-        graph, view = load_graph(self.graph), self.view
-        branching = Branching(graph, view)
-        worth, onward = branching.means(ceiling=min(self.ceiling, 100.0 * graph.users))
+        return self.run_on(in_process(load_graph(self.graph)))
+
+    def run_on(self, workers: Workers) -> np.ndarray:
+        with closing(Branching(workers, self.view)) as branching:
+            worth, onward = branching.means(ceiling=min(self.ceiling, 100.0 * workers.users))
+            blocks, most = onward, float(workers.users)
+            if len(self.scales):
+                (most,) = workers.run([partial(_largest_cascade, self.view, self.name, worth)])
+                most = max(most, self.scales[-1] / 4)
+                scales = 1 / (np.append(1 / self.scales, 0) + 1 / most)
+                blocks = branching.certainty_equivalents(scales)
+            figures = joined(blocks)
+            branching.release([*worth, *onward, *blocks])
         if not len(self.scales):
-            return np.minimum(1 + onward / (1 + onward / self.ceiling), graph.users)[:, None]
-        fanout = (graph.nodes["rate"] + graph.nodes["strong"])[:-1] * (worth > 0)
-        hubs = np.unique([descending(rank)[:PILOT_HUBS] for rank in (worth, fanout)])
-        pilot = simulate_cascades(graph, hubs, np.ones(len(hubs)), LANES, stream(*self.name), view)
-        sizes = pilot.sizes + 1.0
-        largest = max(np.average(sizes, weights=sizes), self.scales[-1] / 4)
-        scales = 1 / (np.append(1 / self.scales, 0) + 1 / largest)
-        return np.minimum(branching.certainty_equivalents(scales), np.float32(largest))
+            figures = 1 + figures / (1 + figures / self.ceiling)
+        return np.minimum(figures, np.float32(most), out=figures)
+
+
+def _largest_cascade(view: AdView, name: Name, means: list, graph: Graph, _: Hold) -> float:
+    worth = joined(means)[:, 0]
+    fanout = (graph.nodes["rate"] + graph.nodes["strong"])[:-1] * (worth > 0)
+    hubs = np.unique([_highest(rank) for rank in (worth, fanout)])
+    pilot = simulate_cascades(graph, hubs, np.ones(len(hubs)), LANES, stream(*name), view)
+    sizes = pilot.sizes + 1.0
+    return float(np.average(sizes, weights=sizes))
+
+
+def _highest(rank: np.ndarray) -> np.ndarray:
+    count = min(PILOT_HUBS, len(rank))
+    best = np.flatnonzero(rank >= np.partition(rank, -count)[-count])
+    return best[descending(rank[best])[:count]]
+
+
+@dataclass(frozen=True)
+class SweepStep:
+    """Run one worker's share of a sweep that all workers make together."""
+
+    graph: StagedTable
+    step: Step
+    staging: Staging
+    result_bytes = 0
+
+    def __call__(self) -> Any:
+        return self.step(load_graph(self.graph), self.staging.hold)

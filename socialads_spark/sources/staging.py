@@ -5,16 +5,17 @@ import uuid
 from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
 import pyarrow as pa
-from numpy.typing import DTypeLike
+from numpy.typing import ArrayLike, DTypeLike
 
 from socialads_spark.sources.copies import mapped_copy
 from socialads_spark.sources.locations import Location
 
 ALIGNMENT = 64
+REMOVAL_TRIES = 3  # a task that still runs may add a file to a folder that is being removed
 Spans = tuple[tuple[int, int], ...]  # (start, bytes)
 
 
@@ -39,6 +40,17 @@ class StagedFile:
 
     def load(self) -> pa.Table:
         return open_staged(self.location, self.spans)
+
+
+@dataclass(frozen=True)
+class _StagedArray:
+    table: StagedTable
+    dtype: np.dtype
+    shape: tuple[int, ...]
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        array = load_arrays(self.table, self.dtype)[0].reshape(self.shape)
+        return array.copy() if copy else array
 
 
 @dataclass(frozen=True)
@@ -68,6 +80,29 @@ class Staging:
                     file.write(_as_bytes(piece))
                 spans.append((start, file.tell() - start))
         return StagedFile(location, tuple(spans))
+
+    def hold(self, array: np.ndarray) -> ArrayLike:
+        """Stage an array, which `np.asarray` then loads."""
+        if self.folder is None:
+            return array
+        return _StagedArray(self.put_arrays([[array]]), array.dtype, array.shape)
+
+    def remove(self) -> None:
+        open_staged.cache_clear()
+        if self.folder:
+            filesystem, path = self.folder.filesystem()
+            for _ in range(REMOVAL_TRIES):
+                with suppress(OSError):
+                    return filesystem.delete_dir(path)
+
+
+def discard(staged: object) -> None:
+    """Remove the file, if there is one, of a staged table or array that nobody will load again."""
+    table = staged.table if isinstance(staged, _StagedArray) else staged
+    if isinstance(table, StagedFile):
+        filesystem, path = table.location.filesystem()
+        with suppress(OSError):  # it then goes with its folder
+            filesystem.delete_file(path)
 
 
 def load_arrays(staged: StagedTable, *dtypes: DTypeLike) -> list[np.ndarray]:

@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from socialads_spark.diffusion.branching import Branching
+from socialads_spark.diffusion.branching import Branching, in_process, joined
 from socialads_spark.diffusion.cascades import simulate_cascades
 from socialads_spark.diffusion.control_variate import fit_control_variate
 from socialads_spark.diffusion.estimate import Tally, estimate_spread
@@ -88,7 +88,10 @@ def test_each_of_many_seeds_clicks_at_its_own_rate():
 def test_sweeps_are_exact_on_a_tree_though_edges_lead_back(back):
     edges = [(0, 1, 0.5), (0, 2, 0.9), (1, 3, 0.3), (1, 4, 1.0), (4, 5, 0.2), *back]
     chances, sizes = size_chances(USERS, edges, [0], [1]), np.arange(USERS + 1)
-    branching, scales = Branching(graph_of(USERS, edges), AS_GIVEN), np.array([0.5, 2, 10, 1e4])
-    assert 1 + branching.means(1e9)[1][0] == pytest.approx(chances @ sizes)
+    branching, scales = (
+        Branching(in_process(graph_of(USERS, edges)), AS_GIVEN),
+        np.array([0.5, 2, 10, 1e4]),
+    )
+    assert 1 + joined(branching.means(1e9)[1])[0, 0] == pytest.approx(chances @ sizes)
     exact = [-scale * np.log(chances @ np.exp(-sizes / scale)) for scale in scales]
-    assert branching.certainty_equivalents(scales)[0] == pytest.approx(exact)
+    assert joined(branching.certainty_equivalents(scales))[0] == pytest.approx(exact)

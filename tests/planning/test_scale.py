@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 from socialads_spark import allocate
-from socialads_spark.planning import rate, sweeps
+from socialads_spark.planning import candidates, rate
 from tests.support.campaigns import campaign, seeds_of, star, statuses
 from tests.support.graphs import cynetdiff_spread, social_edges
 
@@ -49,11 +49,30 @@ def test_where_cascades_meet_rr_sets_choose():
 @pytest.mark.slow
 @pytest.mark.parametrize("objective", ["average", "risk"])
 def test_many_small_ads_on_one_graph_meet_their_budgets_in_little_memory(objective, monkeypatch):
-    monkeypatch.setattr(sweeps, "PAIRS", 0)  # so that the users are dealt out
+    monkeypatch.setattr(candidates, "PAIRS", 12 * USERS)  # so that the users are dealt out
     budgets = np.random.default_rng(0).uniform(20, 60, 60).round().tolist()
     result = allocate(*campaign(QUIET, budgets), memory="20m", precision=0.01, objective=objective)
     assert set(statuses(result)) == {"met"}
     assert len(set(result.allocations["user_id"].to_pylist())) == result.run["seeds"]
+    assert_on_budget(result, QUIET, 7, trials=5000)
+
+
+@pytest.mark.slow
+def test_ads_list_few_more_users_than_they_need_and_a_small_audience_keeps_its_own(monkeypatch):
+    monkeypatch.setattr(candidates, "PAIRS", 0)
+    listed, deal = [], candidates.Dealer.deal
+    monkeypatch.setattr(
+        candidates.Dealer, "deal", lambda *terms: listed.append(deal(*terms)) or listed[-1]
+    )
+    budgets = np.random.default_rng(0).uniform(20, 60, 60).round().tolist()
+    edges, ads = campaign(QUIET, budgets, audience=["few", *[None] * 59])
+    members = np.unique(edges["src"])[-300:]
+    audiences = pa.table({"audience": ["few"] * len(members), "user_id": members})
+    result = allocate(edges, ads, audiences=audiences, memory="20m", precision=0.01)
+    assert set(statuses(result)) == {"met"}
+    assert sum(map(len, listed)) < 5 * sum(budgets)
+    assert set(seeds_of(result, ads["ad_id"][0].as_py())) <= set(members)
+    assert_on_budget(result, QUIET, 0, trials=5000)
     assert_on_budget(result, QUIET, 7, trials=5000)
 
 

@@ -22,14 +22,13 @@ from socialads_spark.engines.spark.errors import spark_errors
 from socialads_spark.engines.spark.worker import Shipped, emit_rows
 from socialads_spark.errors import InputError
 from socialads_spark.sources.locations import Location
-from socialads_spark.sources.staging import StagedTable, Staging, open_staged
+from socialads_spark.sources.staging import StagedTable, Staging
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
 DIRECT_BYTES = 16 << 20  # larger tables bypass the heap of the driver's JVM
 SLICE_BYTES = 128 << 20  # of a large table, for one task
-_REMOVAL_TRIES = 3  # a task that still runs may add a file to a folder that is being removed
 
 _sent: "weakref.WeakKeyDictionary[Any, set[Path]]" = weakref.WeakKeyDictionary()
 
@@ -53,7 +52,7 @@ def open_staging(
         ) from None
     if folder.local_path:
         _shut_out_readers(folder.local_path)
-    termination.on_termination(folder, functools.partial(_remove, folder))
+    termination.on_termination(folder, Staging(folder).remove)
     return Staging(folder)
 
 
@@ -67,17 +66,9 @@ def _shut_out_readers(folder: Path) -> None:
 
 
 def close_staging(staging: Staging) -> None:
-    open_staged.cache_clear()
+    staging.remove()
     if staging.folder:
-        _remove(staging.folder)
         termination.forget(staging.folder)
-
-
-def _remove(folder: Location) -> None:
-    filesystem, path = folder.filesystem()
-    for _ in range(_REMOVAL_TRIES):
-        with suppress(OSError):
-            return filesystem.delete_dir(path)
 
 
 def share_table(spark: "SparkSession", staging: Staging, table: pa.Table) -> StagedTable:

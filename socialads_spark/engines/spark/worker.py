@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
+from socialads_spark.diffusion.cascades import free_marks
 from socialads_spark.engines.staged_graph import load_graph
 from socialads_spark.errors import InputError
 from socialads_spark.sources.copies import keep_copies_in
@@ -73,6 +74,7 @@ def run_tasks(groups: Sequence[tuple[int, bytes | StagedTable]], batches: Batche
                     yield from _encode(number, tasks.pop())  # done tasks free what they hold
     finally:
         open_staged.cache_clear()  # the worker outlives the run, whose files are then removed
+        free_marks()
 
 
 def stage_partition(staging: Staging, batches: Batches) -> Batches:
