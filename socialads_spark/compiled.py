@@ -1,42 +1,60 @@
 """How every kernel is compiled."""
 
-import inspect
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, types
+from numba.core import cgutils, compiler, types
 from numba.extending import intrinsic
 
+from socialads_spark.kernel_cache import with_lasting_source
+
+Function = Callable[..., Any]
+
+
+class _Compiler(compiler.Compiler):
+    """Leave out LLVM's pass over each single function, which its pass over the module repeats."""
+
+    def compile_extra(self, function: Function) -> Any:
+        library = self.state.targetctx.codegen().create_library(function.__qualname__)
+        library.enable_object_caching()
+        library._optimize_functions = lambda module: None
+        self.state.library = library
+        return super().compile_extra(function)
+
+
 # No fastmath: results must not depend on the processor that runs a task.
-_OPTIONS = {"nogil": True, "error_model": "numpy"}
+_OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": _Compiler}
 
 
-def kernel(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile without the GIL, and keep the machine code on disk where that is possible."""
-    if Path(inspect.getfile(function)).is_file():  # numba cannot cache from a zip or a wheel
+def kernel(function: Function, makes_arrays: bool = False) -> Function:
+    """Compile without the GIL, and keep the machine code on disk where that is possible.
+
+    Only code that makes arrays or lists counts references to them, as that counting is slow both
+    to compile and to run.
+    """
+    options = _OPTIONS | {"nogil": True, "_nrt": makes_arrays}
+    if lasting := with_lasting_source(function):
         try:
-            return numba.njit(cache=True, **_OPTIONS)(function)
+            return numba.njit(cache=True, **options)(lasting)
         except RuntimeError:  # no cache folder is writable
             pass
-    return numba.njit(**_OPTIONS)(function)
+    return numba.njit(**options)(function)
 
 
-def helper(function: Callable[..., Any]) -> Callable[..., Any]:
+def helper(function: Function, makes_arrays: bool = False) -> Function:
     """Compile a function that only kernels call, and whose code is cached with theirs."""
-    return numba.njit(no_cpython_wrapper=True, no_cfunc_wrapper=True, **_OPTIONS)(function)
+    return numba.njit(no_cpython_wrapper=True, _nrt=makes_arrays, **_OPTIONS)(function)
 
 
-def hot_helper(function: Callable[..., Any]) -> Callable[..., Any]:
-    """Compile a helper that makes no array, without counting references to those that it gets.
+def allocating_kernel(function: Function) -> Function:
+    return kernel(function, makes_arrays=True)
 
-    That counting is atomic, and would cost more than the work of a helper that runs for each seed.
-    """
-    options = {"no_cpython_wrapper": True, "no_cfunc_wrapper": True, "_nrt": False}
-    return numba.njit(**options, **_OPTIONS)(function)
+
+def allocating_helper(function: Function) -> Function:
+    return helper(function, makes_arrays=True)
 
 
 def as_input(array: Any, dtype: type) -> np.ndarray:

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socialads_spark.compiled import hot_helper, kernel, prefetch
+from socialads_spark.compiled import helper, kernel, prefetch
 from socialads_spark.diffusion.graph import AdView, Graph, edge_chances
 from socialads_spark.diffusion.streams import HALF, LOW
 
@@ -199,18 +199,18 @@ def _sweep(
     return outcomes
 
 
-@hot_helper
+@helper
 def slots_of(nodes: np.ndarray, user: int) -> range:
     return range(np.uint64(nodes[user]["start"]), np.uint64(nodes[user + 1]["start"]))
 
 
-@hot_helper
+@helper
 def target_ahead(slots: np.ndarray, slot: np.uint64) -> np.uint64:
     """Return the target of an edge that a sweep will come to soon."""
     return np.uint64(slots[min(slot + np.uint64(24), np.uint64(len(slots) - 1))]["target"])
 
 
-@hot_helper
+@helper
 def _slot_of(slots: np.ndarray, begin: int, end: int, target: int) -> int:
     low, high = begin, end
     while low < high:
@@ -274,7 +274,7 @@ def _sum_onward(
         sums[user - first, 0] = _onward(graph, first, p, worth, user)
 
 
-@hot_helper
+@helper
 def _onward(graph: Graph, first: int, p: np.ndarray, worth: np.ndarray, user: int) -> float:
     (nodes, slots, _, _), total = graph, 0.0
     base = np.uint64(nodes[first]["start"])
@@ -284,7 +284,7 @@ def _onward(graph: Graph, first: int, p: np.ndarray, worth: np.ndarray, user: in
     return total
 
 
-@hot_helper
+@helper
 def _transform(
     graph: Graph, first: int, p: np.ndarray, lost: np.ndarray, user: int
 ) -> tuple[float, float, float, float]:

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import as_input, hot_helper, kernel, prefetch
+from socialads_spark.compiled import allocating_kernel, as_input, helper, kernel, prefetch
 from socialads_spark.diffusion.firing import (
     BATCH,
     ONE,
@@ -135,7 +135,8 @@ def simulate_cascades(
     lanes["click_factor"] = click_factors
     drawn = ctr * click_factors.max()
     drawn[:pending] = ctr[:pending] * lanes["pending_factor"].max()
-    clicks = _Seeds(seeds, ctr, drawn.clip(max=1), _running_hazard(drawn), pending)
+    clicks = _Seeds(seeds, ctr, drawn.clip(max=1), np.zeros(len(seeds) + 1), pending)
+    _sum_hazards(drawn, clicks.hazard)
     spreading = Spreading(graph, view.weights, view.lanes())
     _simulate(
         spreading,
@@ -157,16 +158,15 @@ def free_marks() -> None:
 
 
 @kernel
-def _running_hazard(rates: np.ndarray) -> np.ndarray:
-    hazard, step = np.zeros(len(rates) + 1), 0.0
+def _sum_hazards(rates: np.ndarray, hazard: np.ndarray) -> None:
+    step = 0.0
     for i in range(len(rates)):
         if i == 0 or rates[i] != rates[i - 1]:
             step = SURE if rates[i] >= 1 else -math.log1p(-rates[i])
         hazard[i + 1] = hazard[i] + step
-    return hazard
 
 
-@kernel
+@allocating_kernel
 def _simulate(
     spreading: Spreading,
     seeds: _Seeds,
@@ -212,7 +212,7 @@ def _simulate(
         _end_lanes(trials, cap, first, touched[:marked])
 
 
-@hot_helper
+@helper
 def _start_lanes(lanes: np.ndarray, first: int, keep_every: int) -> None:
     for number in range(LANES):
         lane = lanes[number]
@@ -223,7 +223,7 @@ def _start_lanes(lanes: np.ndarray, first: int, keep_every: int) -> None:
         lane["weight"] = 0 if turn % keep_every else keep_every
 
 
-@hot_helper
+@helper
 def _next_past(hazard: np.ndarray, rank: int, reach: float) -> int:
     """Gallop to the first seed from `rank` on at which the hazard passes `reach`."""
     last, step = len(hazard) - 1, 16
@@ -238,7 +238,7 @@ def _next_past(hazard: np.ndarray, rank: int, reach: float) -> int:
     return rank
 
 
-@hot_helper
+@helper
 def _next_clicks(
     seeds: _Seeds, trials: _Trials, first: int, visits: np.ndarray, state: np.uint64
 ) -> tuple[int, np.uint64]:
@@ -267,7 +267,7 @@ def _next_clicks(
     return count, state
 
 
-@hot_helper
+@helper
 def _cut_large(lanes: np.ndarray, cap: int, visits: np.ndarray, counts: np.ndarray) -> int:
     """Take their draws from the lanes that thinning cuts, and return the number of those."""
     cut = 0
@@ -278,7 +278,7 @@ def _cut_large(lanes: np.ndarray, cap: int, visits: np.ndarray, counts: np.ndarr
     return cut
 
 
-@hot_helper
+@helper
 def _follow(trials: _Trials, visits: np.ndarray, draws: Draws, count: int, key: np.uint64) -> None:
     """Fetch the users drawn, and note their surprise. An edge picked twice surprises only once."""
     (lanes, marks, worth, _), (sources, picks) = trials, draws
@@ -296,7 +296,7 @@ def _follow(trials: _Trials, visits: np.ndarray, draws: Draws, count: int, key: 
             lanes[picks[j] >> HALF]["surprise"] += worth[user, 0] * np.float32(is_first)
 
 
-@hot_helper
+@helper
 def _visit(
     trials: _Trials, visits: np.ndarray, stack: np.ndarray, touched: np.ndarray
 ) -> tuple[int, int]:
@@ -313,7 +313,7 @@ def _visit(
     return stacked, marked
 
 
-@hot_helper
+@helper
 def _book_surprise(lanes: np.ndarray, scale: float, covariates: np.ndarray, first: int) -> None:
     """Surprise is weighed by the stage from before it was drawn, which keeps its mean at zero."""
     for number in range(np.uint64(LANES)):
@@ -324,7 +324,7 @@ def _book_surprise(lanes: np.ndarray, scale: float, covariates: np.ndarray, firs
         lane["surprise"], lane["stage"] = 0.0, lane["size"] / (lane["size"] + scale)
 
 
-@hot_helper
+@helper
 def _book_gains(lanes: np.ndarray, cap: int, gains: np.ndarray, breakouts: np.ndarray) -> None:
     for number in range(LANES):
         lane = lanes[number]
@@ -338,7 +338,7 @@ def _book_gains(lanes: np.ndarray, cap: int, gains: np.ndarray, breakouts: np.nd
             lane["earlier"] = size
 
 
-@hot_helper
+@helper
 def _end_lanes(trials: _Trials, cap: int, first: int, touched: np.ndarray) -> None:
     lanes, marks, _, (sizes, _, _, _, reached) = trials
     for number in range(LANES):

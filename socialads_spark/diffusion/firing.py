@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import helper, hot_helper, prefetch
+from socialads_spark.compiled import allocating_helper, helper, prefetch
 from socialads_spark.diffusion.graph import (
     FULL,
     LANES,
@@ -42,7 +42,7 @@ class Draws(NamedTuple):
     picks: np.ndarray  # uint64; `slot << 32 | coin`, then a slot, then the visit it leads to
 
 
-@helper
+@allocating_helper
 def with_room(array: np.ndarray, needed: int) -> np.ndarray:
     """Return a larger copy of `array`."""
     larger = np.empty(max(needed, 2 * len(array)), array.dtype)
@@ -51,7 +51,7 @@ def with_room(array: np.ndarray, needed: int) -> np.ndarray:
     return larger
 
 
-@hot_helper
+@helper
 def poisson_count(
     rate: float, quiet: float, chance: float, state: np.uint64
 ) -> tuple[int, np.uint64]:
@@ -72,12 +72,12 @@ def poisson_count(
     return count, state
 
 
-@hot_helper
+@helper
 def lane_of(visit: np.uint64) -> np.uint64:
     return (visit >> HALF) & LAST_LANE
 
 
-@hot_helper
+@helper
 def _poisson_terms(nodes: np.ndarray, appeals: np.ndarray, visit: np.uint64) -> tuple[float, float]:
     """Return the mean of a visit's Poisson count, and the chance that one piece of it is zero."""
     node = nodes[visit & LOW]
@@ -87,7 +87,7 @@ def _poisson_terms(nodes: np.ndarray, appeals: np.ndarray, visit: np.uint64) -> 
     return rate, math.exp(-rate / pieces(rate))
 
 
-@hot_helper
+@helper
 def count_draws(
     spreading: Spreading, visits: np.ndarray, counts: np.ndarray, state: np.uint64
 ) -> tuple[int, np.uint64]:
@@ -120,7 +120,7 @@ def count_draws(
     return total, state
 
 
-@hot_helper
+@helper
 def pick_edges(
     spreading: Spreading, visits: np.ndarray, counts: np.ndarray, draws: Draws, state: np.uint64
 ) -> np.uint64:
@@ -158,7 +158,7 @@ def pick_edges(
     return state
 
 
-@hot_helper
+@helper
 def pick_slot(nodes: np.ndarray, user: np.uint64, draw: np.uint64, bits: np.uint64) -> np.uint64:
     """Return a user's draw as `slot << 32 | coin`. The first draws are of its strong edges."""
     start, strong = np.uint64(nodes[user]["start"]), np.uint64(nodes[user]["strong"])
@@ -168,7 +168,7 @@ def pick_slot(nodes: np.ndarray, user: np.uint64, draw: np.uint64, bits: np.uint
     return (slot << HALF) | (bits & np.uint64(FULL))
 
 
-@hot_helper
+@helper
 def fired_slot(nodes: np.ndarray, slots: np.ndarray, user: np.uint64, pick: np.uint64) -> np.uint64:
     """Return the slot that a pick leads to: its own, its alias, or its own plus MISSED."""
     slot, begin = pick >> HALF, np.uint64(nodes[user]["start"]) + nodes[user]["strong"]
@@ -180,7 +180,7 @@ def fired_slot(nodes: np.ndarray, slots: np.ndarray, user: np.uint64, pick: np.u
     return slot ^ ((slot ^ (begin + (cut >> HALF))) & is_aliased)
 
 
-@hot_helper
+@helper
 def _bent(pick: np.uint64, appeals: np.ndarray, lane: np.uint64) -> np.uint64:
     """Change a strong edge's coin, so that it fires with its chance at the lane's appeal."""
     coin = (pick & LOW) / FULL
@@ -188,7 +188,7 @@ def _bent(pick: np.uint64, appeals: np.ndarray, lane: np.uint64) -> np.uint64:
     return (pick & ~LOW) | (bent if coin <= appeals[lane, 1] else LOW)
 
 
-@hot_helper
+@helper
 def _keep_own(spreading: Spreading, draws: Draws, count: np.uint64, key: np.uint64) -> None:
     """Let each edge that was drawn at an envelope miss, unless the ad keeps it.
 

@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import hot_helper, kernel
+from socialads_spark.compiled import helper, kernel
 from socialads_spark.diffusion.streams import HALF, LOW
 
 STRONG = 0.6  # from here on, a coin is no dearer than the -log(1 - p) picks that it replaces
@@ -139,12 +139,12 @@ def _read_chances(
         done += weak
 
 
-@hot_helper
+@helper
 def pieces(rate: float) -> int:
     return int(rate / PIECE_RATE) + 1
 
 
-@hot_helper
+@helper
 def mixed_chance(chances: np.ndarray, weights: np.ndarray, slot: np.uint64) -> np.float32:
     """Return a slot's chance for a mix of topics."""
     chance = np.float32(0)
@@ -153,7 +153,7 @@ def mixed_chance(chances: np.ndarray, weights: np.ndarray, slot: np.uint64) -> n
     return min(chance, np.float32(1))
 
 
-@hot_helper
+@helper
 def with_appeal(chance: float, lanes: np.ndarray, lane: np.uint64) -> float:
     """Return what a chance becomes in one of `AdView.lanes`."""
     if not len(lanes):
@@ -161,7 +161,7 @@ def with_appeal(chance: float, lanes: np.ndarray, lane: np.uint64) -> float:
     return min(1.0 - (1.0 - chance) ** lanes[lane, 0], lanes[lane, 1])
 
 
-@hot_helper
+@helper
 def accumulate(counts: np.ndarray) -> None:
     for i in range(1, len(counts)):
         counts[i] += counts[i - 1]

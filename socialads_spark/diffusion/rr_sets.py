@@ -4,7 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import helper, hot_helper, kernel, prefetch
+from socialads_spark.compiled import allocating_helper, allocating_kernel, helper, prefetch
 from socialads_spark.diffusion.firing import (
     BATCH,
     ONE,
@@ -49,12 +49,12 @@ def sample_rr_sets(
     return RRSets(sizes, _sample(spreading, is_out, first, state, shuffle, thinning, sizes))
 
 
-@hot_helper
+@helper
 def _home(table: np.ndarray, visit: np.uint64) -> np.uint64:
     return ((visit * STEP) >> HALF) & np.uint64(len(table) - 1)
 
 
-@hot_helper
+@helper
 def _find(table: np.ndarray, visit: np.uint64, floor: np.uint64) -> np.uint64:
     """Return a visit's place, by linear probing. Entries under `floor`, of past waves, are free."""
     mask = np.uint64(len(table) - 1)
@@ -64,13 +64,13 @@ def _find(table: np.ndarray, visit: np.uint64, floor: np.uint64) -> np.uint64:
     return place
 
 
-@hot_helper
+@helper
 def _is_cut(number: int, key: np.uint64, keep_every: int) -> np.bool_:
     """Say by lot whether a large set is cut, as a stride could fall in step with the roots."""
     return (mix(~key + STEP * np.uint64(number)) >> HALF) * np.uint64(keep_every) > LOW
 
 
-@helper
+@allocating_helper
 def _larger_table(visits: np.ndarray, needed: int, floor: np.uint64) -> np.ndarray:
     room = 1
     while room < 6 * needed:
@@ -81,7 +81,7 @@ def _larger_table(visits: np.ndarray, needed: int, floor: np.uint64) -> np.ndarr
     return table
 
 
-@helper
+@allocating_helper
 def _store(visits: np.ndarray, floor: np.uint64, sizes: np.ndarray, members: np.ndarray) -> int:
     """Sort a wave's visits into `members` by set, but for the cut sets. Returns their number."""
     cursors, stored = np.empty(len(sizes), np.int64), 0
@@ -96,7 +96,7 @@ def _store(visits: np.ndarray, floor: np.uint64, sizes: np.ndarray, members: np.
     return stored
 
 
-@kernel
+@allocating_kernel
 def _sample(
     spreading: Spreading,
     is_out: np.ndarray,

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socialads_spark.compiled import as_input, hot_helper, kernel
+from socialads_spark.compiled import as_input, helper, kernel
 
 _LOG_STEP = math.log(math.e - 1)
 
@@ -74,7 +74,7 @@ def step_prices(penalty: float, excess: np.ndarray) -> np.ndarray:
     return np.where(excess < 0, 0.0, prices)
 
 
-@hot_helper
+@helper
 def step_price(penalty: float, excess: float) -> float:
     """Return `step_prices` of one number, in a kernel."""
     if excess < 0 or penalty == 0:
@@ -147,7 +147,7 @@ class Attention:
         _shift_all(self.arrays, users, by)
 
 
-@hot_helper
+@helper
 def shift_load(attention: AttentionArrays, user: int, by: int) -> None:
     room, load, price, ledgers = attention
     ledger = ledgers[0]

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from socialads_spark.compiled import kernel
+from socialads_spark.compiled import allocating_kernel
 from socialads_spark.selection.attention import AttentionArrays, shift_load
 from socialads_spark.selection.coverage import add_seed, gain_at, place_of
 from socialads_spark.selection.plan import Plan
@@ -29,7 +29,7 @@ def fill_in_order(plan: Plan, scores: Callable[[int], np.ndarray], take_turns: b
     _fill(plan.arrays, plan.terms, plan.attention.arrays, orders, ends, priorities)
 
 
-@kernel
+@allocating_kernel
 def _fill(
     ads: Any,
     terms: np.ndarray,

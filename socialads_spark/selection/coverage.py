@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socialads_spark.compiled import as_input, hot_helper, kernel
+from socialads_spark.compiled import as_input, helper, kernel
 from socialads_spark.selection.ordering import descending
 from socialads_spark.selection.ratings import Rating
 
@@ -151,7 +151,7 @@ def sum_over_sets(
         out[k] = total
 
 
-@hot_helper
+@helper
 def place_of(users: np.ndarray, user: int) -> int:
     """Return a user's place among ascending users, or -1."""
     if user < len(users) and users[user] == user:  # as where every user has a place
@@ -163,7 +163,7 @@ def place_of(users: np.ndarray, user: int) -> int:
     return low if low < len(users) and users[low] == user else -1
 
 
-@hot_helper
+@helper
 def gain_at(coverage: CoverageArrays, place: int) -> float:
     if place < 0 or coverage.seeded[place]:
         return 0.0
@@ -173,7 +173,7 @@ def gain_at(coverage: CoverageArrays, place: int) -> float:
     return coverage.means[place] + unit * coverage.ctr[place] * coverage.reach[place]
 
 
-@hot_helper
+@helper
 def add_seed(coverage: CoverageArrays, user: int, place: int) -> None:
     totals = coverage.totals[0]
     seed = coverage.chosen[totals["seeds"]]
@@ -223,7 +223,7 @@ def _losses(coverage: CoverageArrays, losses: np.ndarray) -> None:
             totals["work"] += starts[place + 1] - starts[place]
 
 
-@hot_helper
+@helper
 def _toggle(coverage: CoverageArrays, place: int, sign: int) -> None:
     """Add a seed or take it out, and update the `reach` of all who share a set with it."""
     if place < 0:

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import helper, kernel
+from socialads_spark.compiled import allocating_kernel, helper
 from socialads_spark.diffusion.streams import STEP, uniform
 from socialads_spark.selection.attention import step_price
 from socialads_spark.selection.coverage import CoverageArrays
@@ -60,7 +60,7 @@ def _shift(
     return missed
 
 
-@kernel
+@allocating_kernel
 def _decide(
     coverage: CoverageArrays,
     cpe: float,

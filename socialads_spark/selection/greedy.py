@@ -12,7 +12,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import hot_helper, kernel, prefetch
+from socialads_spark.compiled import allocating_kernel, helper, prefetch
 from socialads_spark.selection.attention import AttentionArrays, shift_load
 from socialads_spark.selection.coverage import add_seed, gain_at
 from socialads_spark.selection.plan import AdArrays, Plan
@@ -45,7 +45,7 @@ def fill_to_fit(plan: Plan, ads: Collection[int], by_money: bool = True) -> None
     fill(plan, ads, rule)
 
 
-@hot_helper
+@helper
 def _judge(
     ad: AdArrays, terms: Any, prices: np.ndarray, rule: Rule, place: int
 ) -> tuple[float, float, float]:
@@ -63,7 +63,7 @@ def _judge(
     return np.float64(np.float32(sold / (terms["price"] + risk + penalty))), net, risk
 
 
-@kernel
+@allocating_kernel
 def _fill(
     ads: Any, all_terms: np.ndarray, attention: AttentionArrays, numbers: np.ndarray, rule: Rule
 ) -> None:
@@ -115,7 +115,7 @@ def _fill(
             terms["risk"], best = terms["risk"] + risk, (0.0, 0.0, np.int64(-1))
 
 
-@hot_helper
+@helper
 def _fetch(ad: AdArrays, attention: AttentionArrays, position: int) -> None:
     coverage, last = ad.coverage, len(ad.order) - 1
     place = np.uint64(ad.order[min(position + 2 * AHEAD, last)])

@@ -7,7 +7,7 @@ import numpy as np
 from numba.typed import List
 from numpy.typing import ArrayLike
 
-from socialads_spark.compiled import kernel
+from socialads_spark.compiled import allocating_kernel, kernel
 from socialads_spark.selection.attention import Attention, Limits
 from socialads_spark.selection.coverage import Coverage, CoverageArrays, gain_at
 from socialads_spark.selection.ordering import descending
@@ -135,7 +135,7 @@ def _score(ad: AdArrays, price: float, is_open: np.ndarray) -> float:
 
 
 # A typed list's own methods are compiled anew in every process; these are cached.
-@kernel
+@allocating_kernel
 def _list_of(ad: AdArrays, count: int) -> Any:
     ads = List()
     for _ in range(count):
@@ -143,6 +143,6 @@ def _list_of(ad: AdArrays, count: int) -> Any:
     return ads
 
 
-@kernel
+@allocating_kernel
 def _put(ads: Any, number: int, ad: AdArrays) -> None:
     ads[number] = ad

@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from socialads_spark.compiled import as_input, kernel, prefetch
+from socialads_spark.compiled import allocating_kernel, as_input, kernel, prefetch
 from socialads_spark.diffusion.graph import accumulate
 from socialads_spark.diffusion.rr_sets import RRSets
 
@@ -99,7 +99,7 @@ def _relabel(labels: np.ndarray, new_label: np.ndarray, out: np.ndarray) -> None
         out[i] = new_label[labels[i]]
 
 
-@kernel
+@allocating_kernel
 def _append(
     sizes: np.ndarray,
     found: np.ndarray,

@@ -5,13 +5,12 @@ its periods lags most behind its pace. A period is a run of waves. Users are div
 each is served by the chance of a visit.
 """
 
-import heapq
 import math
 from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import hot_helper, kernel
+from socialads_spark.compiled import helper, kernel
 
 STEPS = 256  # to an ad's gap, which tells each period's part to under 0.5% of it
 PASSES = 8  # each moves ads out of their most crowded periods; later ones change little
@@ -49,6 +48,15 @@ class Shares(NamedTuple):
     pairs_left: np.ndarray  # [periods]
 
 
+class _Filling(NamedTuple):
+    won: np.ndarray  # [ads, periods]; also beyond the gap
+    is_open: np.ndarray  # [ads, periods]
+    places: np.ndarray  # [ads, periods]; where each ad is in its order
+    planned: np.ndarray  # [ads, periods]; the share of the user there that is already planned
+    levels: np.ndarray  # [ads]; the lowest goes next, and inf is done
+    turns: np.ndarray  # [2 x ads]; a tournament tree of the ads by their levels
+
+
 def share_out(supply: Supply, demand: Demand, passes: int = PASSES) -> Shares:
     """Return shares whose shortfalls are inverse to the ads' priorities, and as small as found."""
     best, least = None, math.inf
@@ -56,7 +64,7 @@ def share_out(supply: Supply, demand: Demand, passes: int = PASSES) -> Shares:
         won, crowding = np.zeros((2, *demand.waves.shape))
         unseen = np.ones(demand.values.shape, np.float32)
         shares = Shares(won, np.zeros(len(won)), crowding, unseen, supply.pairs.copy())
-        _fill_periods(supply._replace(room=supply.room.copy()), demand, shares)
+        _fill_periods(supply._replace(room=supply.room.copy()), demand, shares, _start(demand))
         lacks = demand.gaps - won.sum(axis=1)
         loss = float(np.sum(demand.urgency * lacks**2))
         if best and loss > (1 - NEGLIGIBLE) * least:
@@ -71,23 +79,42 @@ def share_out(supply: Supply, demand: Demand, passes: int = PASSES) -> Shares:
     return best
 
 
+def _start(demand: Demand) -> _Filling:
+    ads, shape = len(demand.gaps), demand.waves.shape
+    levels, turns = -demand.urgency * demand.gaps, np.tile(np.arange(ads), 2)
+    places = np.zeros(shape, np.int64)
+    return _Filling(np.zeros(shape), demand.waves > 0, places, np.zeros(shape), levels, turns)
+
+
+@helper
+def _play_off(levels: np.ndarray, turns: np.ndarray, node: int) -> None:
+    left, right = turns[2 * node], turns[2 * node + 1]
+    is_left = levels[left] < levels[right] or (levels[left] == levels[right] and left < right)
+    turns[node] = left if is_left else right
+
+
 @kernel
-def _fill_periods(supply: Supply, demand: Demand, shares: Shares) -> None:
+def _fill_periods(supply: Supply, demand: Demand, shares: Shares, filling: _Filling) -> None:
     """Fill `shares`, and use up `supply.room`."""
-    won, is_open = np.zeros_like(shares.won), demand.waves > 0
-    # Each ad's place in its order for each period, and the share of that user already planned.
-    places, planned = np.zeros(won.shape, np.int64), np.zeros(won.shape)
-    turns = [(-demand.urgency[ad] * demand.gaps[ad], ad) for ad in range(len(won))]
-    heapq.heapify(turns)
-    while turns:
-        level, ad = heapq.heappop(turns)
-        gap, period, lag = demand.gaps[ad], -1, math.inf
+    won, is_open, places, planned, levels, turns = filling
+    for node in range(len(won) - 1, 0, -1):
+        _play_off(levels, turns, node)
+    node = 0
+    while len(won):
+        while node := node >> 1:  # above the ad that went last
+            _play_off(levels, turns, node)
+        ad = turns[1]
+        level, levels[ad], node = levels[ad], math.inf, len(won) + ad
+        if level == math.inf:
+            break
+        gap, period, lag, total = demand.gaps[ad], -1, math.inf, 0.0
         for other in range(won.shape[1]):
+            total += won[ad, other]
             if is_open[ad, other] and (won[ad, other] + gap / STEPS) / demand.pace[ad, other] < lag:
                 period, lag = other, (won[ad, other] + gap / STEPS) / demand.pace[ad, other]
         if period < 0:
             continue
-        lack, cap = gap - won[ad].sum(), demand.wave_caps[ad] * demand.waves[ad, period]
+        lack, cap = gap - total, demand.wave_caps[ad] * demand.waves[ad, period]
         is_met = lack < 1e-9 * gap
         step = min(gap / 16 if is_met else min(gap / STEPS, lack), cap - won[ad, period])
         gained = _take(supply, demand, shares, ad, period, step, places, planned)
@@ -99,10 +126,10 @@ def _fill_periods(supply: Supply, demand: Demand, shares: Shares) -> None:
         if gained < (1 - 1e-6) * step or step < 1e-9 * gap:
             is_open[ad, period], shares.crowding[ad, period] = False, max(-level, 0.0)
         if (lack := lack - gained) > -gap:
-            heapq.heappush(turns, (-lack * (demand.urgency[ad] if lack > 0 else 1 / gap), ad))
+            levels[ad] = -lack * (demand.urgency[ad] if lack > 0 else 1 / gap)
 
 
-@hot_helper
+@helper
 def _take(
     supply: Supply,
     demand: Demand,

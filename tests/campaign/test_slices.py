@@ -46,5 +46,8 @@ def test_slices_join_to_the_whole_graph(settings, slice_bytes, tmp_path, monkeyp
     monkeypatch.setattr(slices, "SLICE_BYTES", slice_bytes)
     monkeypatch.setattr(slices, "BIN_BITS", 6)
     assert graphs_of(tables, Staging(), **settings) == whole
+    removed, discard = [], slices.discard
+    monkeypatch.setattr(slices, "discard", lambda table: removed.append(discard(table)))
     assert graphs_of(tables, Staging(Location.parse(tmp_path)), **settings) == whole
-    assert len(list(tmp_path.glob("*.arrow"))) > 20
+    assert len(removed) > 12
+    assert len(list(tmp_path.glob("*.arrow"))) <= 3  # the graph each way, and the survey's ids

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from socialads_spark.compiled import helper, kernel
+from socialads_spark.compiled import allocating_kernel, helper
 
 # The likelihood is taken at these deviations. They are closest near 0, where it can be sharpest.
 DEVIATIONS = 2.5 * (np.arange(1, 25) / 24) ** 2
@@ -153,7 +153,7 @@ def _integrate(
     return likelihood, x_sum / total, mean, appeal_squares / total - mean**2
 
 
-@kernel
+@allocating_kernel
 def _profile(
     cells: ItemEvidence,
     counts: np.ndarray,
@@ -184,7 +184,7 @@ def _profile(
     return likelihoods, levels
 
 
-@kernel
+@allocating_kernel
 def _posteriors(
     cells: ItemEvidence, level: float, deviation: float
 ) -> tuple[np.ndarray, np.ndarray]:

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import helper, kernel
+from socialads_spark.compiled import allocating_kernel, helper, kernel
 from socialads_spark.learning.fit.factors import add_evidence
 from socialads_spark.learning.lags import NO_BIN, Delay, Period, is_counted, seen_share, weight_of
 from socialads_spark.learning.prepare.shards import Shard
@@ -46,7 +46,7 @@ def span(first: int, end: int) -> range:
     return range(np.uint64(first), np.uint64(end))
 
 
-@kernel
+@allocating_kernel
 def count_chances_given(
     shard: Shard, worth: np.ndarray, period: Period, delay: Delay
 ) -> np.ndarray:
@@ -65,7 +65,7 @@ def count_chances_given(
     return given
 
 
-@kernel
+@allocating_kernel
 def count_failures(
     shard: Shard, given: np.ndarray, worth: np.ndarray, period: Period, delay: Delay
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -92,7 +92,7 @@ def count_failures(
     return weights, failures, answered
 
 
-@kernel
+@allocating_kernel
 def background_rates(shard: Shard, by_crowd: np.ndarray, by_age: np.ndarray) -> np.ndarray:
     """Find how fast all users together were acting unprompted on each action's item: [actions]."""
     rates = np.zeros(len(shard.time))
@@ -208,7 +208,7 @@ def _chance(rate: float, shape: float) -> float:
     return -np.expm1(-shape * np.log1p(rate / shape))
 
 
-@kernel
+@allocating_kernel
 def tally_edges(
     shard: Shard, found: Evidence, sources: np.ndarray, receivers: np.ndarray, edge_variance: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
@@ -256,7 +256,7 @@ def tally_edges(
     return by_source, by_receiver, by_kind, covariance
 
 
-@kernel
+@allocating_kernel
 def tally_actions(
     shard: Shard,
     found: Evidence,
@@ -292,7 +292,7 @@ def tally_actions(
     return by_receiver, by_bin
 
 
-@kernel
+@allocating_kernel
 def edge_chances(
     shard: Shard, found: Evidence, sources: np.ndarray, edge_variance: float
 ) -> np.ndarray:

@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from socialads_spark.compiled import helper, kernel
+from socialads_spark.compiled import allocating_kernel, helper, kernel
 
 # The columns of a tally, which has a row for each user.
 WINS, EXPOSURE, OWN_ERRORS, OWN_SQUARES = range(4)
@@ -105,7 +105,7 @@ def _covariance(tally: np.ndarray, usual: np.ndarray, variance: float) -> tuple[
     return covariance, weight
 
 
-@kernel
+@allocating_kernel
 def _normal_equations(
     tally: np.ndarray, features: np.ndarray, usual: np.ndarray, variance: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -136,7 +136,7 @@ def _normal_equations(
     return wins, expected, curvature
 
 
-@kernel
+@allocating_kernel
 def _posteriors(
     tally: np.ndarray, features: np.ndarray, slopes: np.ndarray, variance: float
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

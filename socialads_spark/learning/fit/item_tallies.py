@@ -6,13 +6,13 @@ the receiver acted too. So its exposure needs only a sum for each user, and no r
 
 import numpy as np
 
-from socialads_spark.compiled import kernel
+from socialads_spark.compiled import allocating_kernel
 from socialads_spark.learning.fit.credit import MEAN, SHAPE, Evidence, open_share, span
 from socialads_spark.learning.lags import NO_BIN, Delay, Period, is_counted, seen_share
 from socialads_spark.learning.prepare.shards import Shard
 
 
-@kernel
+@allocating_kernel
 def tally_out_rates(shard: Shard, found: Evidence, edge_variance: float) -> np.ndarray:
     """Sum the rates of each source's edges, as [sources, 3].
 
@@ -31,7 +31,7 @@ def tally_out_rates(shard: Shard, found: Evidence, edge_variance: float) -> np.n
     return tally
 
 
-@kernel
+@allocating_kernel
 def tally_items(shard: Shard, found: Evidence, period: Period, delay: Delay) -> np.ndarray:
     """Sum the credit that friends got, its squares and the rates spared, as [items, 3]."""
     tally = np.zeros((len(shard.items), 3), np.float32)
@@ -55,7 +55,7 @@ def tally_items(shard: Shard, found: Evidence, period: Period, delay: Delay) -> 
     return tally
 
 
-@kernel
+@allocating_kernel
 def sum_offers(shard: Shard, out_rates: np.ndarray, period: Period, delay: Delay) -> np.ndarray:
     """Sum `out_rates`, which is [receivers, 3], over the users who acted on each item.
 

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import helper, kernel
+from socialads_spark.compiled import allocating_kernel, helper
 from socialads_spark.diffusion.streams import STEP, mix, stream, uniform
 from socialads_spark.learning.arrays import as_array, unpack
 from socialads_spark.learning.lags import Delay
@@ -132,7 +132,7 @@ def describe_sizes(reach: Reach) -> dict[str, Any] | None:
     }
 
 
-@kernel
+@allocating_kernel
 def _simulate(
     cascade: _Cascade, items: int, runs: int, deviation: float, key: np.uint64, most_work: int
 ) -> np.ndarray:

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from socialads_spark.campaign.user_ids import UserIndex
-from socialads_spark.compiled import kernel
+from socialads_spark.compiled import allocating_kernel
 from socialads_spark.diffusion.streams import STEP, mix
 from socialads_spark.learning.arrays import as_array, pack, starts_of
 from socialads_spark.progress import Progress, counted, name_some
@@ -226,7 +226,7 @@ def _hashes(ids: pa.ChunkedArray) -> np.ndarray:
     return _hash_texts(ends.copy(), np.frombuffer(letters or b"", np.uint8).copy())
 
 
-@kernel
+@allocating_kernel
 def _hash_texts(offsets: np.ndarray, letters: np.ndarray) -> np.ndarray:
     hashes = np.empty(len(offsets) - 1, np.int64)
     for row in range(len(hashes)):

@@ -7,7 +7,7 @@ import numpy as np
 import pyarrow as pa
 
 from socialads_spark.campaign.user_ids import UserIndex, distinct_ids
-from socialads_spark.compiled import kernel
+from socialads_spark.compiled import allocating_kernel
 from socialads_spark.learning.arrays import starts_of
 from socialads_spark.sources.checks import Checked, Faults
 from socialads_spark.sources.parts import Part
@@ -79,7 +79,7 @@ def build_network(keys: np.ndarray, users: int) -> Network:
     return Network(friend_starts, src, mutual, follower_starts, followers, follower_edges)
 
 
-@kernel
+@allocating_kernel
 def _transpose(
     friend_starts: np.ndarray, src: np.ndarray, follower_starts: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
@@ -93,7 +93,7 @@ def _transpose(
     return followers, edges
 
 
-@kernel
+@allocating_kernel
 def _find_mutual(
     friend_starts: np.ndarray, src: np.ndarray, follower_starts: np.ndarray, followers: np.ndarray
 ) -> np.ndarray:

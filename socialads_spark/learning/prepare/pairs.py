@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import as_input, kernel
+from socialads_spark.compiled import allocating_kernel, as_input, kernel
 from socialads_spark.learning.arrays import starts_of
 from socialads_spark.learning.prepare.log import Items
 from socialads_spark.learning.prepare.network import Network
@@ -110,7 +110,7 @@ def _scan_friends(
             counts[action] = total - before
 
 
-@kernel
+@allocating_kernel
 def _spread(roots: np.ndarray, starts: np.ndarray, followers: np.ndarray) -> np.ndarray:
     """The actions in the order in which breadth-first searches from the roots reach them."""
     queue, is_reached = np.empty(len(roots), np.int64), np.zeros(len(starts), np.bool_)
@@ -128,7 +128,7 @@ def _spread(roots: np.ndarray, starts: np.ndarray, followers: np.ndarray) -> np.
     return queue
 
 
-@kernel
+@allocating_kernel
 def _count_crowds(
     starts: np.ndarray, time: np.ndarray, bounds: np.ndarray, crowd: np.ndarray
 ) -> None:
