@@ -1,12 +1,13 @@
 """How every kernel is compiled."""
 
 from collections.abc import Callable
+from contextlib import AbstractContextManager
 from typing import Any
 
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, compiler, types
+from numba.core import cgutils, compiler, event, types
 from numba.extending import intrinsic
 
 from socialads_spark.kernel_cache import with_lasting_source
@@ -55,6 +56,35 @@ def allocating_kernel(function: Function) -> Function:
 
 def allocating_helper(function: Function) -> Function:
     return helper(function, makes_arrays=True)
+
+
+@kernel
+def _probe() -> None:
+    pass
+
+
+def cache_is_empty() -> bool:
+    """Say whether there is a cache of kernels, and this process is the first to use it."""
+    probe: Any = _probe
+    probe()
+    return bool(probe.stats.cache_path and probe.stats.cache_misses)
+
+
+class _Announcer(event.Listener):
+    def __init__(self, announce: Callable[[], None]) -> None:
+        self._announce = announce
+
+    def on_start(self, _: event.Event) -> None:
+        announce, self._announce = self._announce, lambda: None
+        announce()
+
+    def on_end(self, _: event.Event) -> None:
+        pass
+
+
+def announcing(announce: Callable[[], None]) -> AbstractContextManager[Any]:
+    """Call `announce` once, if this process compiles anything within the block."""
+    return event.install_listener("numba:compile", _Announcer(announce))
 
 
 def as_input(array: Any, dtype: type) -> np.ndarray:

@@ -18,10 +18,8 @@ from typing import Any
 
 def with_lasting_source(function: Any) -> Any:
     """Return the function with a source file by which it can be cached, or else None."""
-    shared, has_file = (
-        os.environ.get("NUMBA_CACHE_DIR"),
-        Path(function.__code__.co_filename).is_file(),
-    )
+    shared = os.environ.get("NUMBA_CACHE_DIR")
+    has_file = Path(function.__code__.co_filename).is_file()
     if has_file and not shared:
         return function
     try:

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 import typer
 
 from socialads_spark.cli.flags import Command, Group, all_but, with_flags
+from socialads_spark.cli.rehearsal import rehearsing
 from socialads_spark.cli.startup import shut_out_extras
 from socialads_spark.errors import InputError
 from socialads_spark.keywords import LearnKeywords
@@ -77,7 +78,9 @@ def _allocate(places: dict[str, Any], settings: Any) -> None:
 @with_flags(*all_but("allocation", "html"))
 def allocate(**flags: Any) -> None:
     """Choose each ad's seeds, and write them to Delta tables."""
-    _allocate(*_resolve(flags, "edges", "ads", "out"))
+    places, settings = _resolve(flags, "edges", "ads", "out")
+    with rehearsing(settings.cores, is_market=settings.now is not None):
+        _allocate(places, settings)
 
 
 @_command
@@ -190,6 +193,11 @@ def _demo_market(folder: Any, edges: Any, settings: Any) -> Any:
 def demo(**flags: Any) -> None:
     """Make up a log, learn from it, and plan a day of a market and a one-off campaign."""
     places, settings = _resolve(flags)
+    with rehearsing(settings.cores, is_market=True):
+        _demo(places, settings)
+
+
+def _demo(places: dict[str, Any], settings: Any) -> None:
     from socialads_spark.cli import output
     from socialads_spark.demo import DemoFolder
 

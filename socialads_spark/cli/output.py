@@ -1,5 +1,6 @@
 """What the commands print: results on standard output, progress on standard error."""
 
+import functools
 import json
 import logging
 import math
@@ -82,8 +83,21 @@ class _ToStderr(logging.Handler):
         )
 
 
+@functools.cache  # once in a process
+def _say_compiling() -> None:
+    log.info("Compiling for this machine, which takes some seconds. Later runs use the cache.")
+
+
 @contextmanager
 def showing_progress() -> Iterator[Progress]:
+    from socialads_spark.compiled import announcing
+
+    with _progress_on_stderr() as progress, announcing(_say_compiling):
+        yield progress
+
+
+@contextmanager
+def _progress_on_stderr() -> Iterator[Progress]:
     handler, level, propagate = _ToStderr(), log.level, log.propagate
     log.addHandler(handler)
     log.setLevel(logging.INFO)

@@ -18,6 +18,10 @@ def claim_process() -> None:
     atexit.register(gc.freeze)
 
 
+def is_claimed() -> bool:
+    return _is_ours
+
+
 def shut_out_extras(engine: str) -> None:
     """Wherever they are installed, pyarrow imports pandas, and numba imports cffi and scipy."""
     from socialads_spark.engines.spark.session import spark_is_present

@@ -1,0 +1,76 @@
+"""Kernels are compiled once, also where each process has its own install or only a zip."""
+
+import os
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+import socialads_spark
+
+PACKAGE = Path(socialads_spark.__file__).parent
+SORTS = """
+from socialads_spark.diffusion import layout
+assert layout.sort_into_bins([2, 0, 1], 3)[0].tolist() == [1, 2, 0]
+print(layout.__file__, "compiled" if layout._counting_sort.stats.cache_misses else "cached")
+"""
+SLOW_KERNELS = """
+from socialads_spark.cli import main
+from socialads_spark.diffusion import cascades
+from socialads_spark.selection import greedy, supply
+try:
+    main(["allocate", "--edges=e.csv", "--ads=a.csv", "--out=out", "--now=2026-01-01"])
+except SystemExit:
+    kernels = cascades._simulate, greedy._fill, supply._fill_periods
+    print([(len(k.stats.cache_hits), len(k.stats.cache_misses)) for k in kernels])
+"""
+
+
+def python(folder, *arguments, **variables):
+    kept = {name: value for name, value in os.environ.items() if name != "NUMBA_CACHE_DIR"}
+    env = kept | {name: str(value) for name, value in variables.items()}
+    command = [sys.executable, *arguments]
+    return subprocess.run(command, cwd=folder, env=env, check=True, capture_output=True, text=True)
+
+
+def install(folder, as_zip):
+    skipped = shutil.ignore_patterns("__pycache__")
+    shutil.copytree(PACKAGE, folder / PACKAGE.name, ignore=skipped, copy_function=shutil.copyfile)
+    return shutil.make_archive(folder, "zip", folder) if as_zip else folder
+
+
+def sorts(path, **variables):
+    file, how = python(Path(path).parent, "-c", SORTS, PYTHONPATH=path, **variables).stdout.split()
+    assert file.startswith(str(path))
+    return how
+
+
+@pytest.mark.parametrize(
+    ("as_zip", "variable"), [(False, "NUMBA_CACHE_DIR"), (True, "XDG_CACHE_HOME")]
+)
+def test_a_second_install_of_the_same_code_compiles_nothing(as_zip, variable, tmp_path):
+    cache = {variable: tmp_path / "cache"}
+    assert sorts(install(tmp_path / "first", as_zip), **cache) == "compiled"
+    assert sorts(install(tmp_path / "second", as_zip), **cache) == "cached"
+
+
+def test_a_change_in_a_helpers_file_compiles_its_callers_anew(tmp_path):
+    folder = install(tmp_path / "code", as_zip=False)
+    assert sorts(folder, NUMBA_CACHE_DIR=tmp_path / "cache") == "compiled"
+    with (folder / PACKAGE.name / "diffusion/graph.py").open("a") as file:
+        file.write("# changed\n")
+    assert sorts(folder, NUMBA_CACHE_DIR=tmp_path / "cache") == "compiled"
+
+
+@pytest.mark.slow
+def test_the_rehearsal_leaves_the_slow_kernels_as_a_market_needs_them(tmp_path):
+    (tmp_path / "e.csv").write_text(
+        "src,dst,p\n" + "".join(f"{k},{k + 1},0.2\n" for k in range(99))
+    )
+    (tmp_path / "a.csv").write_text("ad_id,budget,cpe,end\na,50,1,2026-01-05\n")
+    cache = tmp_path / "cache"
+    python(tmp_path, "-m", "socialads_spark.cli.rehearsal", "market", NUMBA_CACHE_DIR=cache)
+    run = python(tmp_path, "-c", SLOW_KERNELS, NUMBA_CACHE_DIR=cache)
+    assert run.stdout.splitlines()[-1] == "[(1, 0), (1, 0), (1, 0)]"
