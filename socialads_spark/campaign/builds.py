@@ -27,7 +27,7 @@ USER_BYTES = 40  # of the driver's state for each user, whatever the number of a
 def check_room_for_rows(engine: Engine, edges: Source) -> None:
     """What the number of rows tells, before any of them is read."""
     count = count_rows(edges.parts) * _ways(engine.settings, edges)
-    _check_memory(engine, 0, graph_bytes(0, count))
+    _check_memory(engine, 0, 2 * graph_bytes(0, count))  # the rows, and what is built of them
 
 
 def check_edge_counts(settings: "Settings", edges: Source, groups: EdgeGroups) -> None:

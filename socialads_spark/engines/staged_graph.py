@@ -1,11 +1,15 @@
 """A graph as a table, which is how it passes between tasks."""
 
-from collections.abc import Iterable
+import tempfile
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
+from socialads_spark.diffusion.branching import BLOCK_EDGES, Hold
 from socialads_spark.diffusion.graph import NODE, SLOT, Graph, read_only
-from socialads_spark.sources.staging import StagedTable, Staging, load_arrays
+from socialads_spark.sources.locations import Location
+from socialads_spark.sources.staging import StagedFile, StagedTable, Staging, load_arrays
 
 
 def stage_graph(
@@ -13,6 +17,16 @@ def stage_graph(
 ) -> StagedTable:
     """`pieces` has those of each of the graph's arrays."""
     return staging.put_arrays([*pieces, [np.array([topics], np.int64)]])
+
+
+@contextmanager
+def holding(graph: StagedTable) -> Iterator[Hold]:
+    """Give a place for a sweep's arrays: on disk, if the graph may be larger than the memory."""
+    if not isinstance(graph, StagedFile) or load_graph(graph).edges <= BLOCK_EDGES:
+        yield np.asarray
+        return
+    with tempfile.TemporaryDirectory(prefix="socialads-") as folder:
+        yield Staging(Location.parse(folder)).hold
 
 
 def load_graph(staged: StagedTable) -> Graph:

@@ -13,9 +13,9 @@ from socialads_spark.diffusion.graph import LANES, AdView, Graph
 from socialads_spark.diffusion.rr_sets import RRSets, sample_rr_sets
 from socialads_spark.diffusion.streams import Name, stream
 from socialads_spark.diffusion.thinning import KEEP_ALL, Thinning, thinning_for_sets
-from socialads_spark.engines.staged_graph import load_graph
+from socialads_spark.engines.staged_graph import holding, load_graph
 from socialads_spark.selection.ordering import descending
-from socialads_spark.sources.staging import StagedTable, Staging
+from socialads_spark.sources.staging import StagedTable, Staging, discard
 
 PROBE_SETS, PROBE_MEMBERS = 8192, 1 << 20  # either tells the sets' sizes, at a small cost
 PILOT_HUBS = 4  # by their means and by their followers; either alone can miss the largest cascade
@@ -84,7 +84,8 @@ class Sweep:
     ceiling: float = np.inf  # at which those means level off
 
     def __call__(self) -> np.ndarray:
-        return self.run_on(in_process(load_graph(self.graph)))
+        with holding(self.graph) as hold:
+            return self.run_on(in_process(load_graph(self.graph), hold)._replace(release=discard))
 
     def run_on(self, workers: Workers) -> np.ndarray:
         with closing(Branching(workers, self.view)) as branching:

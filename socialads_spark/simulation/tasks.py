@@ -1,6 +1,5 @@
 """The simulation that workers do. `name` names a task's random stream."""
 
-import tempfile
 import threading
 import uuid
 from contextlib import suppress
@@ -16,9 +15,8 @@ from socialads_spark.diffusion.graph import LANES, Graph
 from socialads_spark.diffusion.streams import Name, stream
 from socialads_spark.diffusion.thinning import KEEP_ALL, Thinning
 from socialads_spark.diffusion.walks import Estimate, estimate_by_walks
-from socialads_spark.engines.staged_graph import load_graph
-from socialads_spark.sources.locations import Location
-from socialads_spark.sources.staging import StagedFile, StagedTable, Staging
+from socialads_spark.engines.staged_graph import holding, load_graph
+from socialads_spark.sources.staging import StagedFile, StagedTable
 
 PILOT_WORK = 1 << 16  # users reached; enough to tell the variance of small cascades
 
@@ -68,11 +66,8 @@ class LazyControlVariate:
                 return ControlVariate(worth, float(np.fromfile(file, np.float64, count=1)[0]))
         state = stream(*seeding.name, "control")
         terms = (graph, seeding.graph.view, seeding.seeds, seeding.ctr, state)
-        if isinstance(table, StagedFile):  # such a graph may be larger than a worker's memory
-            with tempfile.TemporaryDirectory(prefix="socialads-") as folder:
-                control = fit_control_variate(*terms, Staging(Location.parse(folder)).hold)
-        else:
-            control = fit_control_variate(*terms)
+        with holding(table) as hold:
+            control = fit_control_variate(*terms, hold)
         if file:
             with suppress(OSError):
                 draft = file.with_name(uuid.uuid4().hex)
