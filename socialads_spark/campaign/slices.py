@@ -17,8 +17,8 @@ from socialads_spark.diffusion.layout import (
     Dropped,
     Edges,
     Layout,
+    binned,
     lay_out,
-    sort_into_bins,
     turned_edges,
 )
 from socialads_spark.engines.base import Engine
@@ -28,7 +28,7 @@ from socialads_spark.sources.staging import StagedTable, Staging, discard, load_
 
 SLICE_BYTES = 96 << 20  # of the graph; a task needs about three times that
 LEAST_SLICE_BYTES = 8 << 20  # to keep idle workers busy, slices may be this small
-BIN_BITS = 16  # slices are cut between so many bits' worth of ranges of users
+BIN_BITS = 12  # slices are cut between so many bits' worth of ranges of users
 
 
 class EdgeSource(Protocol):
@@ -197,8 +197,8 @@ class _SortPiece:
 
     def __call__(self) -> _Piece:
         edges, bits = self.build.source.read(), self.build.bin_bits
-        order, starts = sort_into_bins(edges.src >> bits, ((self.build.users - 1) >> bits) + 1)
-        return _Piece(self.staging.put_arrays([[own.take(order, axis=0)] for own in edges]), starts)
+        edges, starts = binned(edges, bits, ((self.build.users - 1) >> bits) + 1)
+        return _Piece(self.staging.put_arrays([[own] for own in edges]), starts)
 
 
 @dataclass(frozen=True)

@@ -17,6 +17,9 @@ from socialads_spark.diffusion.graph import (
     pieces,
     read_only,
 )
+from socialads_spark.diffusion.streams import HALF
+
+SHORT_ROW = 48  # edges; for more, a call of numpy's sort is faster than insertion
 
 
 class Edges(NamedTuple):
@@ -56,10 +59,7 @@ def lay_out(
     if len(src) and (src.min() < users.start or src.max() >= users.stop or dst.max() >= population):
         raise IndexError("an edge names a user outside the graph")
     order, starts = sort_into_bins(src - np.uint32(users.start), len(users))
-    targets = dst[order]
-    if not _rows_ascend(starts, targets):
-        order = np.argsort(src.astype(np.uint64) << np.uint64(32) | dst).astype(np.uint32)
-        targets = dst[order]
+    targets = _sort_rows(starts, order, dst)
     chances = as_input(edges.chances, np.float32).take(order, axis=0)
     del order
     dropped = Dropped(*_drop_loops_and_repeats(users.start, starts, targets, chances))
@@ -95,6 +95,27 @@ def turned_edges(graph: Graph, users: range) -> Edges:
     return Edges(graph.slots["target"][rows], np.repeat(owners, np.diff(starts)), chances)
 
 
+def binned(edges: Edges, bits: int, bins: int) -> tuple[Edges, np.ndarray]:
+    """Return the edges in the order of `src >> bits`, and where each of those bins starts."""
+    given = Edges(*map(as_input, edges, (np.uint32, np.uint32, np.float32)))
+    if len(given.src) and given.src.max() >> bits >= bins:
+        raise IndexError("a user has no bin")
+    moved, starts = Edges(*map(np.empty_like, given)), np.zeros(bins + 2, np.int64)
+    _move_to_bins(given, bits, moved, starts)
+    return moved, starts[:-1]
+
+
+def _sort_rows(starts: np.ndarray, order: np.ndarray, dst: np.ndarray) -> np.ndarray:
+    """Sort each row of `order` by `dst`, and return the targets in that order."""
+    keys, is_left = np.empty(len(order), np.uint64), np.empty(len(starts) - 1, np.bool_)
+    _sort_short_rows(starts, order, dst, keys, is_left)
+    rows = np.flatnonzero(is_left)
+    for begin, end in zip(starts[rows].tolist(), starts[rows + 1].tolist(), strict=True):
+        keys[begin:end].sort()
+    order[:] = keys  # the lower half
+    return np.right_shift(keys, HALF, out=keys).astype(np.uint32)
+
+
 def sort_into_bins(keys: np.ndarray, bins: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the stable order of keys under `bins`, and where each bin starts in it."""
     keys = as_input(keys, np.uint32)
@@ -126,12 +147,36 @@ def _counting_sort(keys: np.ndarray, order: np.ndarray, starts: np.ndarray) -> N
 
 
 @kernel
-def _rows_ascend(starts: np.ndarray, targets: np.ndarray) -> bool:
-    for row in range(len(starts) - 1):
-        for i in range(starts[row] + 1, starts[row + 1]):
-            if targets[i] < targets[i - 1]:
-                return False
-    return True
+def _move_to_bins(given: Edges, bits: int, moved: Edges, starts: np.ndarray) -> None:
+    """Do a counting sort that moves the edges themselves, as few bins all stay in the cache."""
+    for src in given.src:
+        starts[(src >> bits) + 2] += 1
+    accumulate(starts)
+    for i in range(len(given.src)):
+        cursor = (given.src[i] >> bits) + 1
+        at, starts[cursor] = starts[cursor], starts[cursor] + 1
+        moved.src[at], moved.dst[at] = given.src[i], given.dst[i]
+        for topic in range(given.chances.shape[1]):
+            moved.chances[at, topic] = given.chances[i, topic]
+
+
+@kernel
+def _sort_short_rows(
+    starts: np.ndarray, order: np.ndarray, dst: np.ndarray, keys: np.ndarray, is_left: np.ndarray
+) -> None:
+    """Fill `keys` with `dst << 32 | order` by an insertion sort, which leaves the long rows."""
+    for row in range(len(is_left)):
+        begin, end, is_left[row] = starts[row], starts[row + 1], False
+        for i in range(begin, end):
+            if i + 16 < len(order):
+                prefetch(dst, order[i + 16])
+            key, at = np.uint64(dst[order[i]]) << HALF | order[i], i
+            while at > begin and keys[at - 1] > key:
+                if end - begin > SHORT_ROW:
+                    is_left[row] = True
+                    break
+                keys[at], at = keys[at - 1], at - 1
+            keys[at] = key
 
 
 @kernel
