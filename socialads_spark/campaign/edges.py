@@ -13,7 +13,7 @@ from socialads_spark.diffusion.layout import Edges
 from socialads_spark.errors import InputError
 from socialads_spark.sources.checks import Checked, Faults, is_list
 from socialads_spark.sources.parts import Part, TablePart, count_rows, stage_rows
-from socialads_spark.sources.staging import StagedTable, Staging, discard
+from socialads_spark.sources.staging import StagedTable, Staging
 
 BITS_AN_ID = 64  # a bitmap of no more is no larger than a list of the ids
 _COUNTS = "If these are counts or weights, give --probability weighted-cascade, or a constant."
@@ -125,10 +125,9 @@ class EdgeRows:
             return Edges(*map(np.concatenate, ([src, dst], [dst, src], [chances, chances])))
         return Edges(dst, src, chances) if self.direction == "follows" else Edges(src, dst, chances)
 
-    def discard(self) -> None:
-        for part in self.parts:
-            if isinstance(part, CheckedPart):
-                discard(part.table)
+    @property
+    def used_up(self) -> list[StagedTable]:
+        return [part.table for part in self.parts if isinstance(part, CheckedPart)]
 
     def _read(self, index: UserIndex) -> tuple[np.ndarray, np.ndarray]:
         count = count_rows(self.parts)

@@ -24,7 +24,7 @@ from socialads_spark.diffusion.layout import (
 from socialads_spark.engines.base import Engine
 from socialads_spark.engines.staged_graph import load_graph, stage_graph
 from socialads_spark.progress import Progress
-from socialads_spark.sources.staging import StagedTable, Staging, discard, load_arrays
+from socialads_spark.sources.staging import StagedTable, Staging, load_arrays
 
 SLICE_BYTES = 96 << 20  # of the graph; a task needs about three times that
 LEAST_SLICE_BYTES = 8 << 20  # to keep idle workers busy, slices may be this small
@@ -42,8 +42,9 @@ class EdgeSource(Protocol):
 
     def read(self) -> Edges: ...
 
-    def discard(self) -> None:
-        """Remove what was staged only so that it could be read."""
+    @property
+    def used_up(self) -> Sequence[StagedTable]:
+        """The tables that were staged only so that it could be read."""
 
 
 @dataclass(frozen=True)
@@ -55,6 +56,7 @@ class TurnedRound:
     width: int
     piece: int = 0
     pieces: int = 1
+    used_up = ()
 
     def split(self, pieces: int) -> list["TurnedRound"]:
         return [TurnedRound(self.graph, self.count, self.width, k, pieces) for k in range(pieces)]
@@ -63,9 +65,6 @@ class TurnedRound:
         graph = load_graph(self.graph)
         cuts = [graph.edges * (self.piece + k) // self.pieces for k in (0, 1)]
         return turned_edges(graph, range(*np.searchsorted(graph.nodes["start"], cuts).tolist()))
-
-    def discard(self) -> None:
-        """Keep the graph, which is still in use."""
 
 
 class Build(NamedTuple):
@@ -110,7 +109,7 @@ def build_all(engine: Engine, builds: Sequence[Build], progress: Progress) -> li
         batch.append(number)
         if sum(counts[n] for n in batch) >= 2 * engine.width or number == sliced[-1]:
             wanted = [(builds[n], counts[n]) for n in batch]
-            built |= zip(batch, _in_slices(wanted, engine.staging, run), strict=True)
+            built |= zip(batch, _in_slices(wanted, engine, run), strict=True)
             batch = []
     return [built[number] for number in range(len(builds))]
 
@@ -123,7 +122,9 @@ def _count_slices(engine: Engine, size: int, graphs: int) -> int:
     )
 
 
-def _in_slices(wanted: Sequence[tuple[Build, int]], staging: Staging, run: Any) -> list[Built]:
+def _in_slices(wanted: Sequence[tuple[Build, int]], engine: Engine, run: Any) -> list[Built]:
+    staging = engine.staging
+
     def each(tasks: list[list[Any]]) -> list[list[Any]]:
         outcomes = run([task for own in tasks for task in own])
         return [list(itertools.islice(outcomes, len(own))) for own in tasks]
@@ -134,16 +135,16 @@ def _in_slices(wanted: Sequence[tuple[Build, int]], staging: Staging, run: Any) 
             for build, count in wanted
         ]
     )
-    for build, _ in wanted:
-        build.source.discard()
+    for table in (table for build, _ in wanted for table in build.source.used_up):
+        engine.discard(table)
     slices = each([_cut(*own, sorted, staging) for own, sorted in zip(wanted, pieces, strict=True)])
     for piece in itertools.chain(*pieces):
-        discard(piece.edges)
+        engine.discard(piece.edges)
     del pieces, piece
     widths = [build.layout.width(build.source.width) for build, _ in wanted]
     built = list(run([_Join(*own, staging) for own in zip(slices, widths, strict=True)]))
     for array in (array for own in itertools.chain(*slices) for array in own.arrays):
-        discard(array)
+        engine.discard(array)
     return built
 
 

@@ -20,7 +20,7 @@ from socialads_spark.sources.checks import (
 )
 from socialads_spark.sources.parts import Part, Source, count_rows
 from socialads_spark.sources.spellings import find_ids
-from socialads_spark.sources.staging import discard, load_arrays
+from socialads_spark.sources.staging import load_arrays
 
 EdgeGroups = dict[str | None, list[Part]]  # by ad id; None for edges that all ads share
 SURVEY_ROWS = 1 << 22  # a task
@@ -89,7 +89,7 @@ def survey_edges(
             seen = np.pad(seen, (0, max(len(bits) - len(seen), 0)))
             seen[: len(bits)] |= bits
             yield survey.ids.load()["id"]
-            discard(survey.bits)
+            engine.discard(survey.bits)
         yield pa.chunked_array([np.flatnonzero(np.unpackbits(seen))])
 
     ids = graph_users(distinct_ids(id_columns()), edges, faults)

@@ -12,7 +12,7 @@ from socialads_spark.lake.publish import Store
 from socialads_spark.machine import usable_cores
 from socialads_spark.sources.parts import Part, Source, TablePart
 from socialads_spark.sources.reading import Reading
-from socialads_spark.sources.staging import StagedTable, Staging
+from socialads_spark.sources.staging import StagedTable, Staging, discard
 
 if TYPE_CHECKING:  # executors have no pydantic
     from socialads_spark.settings import Settings
@@ -46,6 +46,7 @@ class Engine(ABC):
         self.thread_count = min(settings.cores or usable_cores(), 4 * usable_cores())
         self.width = self.thread_count  # tasks that run at once
         self.threads = ThreadPoolExecutor(self.thread_count)  # for the driver's own work
+        self._remover = ThreadPoolExecutor(1)
 
     @abstractmethod
     def open(self, table: Any, reading: Reading) -> Source: ...
@@ -80,6 +81,15 @@ class Engine(ABC):
             for part in parts
         ]
 
+    @property
+    def cores(self) -> int:
+        """The tasks into which to cut work that divides evenly."""
+        return self.width
+
+    def discard(self, staged: object) -> None:
+        """Remove what nobody will load again, without waiting for that."""
+        self._remover.submit(discard, staged)
+
     def check_graph_size(self, size: int) -> None:  # noqa: B027
         """Refuse a graph that this engine could not move."""
 
@@ -93,3 +103,4 @@ class Engine(ABC):
 
     def close(self) -> None:
         self.threads.shutdown(cancel_futures=True)
+        self._remover.shutdown(cancel_futures=True)

@@ -13,7 +13,7 @@ from socialads_spark.planning.candidates import Dealer, Pool
 from socialads_spark.planning.tasks import Sweep, SweepStep
 from socialads_spark.planning.wave import Wave
 from socialads_spark.selection.ratings import Rating, Risks
-from socialads_spark.sources.staging import StagedTable, discard
+from socialads_spark.sources.staging import StagedTable
 
 SHARED_FROM = 2  # blocks; sharing a sweep of fewer costs more in rounds of tasks than it saves
 SWEEPS_TO_FILL_A_WORKER = 4  # with fewer, the last sweep would leave workers idle
@@ -119,7 +119,7 @@ def _run(wave: Wave, keys: list[_Key], task_for: Callable[[_Key], Sweep]) -> Ite
     for key, task in zip(keys, map(task_for, keys), strict=True):
         on_graph = functools.partial(run, task.graph)
         yield task.run_on(
-            Workers(wave.campaign.users, edges[key.graph], engine.width, on_graph, discard)
+            Workers(wave.campaign.users, edges[key.graph], engine.cores, on_graph, engine.discard)
         )
 
 

@@ -9,12 +9,13 @@ import pytest
 from socialads_spark.campaign import slices
 from socialads_spark.campaign.graphs import Graphs
 from socialads_spark.campaign.reading import read_campaign
+from socialads_spark.engines.base import Engine
 from socialads_spark.engines.local.engine import LocalEngine
 from socialads_spark.engines.staged_graph import load_graph
 from socialads_spark.progress import Progress
 from socialads_spark.settings import Settings
 from socialads_spark.sources.locations import Location
-from socialads_spark.sources.staging import Staging
+from socialads_spark.sources.staging import Staging, discard
 from tests.support.stars import saved
 
 
@@ -46,8 +47,8 @@ def test_slices_join_to_the_whole_graph(settings, slice_bytes, tmp_path, monkeyp
     monkeypatch.setattr(slices, "SLICE_BYTES", slice_bytes)
     monkeypatch.setattr(slices, "BIN_BITS", 6)
     assert graphs_of(tables, Staging(), **settings) == whole
-    removed, discard = [], slices.discard
-    monkeypatch.setattr(slices, "discard", lambda table: removed.append(discard(table)))
+    removed = []
+    monkeypatch.setattr(Engine, "discard", lambda _, table: removed.append(discard(table)))
     assert graphs_of(tables, Staging(Location.parse(tmp_path)), **settings) == whole
     assert len(removed) > 12
     assert len(list(tmp_path.glob("*.arrow"))) <= 3  # the graph each way, and the survey's ids

@@ -33,7 +33,7 @@ from socialads_spark.engines.spark.shipping import (
 )
 from socialads_spark.engines.spark.sources import SparkReader
 from socialads_spark.engines.spark.store import SparkStore
-from socialads_spark.engines.spark.width import round_width
+from socialads_spark.engines.spark.width import TASKS_PER_CORE, round_width
 from socialads_spark.engines.spark.worker import OUTCOME_SCHEMA, PIECE_BYTES, decode
 from socialads_spark.errors import InputError
 from socialads_spark.machine import size_text
@@ -81,6 +81,10 @@ class SparkEngine(Engine):
 
     def _measure_width(self) -> None:
         self.width = self.settings.cores or round_width(self.spark)
+
+    @property
+    def cores(self) -> int:
+        return self.settings.cores or self.width // TASKS_PER_CORE
 
     def open(self, table: Any, reading: Reading) -> Source:
         options = self.settings.storage_options
