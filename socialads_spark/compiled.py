@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -58,16 +59,11 @@ def allocating_helper(function: Function) -> Function:
     return helper(function, makes_arrays=True)
 
 
-@kernel
-def _probe() -> None:
-    pass
-
-
-def cache_is_empty() -> bool:
-    """Say whether there is a cache of kernels, and this process is the first to use it."""
-    probe: Any = _probe
-    probe()
-    return bool(probe.stats.cache_path and probe.stats.cache_misses)
+def awaits_caching(compiled: Any) -> bool:
+    """Say whether a kernel has a cache, and nothing in it that is as new as its source."""
+    source, folder = Path(compiled.py_func.__code__.co_filename), compiled.stats.cache_path
+    indexes = Path(folder or "").glob(f"{source.stem}.{compiled.__name__}-*.nbi")
+    return bool(folder) and all(file.stat().st_mtime < source.stat().st_mtime for file in indexes)
 
 
 class _Announcer(event.Listener):

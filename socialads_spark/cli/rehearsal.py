@@ -20,10 +20,11 @@ NICENESS = 5  # the run itself goes first wherever cores are short
 @contextmanager
 def rehearsing(cores: int | None, is_market: bool) -> Iterator[None]:
     """Run the rehearsal beside the block, if the cache is empty and there is a core for it."""
-    from socialads_spark.compiled import cache_is_empty
+    from socialads_spark.compiled import awaits_caching
+    from socialads_spark.diffusion import cascades
 
     process = None
-    if is_claimed() and (cores or usable_cores()) > 1 and cache_is_empty():
+    if is_claimed() and (cores or usable_cores()) > 1 and awaits_caching(cascades._simulate):
         paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
         with suppress(OSError):  # the run then compiles all that it needs
             process = subprocess.Popen(

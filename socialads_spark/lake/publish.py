@@ -29,6 +29,7 @@ TABLES = ("allocations", "ad_results", "runs")  # in the order of writing
 RUN_KEY = "run_key"
 ATTEMPT = "attempt"
 
+LABEL_ROWS = 1 << 16
 WRITE_TRIES = 20
 READ_PAUSES = (0.1, 0.4, 1.5)  # seconds given to a writer that may be between two tables
 
@@ -97,7 +98,7 @@ def publish(store: Store, tables: RunTables) -> None:
         for table in TABLES:
             rows = getattr(tables, table)
             for name, label in labels.items():
-                rows = rows.append_column(name, pa.repeat(label, len(rows)))
+                rows = rows.append_column(name, _repeated(label, len(rows)))
             _replace(store, table, rows, key, user_type)
 
 
@@ -152,6 +153,12 @@ def runs_after(store: Store, stored: RunTables) -> Iterator[tuple[str, dict[str,
         if run["finished_at"] > stored.run["finished_at"]:
             ads = store.read("ad_results", _is_run(run[RUN_KEY]))["ad_id"]
             yield run["run_id"], json.loads(run["inputs"]), set(ads.to_pylist())
+
+
+def _repeated(label: str, count: int) -> pa.ChunkedArray:
+    """Return a column whose chunks share one buffer, as millions of copies would fill memory."""
+    chunk = pa.repeat(label, min(count, LABEL_ROWS))
+    return pa.chunked_array([chunk] * (count // LABEL_ROWS + 1)).slice(0, count)
 
 
 def _is_run(key: str) -> str:

@@ -23,6 +23,7 @@ STEP = 2.5  # a measurement divides the error by this, so the last costs more th
 RESERVE = 1.5  # standard errors under the target, to aim at until those are small
 LEAST_SURPRISE = 0.02  # of a change of seeds, however well their ratings have held
 # After a fine check, which is dear, or after so many, each allows more error, so that plans end.
+# One that shows the ratings of a change to be clearly off does not, as the next may be too.
 PATIENCE, WIDENING = 6, 1.3
 CLEARLY_OFF = 0.25  # of a seed's rating; whoever took its place might well be as far off
 # A single campaign's shape takes so many users reached, within these numbers of trials.
@@ -68,6 +69,7 @@ class Estimate(NamedTuple):
     corrections: np.ndarray = np.empty(0)  # to the seeds' ratings, by that measurement
     checks: int = 0
     is_new: bool = False  # whether the latest check measured it
+    moved: float = 0.0  # the change in its rating since it was last measured
 
 
 def check(
@@ -100,7 +102,8 @@ def is_worse_than_none(wave: Wave, ad: int, known: Estimate) -> bool:
 def _carried(wave: Wave, ad: int, pick: Pick, known: Estimate | None) -> Estimate:
     """Carry what was known of an ad over to its new seeds."""
     if known is None:
-        return Estimate(pick, pick.rated, wave.aims.targets[ad] * wave.beliefs[ad].doubt / 2)
+        floor = wave.aims.targets[ad] * wave.beliefs[ad].doubt / 2
+        return Estimate(pick, pick.rated, floor, moved=pick.rated)
     surprise = min(max(2 * abs(1 - known.yield_), LEAST_SURPRISE), 1) * pick.changed
     # A gain on a sample is a Poisson count, and the counts that fit a gap are the freak ones.
     noise = min(2 * math.sqrt(pick.changed * pick.resolution), pick.changed)
@@ -110,6 +113,7 @@ def _carried(wave: Wave, ad: int, pick: Pick, known: Estimate | None) -> Estimat
         centre=known.centre + known.yield_ * (pick.rated - known.pick.rated),
         stderr=math.inf if is_redrafted else math.hypot(known.stderr, surprise, noise),
         is_new=False,
+        moved=known.moved + pick.rated - known.pick.rated,
     )
 
 
@@ -140,14 +144,18 @@ def _pooled(wave: Wave, ad: int, known: Estimate, spread: Spread, request: Reque
     aims, pick, yield_ = wave.aims, known.pick, known.yield_
     measured = centre(spread, aims.weighs_risk) - aims.coming[ad]
     stderr, surprise = 0.0 if aims.weighs_risk else spread.stderr, measured - known.centre
-    if not known.checks and pick.rated:
-        yield_ = min(max(measured / pick.rated, 0.5), 4.0)
+    noise = 3 * math.hypot(spread.stderr, known.spread.stderr, aims.tolerances[ad] / 3)
+    is_telling = not aims.weighs_risk and min(abs(surprise), abs(known.moved)) > noise
+    if known.moved and (is_telling or not known.checks):
+        yield_ = min(max(yield_ + surprise / known.moved, 0.5), 4.0)
     if known.stderr < math.inf and abs(surprise) < 3 * math.hypot(known.stderr, stderr):
         weight = known.stderr**2 / (known.stderr**2 + stderr**2)
         measured, stderr = known.centre + weight * surprise, stderr * math.sqrt(weight)
     # Where the cap on work stopped a measurement, asking again would get no further.
     floor = max(known.floor, spread.stderr / FINEST * (spread.stderr > 1.5 * request.stderr))
-    if known.checks >= PATIENCE or (stderr <= aims.tolerances[ad] and not aims.weighs_risk):
+    is_fine = stderr <= aims.tolerances[ad] and not aims.weighs_risk
+    is_misled = abs(surprise) > CLEARLY_OFF * pick.changed + 3 * max(floor, aims.tolerances[ad])
+    if (known.checks >= PATIENCE or is_fine) and not is_misled:
         floor = max(floor, aims.tolerances[ad]) * WIDENING
     corrections = _corrections(pick, spread, may_rise=not aims.weighs_risk)
     pick = pick._replace(rated=pick.rated + float(corrections.sum(dtype=np.float64)))

@@ -99,3 +99,16 @@ def test_chances_near_one_leave_small_budgets_to_users_outside_the_giant():
     assert not draws_rr_sets(result)
     assert statuses(result) == ["met", "met"]
     assert_on_budget(result, edges, 1)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("seed", [0, 1, 2])
+def test_checks_go_on_while_they_show_that_sweeps_overrate_tight_groups(seed, monkeypatch):
+    monkeypatch.setattr(rate, "FEW_USERS", 0)
+    monkeypatch.setattr(rate.Rater, "_try_samples", lambda *_: {})  # as where sets are too large
+    rng, edges, first = np.random.default_rng(seed), [], 0
+    for size in [*[3] * 40, *[4] * 60, *[2] * 300]:
+        group = range(first, first := first + int(size))
+        edges += [(u, v, rng.uniform(0.6, 1)) for u in group for v in group if u != v]
+    result = allocate(*campaign(edges, [250.0]), seed=seed)
+    assert_on_budget(result, edges, 0)
