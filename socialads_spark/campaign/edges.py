@@ -87,7 +87,7 @@ def _compact(ends: dict[str, pa.ChunkedArray], chances: np.ndarray | None) -> pa
         if ids.type == pa.int64():
             with suppress(pa.ArrowInvalid):
                 columns[name] = ids.cast(pa.int32())
-    if chances is not None:
+    if chances is not None and chances.size:  # empty lists are refused with the ads
         flat = pa.array(chances.astype(np.float32, copy=False).ravel())
         is_listed = chances.ndim > 1
         columns["p"] = (

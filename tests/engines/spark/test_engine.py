@@ -10,10 +10,12 @@ import pytest
 from deltalake import write_deltalake
 
 from socialads_spark import InputError, allocate, evaluate, pipeline
+from socialads_spark.diffusion import branching
 from socialads_spark.engines.choice import start_engine
 from socialads_spark.engines.spark import engine as spark_engine
 from socialads_spark.engines.spark import worker as spark_worker
 from socialads_spark.engines.spark.dialect import collect_arrow, create_frame
+from socialads_spark.planning import sweeps
 from socialads_spark.progress import Progress
 from socialads_spark.settings import Settings
 from tests.support.small_campaign import ADS, QUICK, USERS, edges, on_local, rows, write_tables
@@ -50,6 +52,18 @@ def test_parquet_folders_keep_their_ad_ids_as_typed(assert_same, tmp_path):
     result = on_spark(**write_tables(tmp_path))
     assert_same(result, on_local())
     assert [ad["ad_id"] for ad in rows(result.ad_results)] == ["007", "08"]
+
+
+def test_executors_share_a_sweep_of_many_blocks(spark, monkeypatch):
+    for module in (branching, sweeps):
+        monkeypatch.setattr(module, "BLOCK_EDGES", len(edges()) // 10)
+    monkeypatch.setattr(sweeps.Sweep, "__call__", None)  # no sweep may run whole on the driver
+    shared = edges().drop_columns("ad_id")
+    result = on_spark(shared, ADS[:1], objective="risk", cores=3)
+    local = on_local(shared, ADS[:1], objective="risk", cores=2)
+    # Only the seeds: the executors' own control variates keep the real size of a block.
+    seeds = [[row["user_id"] for row in rows(each.allocations)] for each in (result, local)]
+    assert seeds[0] == seeds[1] != []
 
 
 def test_csv_files(assert_same, tmp_path):
