@@ -287,7 +287,7 @@ def huge(bench: Bench) -> Iterator[Row]:
 
 
 def largest(bench: Bench) -> Iterator[Row]:
-    yield _staged_row(bench, "shared-400m")
+    yield _staged_row(bench, "shared-1b")
 
 
 QUICK = (start_up, rr_sets, simulation, two_cores, whole_job, viral, influence)

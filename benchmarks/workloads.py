@@ -40,7 +40,6 @@ RECIPES = {
     "long-tail-2m": Recipe(2_000_000, 1_000, (20, 60), **_ONE_QUIET_GRAPH),
     "topics-2m": Recipe(2_000_000, 100, (200, 1_000), strength=0.6, topics=10, is_shared=True),
     "shared-100m": Recipe(100_000_000, 3, (20_000, 100_000), **_ONE_QUIET_GRAPH),
-    "shared-400m": Recipe(400_000_000, 3, (20_000, 100_000), **_ONE_QUIET_GRAPH),
     "shared-1b": Recipe(1_000_000_000, 100, (20_000, 100_000), **_ONE_QUIET_GRAPH),
 }
 
