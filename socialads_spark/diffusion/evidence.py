@@ -43,7 +43,8 @@ class _Links(NamedTuple):
 
     parent: np.ndarray
     child: np.ndarray
-    p: np.ndarray
+    p: np.ndarray  # times the share
+    share: np.ndarray  # the chance that the parent was there to prompt the child
 
 
 def infer(graph: Graph, weights: np.ndarray, observed: Observed, priors: Priors) -> Inferred:
@@ -54,7 +55,9 @@ def infer(graph: Graph, weights: np.ndarray, observed: Observed, priors: Priors)
     child, clicked = number[target], number[shown]
     inner, outer = np.flatnonzero(child >= 0), np.flatnonzero(child < 0)
     inner = inner[np.argsort(child[inner], kind="stable")]
-    links = _possible_causes(_Links(parent[inner], child[inner], p[inner]), ages, clicked, ctr)
+    links = _possible_causes(
+        _Links(parent[inner], child[inner], p[inner], np.ones(len(inner))), ages, clicked, ctr
+    )
     seed_ctr = np.zeros(len(engaged))
     seed_ctr[clicked[clicked >= 0]] = ctr[clicked >= 0]
     is_seed = seed_ctr > 0
@@ -75,6 +78,9 @@ def infer(graph: Graph, weights: np.ndarray, observed: Observed, priors: Priors)
     click_failures = np.sum(counts * np.log1p(-heeded * of_clicks(rates, grid)), axis=1)
     caused, likeliest = links.p * elapsed[links.parent], np.zeros(len(engaged))
     np.maximum.at(likeliest, links.child, caused)
+    # An appeal acts on an edge's own chance, and cannot make up for the doubt of who came first.
+    is_likeliest, share = caused == likeliest[links.child], np.ones(len(engaged))
+    share[links.child[is_likeliest]] = links.share[is_likeliest]
     missed = np.bincount(links.child, np.log1p(-caused.clip(max=1 - 1e-9)), len(engaged))
     by_others = -np.expm1(missed - np.log1p(-likeliest.clip(max=1 - 1e-9))).clip(max=0)
 
@@ -82,16 +88,18 @@ def infer(graph: Graph, weights: np.ndarray, observed: Observed, priors: Priors)
         unexplained = (1 - chances) * (1 - otherwise) * (1 - priors.unprompted)
         return np.sum(counts * np.log1p(-unexplained), axis=1)
 
-    def by_edges(first: np.ndarray, others: np.ndarray, appeal: np.ndarray | float) -> np.ndarray:
-        return 1 - (1 - of_edges(first, appeal)) * (1 - others) ** appeal
+    own = np.minimum(likeliest / share, 1)
+    counts, first, shares, others, rates = _binned(own, share, by_others, seed_ctr)
+
+    def by_edges(appeal: np.ndarray | float) -> np.ndarray:
+        return 1 - (1 - shares * of_edges(first, appeal)) * (1 - others) ** appeal
 
     # An engaged seed may owe it to a friend or to the ad, so each factor is fitted given the other.
     click_factor = 1.0
     for _ in range(2):
-        counts, first, others, rates = _binned(likeliest, by_others, seed_ctr)
-        fit = successes(counts, by_edges(first, others, grid), of_clicks(rates, click_factor))
+        fit = successes(counts, by_edges(grid), of_clicks(rates, click_factor))
         appeals = quantiles(priors.appeal_deviation, edge_failures + fit)
-        by_edge = by_edges(first, others, median(appeals))
+        by_edge = by_edges(median(appeals))
         fit = successes(counts, of_clicks(rates, grid), by_edge)
         click_factors = quantiles(priors.ctr_deviation, click_failures + fit)
         click_factor = median(click_factors)
@@ -118,9 +126,8 @@ def _binned(*chances: np.ndarray) -> tuple[np.ndarray, ...]:
     """Return how many rows have about the same chances, and each column's means over those."""
     bins = [(BINS * np.sqrt(column)).astype(np.int64) for column in chances]
     keys = np.ravel_multi_index(bins, (BINS + 1,) * len(bins))
-    counts = np.bincount(keys)
-    used = np.flatnonzero(counts)
-    return counts[used], *(np.bincount(keys, column)[used] / counts[used] for column in chances)
+    _, keys, counts = np.unique(keys, return_inverse=True, return_counts=True)
+    return counts, *(np.bincount(keys, column, len(counts)) / counts for column in chances)
 
 
 def _edges_from(graph: Graph, weights: np.ndarray, users: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -138,15 +145,18 @@ def _possible_causes(links: _Links, ages: np.ndarray, shown: np.ndarray, ctr: np
 
     Where times do not tell, a parent is discounted by the chance that this very child prompted it.
     """
-    parent, child, p = links
+    parent, child, p, _ = links
     pull = np.bincount(child, p, len(ages)).astype(np.float64)
     pull[shown[shown >= 0]] += ctr[shown >= 0] / np.maximum(1 - ctr[shown >= 0], 1e-9)
     keys, turned = child.astype(np.int64) << 32 | parent, parent.astype(np.int64) << 32 | child
     back = np.searchsorted(keys, turned).clip(max=len(keys) - 1)
-    owed = np.where(keys[back] == turned, p[back] / np.maximum(pull[parent], 1e-30), 0)
+    p_back = np.where(keys[back] == turned, p[back], 0)
+    # Whichever of the two came first needed a cause other than the second.
+    on_parent, on_child = (pull[parent] - p_back).clip(1e-9), (pull[child] - p).clip(1e-9)
+    owed = on_child * p_back / (on_child * p_back + on_parent * (p + on_child))
     lags = ages[parent] - ages[child]
-    p = p * np.where(lags > 0, 1, np.where(lags < 0, 0, 1 - owed))
-    return _Links(parent[p > 0], child[p > 0], p[p > 0])
+    share = np.where(lags > 0, 1, np.where(lags < 0, 0, 1 - owed))
+    return _Links(*(column[p * share > 0] for column in (parent, child, p * share, share)))
 
 
 def _share_elapsed(

@@ -141,3 +141,17 @@ def test_evaluate_names_pairs_that_were_shown_before():
 def test_a_bad_log_is_refused_by_its_table_and_column():
     with pytest.raises(InputError, match=r"engaged: `time`.*\n.*'soon'"):
         allocate(*campaign(LONERS, [9.0]), engaged=log([0], time=["soon"]))
+
+
+@pytest.mark.parametrize("p", [0.5, 0.9, 1.0])
+def test_friends_who_prompt_each_other_are_not_taken_for_a_high_appeal(p):
+    rng, firsts = np.random.default_rng(0), np.arange(0, 20_000, 2)
+    edges = [(u + k, u + 1 - k, p) for u in firsts.tolist() for k in (0, 1)]
+    clicked = firsts[rng.random(len(firsts)) < 0.02]
+    engaged = np.append(clicked, clicked[rng.random(len(clicked)) < p] + 1)
+    shown, engaged = (
+        pa.table({"ad_id": ["ad0"] * len(u), "user_id": u}) for u in (firsts, engaged)
+    )
+    tables = campaign(edges, [500.0], ctr=[0.02])
+    result = allocate(*tables, shown=shown, engaged=engaged, appeal_deviation=0.5, precision=0.05)
+    assert result.ad_results["chance_factor"][0].as_py() == pytest.approx(1, abs=0.25)
