@@ -71,15 +71,14 @@ class _Announcer(event.Listener):
         self._announce = announce
 
     def on_start(self, _: event.Event) -> None:
-        announce, self._announce = self._announce, lambda: None
-        announce()
+        self._announce()
 
     def on_end(self, _: event.Event) -> None:
         pass
 
 
 def announcing(announce: Callable[[], None]) -> AbstractContextManager[Any]:
-    """Call `announce` once, if this process compiles anything within the block."""
+    """Call `announce` whenever this process starts to compile a function within the block."""
     return event.install_listener("numba:compile", _Announcer(announce))
 
 

@@ -86,7 +86,8 @@ def survey_edges(
             faults.merge(survey.faults)
             surveyed[ad] += parts if survey.faults.found else survey.parts
             (bits,) = load_arrays(survey.bits, np.uint8)
-            seen = np.pad(seen, (0, max(len(bits) - len(seen), 0)))
+            if len(bits) > len(seen):
+                seen = np.pad(seen, (0, len(bits) - len(seen)))
             seen[: len(bits)] |= bits
             yield survey.ids.load()["id"]
             engine.discard(survey.bits)

@@ -55,9 +55,7 @@ def infer(graph: Graph, weights: np.ndarray, observed: Observed, priors: Priors)
     child, clicked = number[target], number[shown]
     inner, outer = np.flatnonzero(child >= 0), np.flatnonzero(child < 0)
     inner = inner[np.argsort(child[inner], kind="stable")]
-    links = _possible_causes(
-        _Links(parent[inner], child[inner], p[inner], np.ones(len(inner))), ages, clicked, ctr
-    )
+    links = _possible_causes(parent[inner], child[inner], p[inner], ages, clicked, ctr)
     seed_ctr = np.zeros(len(engaged))
     seed_ctr[clicked[clicked >= 0]] = ctr[clicked >= 0]
     is_seed = seed_ctr > 0
@@ -140,12 +138,18 @@ def _edges_from(graph: Graph, weights: np.ndarray, users: np.ndarray) -> tuple[n
     return parents, graph.slots["target"][slots], p
 
 
-def _possible_causes(links: _Links, ages: np.ndarray, shown: np.ndarray, ctr: np.ndarray) -> _Links:
+def _possible_causes(
+    parent: np.ndarray,
+    child: np.ndarray,
+    p: np.ndarray,
+    ages: np.ndarray,
+    shown: np.ndarray,
+    ctr: np.ndarray,
+) -> _Links:
     """Drop the parents who engaged later than their child.
 
     Where times do not tell, a parent is discounted by the chance that this very child prompted it.
     """
-    parent, child, p, _ = links
     pull = np.bincount(child, p, len(ages)).astype(np.float64)
     pull[shown[shown >= 0]] += ctr[shown >= 0] / np.maximum(1 - ctr[shown >= 0], 1e-9)
     keys, turned = child.astype(np.int64) << 32 | parent, parent.astype(np.int64) << 32 | child
