@@ -4,6 +4,7 @@ python -m benchmarks.side_by_side COMMIT [NAME ...] [--maker SCRIPT] [--seeds 0 
 """
 
 import argparse
+import compileall
 import runpy
 import subprocess
 import sys
@@ -60,6 +61,8 @@ def main() -> None:
     names = args.names or (runpy.run_path(args.maker)["WORKLOADS"] if args.maker else ours)
     settings = {} if args.objective == "average" else {"objective": args.objective}
     trees, rows = (checkout(args.commit, args.checkouts.absolute()), ROOT), []
+    for tree in trees:  # as pip does, and a run may not
+        compileall.compile_dir(tree / "socialads_spark", quiet=1)
 
     def job(workload: Workload, tree: Path) -> Job | None:
         with tempfile.TemporaryDirectory() as scratch:

@@ -63,8 +63,9 @@ def infer(graph: Graph, weights: np.ndarray, observed: Observed, priors: Priors)
     parent, target, p = parent[outer], target[outer], p[outer]
 
     def of_edges(chances: np.ndarray, appeal: np.ndarray | float) -> np.ndarray:
-        highest = appeal if priors.appeal_deviation is None else 1
-        return np.minimum(1 - (1 - chances) ** appeal, highest)
+        if priors.appeal_deviation is None:  # the chances themselves may be off, sure ones too
+            return np.minimum(appeal * chances, 1)
+        return 1 - (1 - chances) ** appeal
 
     def of_clicks(rates: np.ndarray, factor: np.ndarray | float) -> np.ndarray:
         return np.minimum(factor * rates, 1)

@@ -11,6 +11,7 @@ from socialads_spark.diffusion.graph import (
     NODE,
     SLOT,
     STRONG,
+    TINY,
     Graph,
     accumulate,
     edge_chances,
@@ -229,7 +230,8 @@ def _fill_slots(
                 at, next_strong = next_strong, next_strong + 1
                 slots[at]["cut"] = np.float64(drawn[i]) * FULL
             elif drawn[i] > 0:
-                at, weight[weak] = used + strong + weak, -math.log1p(-np.float64(drawn[i]))
+                at, p = used + strong + weak, np.float64(drawn[i])
+                weight[weak] = p if p < TINY else -math.log(1 - p)
                 rate, weak = rate + weight[weak], weak + 1
             else:
                 continue

@@ -16,59 +16,68 @@ from socialads_spark.diffusion.firing import MISSED, fired_slot, pick_slot, pois
 from socialads_spark.diffusion.graph import Graph, edge_chances
 from socialads_spark.diffusion.streams import HALF, LOW, STEP, mix, uniform
 
-SWEEPS = 3  # more would let tight cycles inflate their users
+# Each sweep raises the guess, and tight cycles inflate it most, so it is best a little short.
+MOST_SWEEPS, ENOUGH = 6, 0.75
 LEAST_MISSED = 1e-3  # of a user who is no sure seed, so that a walk can divide by it
-FIRST_WALKS = 1 << 13  # enough to tell their variance
+FIRST_WALKS, FIRST_SHARE = 1 << 13, 1 / 8  # enough to tell their cost, and the most work for that
 EXTRA_WALKS = 1.1  # aiming high makes a further round rare, and with it the bias of stopping
 
 
-class Estimate(NamedTuple):
+class Walked(NamedTuple):
     mean: float
     stderr: float
+    cost: float  # the users to visit for a standard error of 1
 
 
 def estimate_by_walks(
     turned: Graph,
     seeds: np.ndarray,
     ctr: np.ndarray,
+    expected: float,
     stderr: float,
     most_work: float,
     state: np.uint64,
-) -> Estimate | None:
-    """Return the seeds' spread, or None if that error takes over `most_work` users visited."""
+) -> Walked:
+    """Measure a spread of about `expected` to `stderr`, unless that takes over `most_work`."""
     if len(turned.envelope) or seeds.max(initial=0) >= turned.users:
         raise IndexError("these seeds or chances are of another graph")
     # For each user, the chance of no engagement: of its own accord, as guessed, and as that guess
     # for its parents implies.
-    missed = np.ones((turned.users, 4), np.float32)
+    users, missed = turned.users, np.ones((turned.users, 4), np.float32)
     missed[seeds, :2] = 1 - ctr[:, None]
-    chances = edge_chances(turned, np.arange(turned.users))
-    for sweep in range(SWEEPS + 1):
-        _sweep(turned, chances, missed, 1 if sweep < SWEEPS else 2)
-    guess = turned.users - float(missed[:, 1].sum(dtype=np.float64))
-    sums, stamps = np.zeros(4), np.zeros((turned.users, 2), np.int64)
-    wanted, queue = FIRST_WALKS, np.empty(turned.users, np.uint32)
+    chances = edge_chances(turned, np.arange(users))
+    for _ in range(MOST_SWEEPS):
+        if (guess := _sweep(turned, chances, missed, 1)) >= ENOUGH * expected:
+            break
+    _sweep(turned, chances, missed, 2)
+    sums, stamps, queue = np.zeros(4), np.zeros((users, 2), np.int64), np.empty(users, np.uint32)
+    wanted, limit = FIRST_WALKS, FIRST_SHARE * most_work
     while True:
-        state = np.uint64(_walk(turned, missed, stamps, queue, wanted, most_work / 2, state, sums))
+        state = np.uint64(_walk(turned, missed, stamps, queue, wanted, limit, state, sums))
         walks, work, total, squares = sums.tolist()
-        variance = turned.users**2 * max(squares / walks - (total / walks) ** 2, 1 / walks)
-        if variance <= walks * stderr**2:
-            return Estimate(guess - turned.users * total / walks, math.sqrt(variance / walks))
-        wanted = int(EXTRA_WALKS * variance / stderr**2)
-        if wanted * work / walks > most_work or work > most_work / 2:
-            return None
+        seen = users**2 * (squares / walks - (total / walks) ** 2)
+        variance = max(seen, users**2 / walks)  # as if the next walk were wholly wrong
+        wanted, limit = int(EXTRA_WALKS * variance / stderr**2), work + most_work
+        if variance <= walks * stderr**2 or (wanted / walks - 1) * work > most_work:
+            mean = guess - users * total / walks
+            return Walked(mean, math.sqrt(variance / walks), seen * work / walks)
 
 
 @kernel
-def _sweep(turned: Graph, chances: np.ndarray, missed: np.ndarray, column: int) -> None:
-    """Set a column of `missed`, float32 [users, 4], by a step of loopy belief propagation."""
-    nodes, slots, _, _ = turned
+def _sweep(turned: Graph, chances: np.ndarray, missed: np.ndarray, column: int) -> float:
+    """Set a column of `missed`, float32 [users, 4], by a step of loopy belief propagation.
+
+    It returns the spread that the column stands for.
+    """
+    (nodes, slots, _, _), spread = turned, 0.0
     for user in range(len(missed)):
         left = np.float64(missed[user, 0])
         for i in slots_of(nodes, user):
             prefetch(missed, target_ahead(slots, i) * np.uint64(4))
             left *= 1 - chances[i] * (1 - missed[slots[i]["target"], 1])
         missed[user, column] = max(left, LEAST_MISSED) if column == 1 and missed[user, 0] else left
+        spread += 1.0 - missed[user, column]
+    return spread
 
 
 @kernel

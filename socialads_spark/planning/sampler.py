@@ -80,7 +80,7 @@ class Sampler:
                 most = min(MOST_MEMBERS / 1.5 / self.costs[graph].members, MOST_SETS - self._users)
                 size = floor + share * max(min(wanted[graph], most) - floor, 0)
                 if size > self._users:  # past the first pass, every user is a root equally often
-                    size = (np.ceil if share == 1 else np.floor)(size / self._users) * self._users
+                    size = (np.round if share == 1 else np.floor)(size / self._users) * self._users
                 sizes[graph] = max(int(size), self._drawn(graph))
             if self._bytes(sizes) <= self.memory:
                 break

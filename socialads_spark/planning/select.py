@@ -17,8 +17,8 @@ from socialads_spark.selection.plan import Plan
 from socialads_spark.selection.ratings import Rating
 from socialads_spark.simulation.tasks import PILOT_WORK, Pilot
 
-# The search's effort in members touched: so many for each one sampled, but from 1 to 6 seconds.
-EFFORT, LEAST_EFFORT, MOST_EFFORT = 30, 300_000_000, 2_000_000_000
+# The search's effort in members touched: so many for each one sampled, but from 1 to 3 seconds.
+EFFORT, LEAST_EFFORT, MOST_EFFORT = 15, 300_000_000, 1_000_000_000
 # Of what a plain seed brings. A market has other uses for attention, so there a seed is not free.
 # It gets cheaper as an ad's end nears, when steady seeds matter most.
 MARKET_PRICE = 0.25

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from socialads_spark.diffusion.branching import BLOCK_EDGES, Step, Workers
-from socialads_spark.diffusion.graph import CERTAIN, AdView, median
+from socialads_spark.diffusion.graph import CERTAIN, LANES, AdView, median
 from socialads_spark.planning.candidates import Dealer, Pool
 from socialads_spark.planning.tasks import Sweep, SweepStep
 from socialads_spark.planning.wave import Wave
@@ -18,9 +18,9 @@ from socialads_spark.sources.staging import StagedTable
 SHARED_FROM = 2  # blocks; sharing a sweep of fewer costs more in rounds of tasks than it saves
 SWEEPS_TO_FILL_A_WORKER = 4  # with fewer, the last sweep would leave workers idle
 SCALE_STEP = 8  # between the scales at which risks are found; interpolation is good over that
-# The highest of an ad's appeals stands for this share of them. It is more than one lane's, as the
-# next few lanes can go viral too.
-WEIGHT_OF_HIGHEST = 1 / 16
+# This top share of an ad's appeals is swept at its middle. At the very highest every seed may go
+# viral, which tells none apart.
+HIGH_SHARE = 1 / 8
 COARSEST_STEP = 0.25  # between the logarithms of the appeals at which ads share their sweeps
 FEW_ENGAGED = 0.1  # times an appeal's doubt, as a share of the users; they change less than it
 
@@ -40,12 +40,12 @@ def rate_by_sweeps(wave: Wave) -> tuple[dict[int, Rating], dict[int, float]]:
     """Return each live ad's rating, and the most that one of its users brings once engaged."""
     aims, needs = wave.aims, dict[tuple[_Key, ...], list[int]]()
     for ad in aims.live:
-        usual, highest = _keys(wave, ad, aims.weighs_risk)
-        needs.setdefault((usual, highest if aims.weighs_risk else usual), []).append(ad)
+        usual, high = _keys(wave, ad, aims.weighs_risk)
+        needs.setdefault((usual, high if aims.weighs_risk else usual), []).append(ad)
     ratings, largest, dealer = dict[int, Rating](), dict[int, float](), Dealer(wave)
-    for keys, (worth, at_highest) in _swept(wave, needs, lambda key: _task(wave, key, False)):
-        if at_highest is not worth:
-            worth = worth + np.float32(WEIGHT_OF_HIGHEST) * (at_highest - worth)
+    for keys, (worth, at_high) in _swept(wave, needs, lambda key: _task(wave, key, False)):
+        if at_high is not worth:
+            worth = worth + np.float32(HIGH_SHARE) * (at_high - worth)
         for pool, ads in dealer.pools(needs[keys], worth):
             rate = functools.partial(_rating, wave, dealer, pool, _scales(keys[0]))
             ratings |= zip(ads, wave.engine.threads.map(rate, ads), strict=True)
@@ -63,12 +63,13 @@ def rough_worths(wave: Wave, ads: Sequence[int]) -> dict[int, np.ndarray]:
 
 
 def _keys(wave: Wave, ad: int, has_scale: bool) -> tuple[_Key, _Key]:
-    """Return the sweeps at an ad's median and highest appeal, each rounded within its doubt."""
+    """Return the sweeps at an ad's median and at a high appeal, each rounded within its doubt."""
     belief = wave.beliefs[ad]
     weights, appeals, engaged, doubts_sure_edges = belief.view
     doubt = float(np.log(appeals).std())
     step = min(2 ** np.ceil(np.log2(max(doubt, 1e-9))), COARSEST_STEP)
-    levels = np.exp(step * np.round(np.log([median(appeals), appeals[-1]]) / step))
+    high = appeals[-int(LANES * HIGH_SHARE / 2)]
+    levels = np.exp(step * np.round(np.log([median(appeals), high]) / step))
     left_out = (
         engaged.tobytes() if len(engaged) > FEW_ENGAGED * doubt * wave.campaign.users else b""
     )

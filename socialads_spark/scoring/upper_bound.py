@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from socialads_spark.planning.wave import Wave
-from socialads_spark.scoring.figures import Bound, Scored
+from socialads_spark.scoring.figures import MISS_COLUMNS, Bound, Scored
 from socialads_spark.selection.bound import CONFIDENCE, dual_bound, earned, sampling_margin
 from socialads_spark.selection.plan import Plan
 from socialads_spark.status import Status
@@ -28,6 +28,8 @@ def upper_bound(wave: Wave, scored: Scored, plan: Plan | None) -> Bound:
     )
     if plan is None or all_met or scored.utility - scored.attention_cost >= NEAR_ENOUGH * certain:
         return Bound(certain, 1.0)
+    if scored.total("regret") < scored.total(MISS_COLUMNS[scored.objective]) / 2:
+        return Bound(certain, 1.0)  # the miss is mostly chance, which no bound here sees
     if not all(plan.coverages[ad].rating.sample.drawn for ad in wave.aims.live):
         return Bound(certain, 1.0)
     # No bound is under what this plan earns on the sample, so that may show one to be useless.

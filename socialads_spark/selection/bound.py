@@ -14,7 +14,6 @@ from socialads_spark.compiled import kernel
 from socialads_spark.selection.attention import Limits
 from socialads_spark.selection.coverage import Coverage, sum_over_sets
 from socialads_spark.selection.plan import Plan
-from socialads_spark.selection.sample import Sample
 
 CONFIDENCE = 0.999
 SAMPLE_SIZES = 64  # the margin is spread over this many sizes at which a sample might stop
@@ -58,8 +57,11 @@ class _AdDual:
         self.places = np.arange(len(self.sample.users))
         self.ceilings = self._values(weights).astype(np.float32)  # with every z at 1
         missed, sure = coverage.arrays.missed, coverage.arrays.sure
-        self.weighted = missed * np.where(sure > 1, 0, 0.5**sure)  # each set's weight x its z
-        self.constant = float(np.sum(weights * self._constant(self.weighted / weights)))
+        # Each set's weight x its z. Steps wait on memory, which 32 bits halve.
+        self.weighted = (missed * np.where(sure > 1, 0, 0.5**sure)).astype(np.float32)
+        self.constant = float(
+            np.sum(weights * self._constant(self.weighted / weights), dtype=float)
+        )
         self.load = np.zeros(len(weights), np.float32)  # the seeds' strength, averaged over steps
         # The budget's multiplier: 1 counts the ad's value, 0 its budget.
         self.share = 1.0 if cpe * coverage.engagements < 0.99 * budget else 0.5
@@ -122,7 +124,7 @@ def _step(
             load[sets[i]] += (1 - MEMORY) * strength[place]
     constant = 0.0
     for i in range(len(weights)):
-        z = weighted[i] / weights[i]
+        z = np.float64(weighted[i] / weights[i])
         if smooth:
             z += size * (math.exp(-load[i]) - z)
             constant += weights[i] * z * math.log(max(z, 1e-300))
@@ -160,7 +162,8 @@ def best_pairs(
 
 def dual_bound(plan: Plan, budgets: np.ndarray) -> float:
     """Return a bound on the best revenue less cost, on the samples of the ads with a budget."""
-    weights, mapper = functools.cache(Sample.weights), plan.mapper  # ads may share a sample
+    mapper = plan.mapper
+    weights = functools.cache(lambda shared: shared.weights().astype(np.float32))
     duals = [
         _AdDual(coverage, cpe, budget, weights(coverage.rating.sample))
         for coverage, cpe, budget in zip(plan.coverages, plan.terms["cpe"], budgets, strict=True)

@@ -143,7 +143,7 @@ def _as_users(users: ArrayLike) -> np.ndarray:
 def sum_over_sets(
     starts: np.ndarray, sets: np.ndarray, value: np.ndarray, places: np.ndarray, out: np.ndarray
 ) -> None:
-    """Fill `out` with the sum of `value`, float64 [sets], over the sets of each of `places`."""
+    """Fill `out` with the sum of `value`, [sets], over the sets of each of `places`."""
     for k in range(len(places)):
         total = 0.0
         for i in range(np.uint64(starts[places[k]]), np.uint64(starts[places[k] + 1])):

@@ -15,7 +15,7 @@ from socialads_spark.diffusion.control_variate import control_variate_work
 from socialads_spark.diffusion.estimate import Spread, Tally, estimate_spread
 from socialads_spark.diffusion.graph import LANES
 from socialads_spark.diffusion.thinning import KEEP_ALL, Thinning, thinning_for_cascades
-from socialads_spark.diffusion.walks import Estimate
+from socialads_spark.diffusion.walks import Walked
 from socialads_spark.simulation.tasks import LazyControlVariate, Pilot, Seeding, Simulate, Walk
 from socialads_spark.sources.staging import StagedTable
 
@@ -24,8 +24,7 @@ BLOCK_WORK = 1 << 21  # of a task: long enough to hide its overhead, short enoug
 LEAST_WORK = 1 << 18  # enough trials of a small cascade to meet its rare outcomes
 LEAST_CONTROLLED_TRIALS = 256  # a regression on fewer understates its error
 LEAST_KEPT_TRIALS = 64  # of the large cascades, to stand for those that thinning cuts
-# The fall in variance from an untried control variate: whether to try it, and for how many trials.
-LIKELY_GAIN, HOPED_GAIN = 6.0, 30.0
+LIKELY_GAIN = 6.0  # by which an untried control variate is taken to divide the variance
 MOST_GAIN = 300.0  # few trials may have missed what the control variate explains least
 CONTROLLED_COST = 1.4  # of a trial, as measured against a plain one
 EXTRA_TRIALS = 1.15  # aiming high makes a second round rare, and with it the bias of stopping
@@ -36,15 +35,15 @@ WALKS_FROM, WALK_COST = 2.0, 4.0
 
 
 class Measured(NamedTuple):
-    """An outcome, with what spares the next measurement a pilot if the seeds change little."""
+    """An outcome, with what it showed of each method's cost, for the ad's next measurement."""
 
     seeds: np.ndarray
     spread: Spread
-    control: LazyControlVariate | None  # None where the chances are in doubt, which rules it out
-    control_work: float  # this ad's share of making it
+    control: LazyControlVariate | None = None  # chances that are in doubt rule it out
+    control_work: float = 0.0  # this ad's share of making it
     gain: float | None = None  # by which the control variate divides the variance, once tried
-    walked: Estimate | None = None  # it stands in for the mean of `spread`
-    has_lost_walks: bool = False  # whether they have proved dearer than trials
+    walk_cost: float = 0.0  # as `Walked` has it, once tried
+    walked: Walked | None = None  # it stands in for the mean of `spread`
 
 
 class GeneralControl(NamedTuple):
@@ -72,7 +71,8 @@ class Measurement:
     trials: int
     least_work: int
     most_work: int
-    earlier: Measured | None
+    earlier: Measured
+    is_alike: bool  # whether its seeds were much the same, which spares a pilot
     general: GeneralControl | None
     turned: StagedTable | None  # the graph for walks
 
@@ -89,12 +89,12 @@ class Measurement:
             return end.value
 
     def steps(self) -> Generator[list[Any], Any, Measured]:
-        known, is_open = self.earlier and self.earlier._replace(walked=None), self.stderr < math.inf
-        if known is None or not is_open:
+        known, is_open = self.earlier._replace(walked=None), self.stderr < math.inf
+        if not (self.is_alike and is_open):
             (pilot,) = yield [
                 Pilot(self.seeding, 0 if is_open else self.trials, self.least_work // 4)
             ]
-            known = self._after_pilot(estimate_spread(pilot, KEEP_ALL.cap))
+            known = self._after_pilot(known, estimate_spread(pilot, KEEP_ALL.cap))
             if known.spread.stderr <= self.stderr and known.spread.trials >= self.trials:
                 return known
         design, tally = self._design(known), None
@@ -113,14 +113,14 @@ class Measurement:
                 design.least_trials * design.trial_work + known.control_work
             ):
                 trials = design.least_trials  # before much is spent, by trials or by walks
-            elif self.turned and self._walks_may_pay(known, work := work + known.control_work):
-                (walked,) = yield [Walk(self.seeding, self.turned, self.stderr, work / WALK_COST)]
-                if walked:
+            elif walk := self._walk(known, design, trials):
+                (walked,) = yield [walk]
+                known = known._replace(walk_cost=walked.cost)
+                if walked.stderr <= self.stderr:
                     if self.trials:
                         (plain,) = yield [Simulate(self.seeding, ("shape",), self.trials)]
                         known = known._replace(spread=estimate_spread(plain, KEEP_ALL.cap))
                     return known._replace(walked=walked)
-                known = known._replace(has_lost_walks=bool(known.gain))
             tallies: list[Tally] = yield self._blocks(design, trials, number)
             tally = sum(tallies, tally) if tally else sum(tallies[1:], tallies[0])
             spread = estimate_spread(tally, design.thinning.cap)
@@ -132,20 +132,30 @@ class Measurement:
                 break
         return known
 
-    def _walks_may_pay(self, known: Measured, work: float) -> bool:
+    def _walk(self, known: Measured, design: _Design, trials: float) -> Walk | None:
+        """Return walks to take the place of these trials, if they may be cheaper."""
+        work = trials * design.trial_work + known.control_work * bool(design.control)
         is_dear = known.spread.variance > max(self.trials, LANES) * self.stderr**2
-        is_dear &= not known.has_lost_walks
-        return is_dear and work > WALKS_FROM * (self.seeding.graph.edges + LEAST_WORK)
+        sweeps = WALKS_FROM * (self.seeding.graph.edges + LEAST_WORK)
+        if (
+            self.turned
+            and is_dear
+            and work > max(sweeps, WALK_COST * known.walk_cost / self.stderr**2)
+        ):
+            return Walk(self.seeding, self.turned, known.spread.mean, self.stderr, work / WALK_COST)
+        return None
 
-    def _after_pilot(self, spread: Spread) -> Measured:
-        seeds, graph, general = self.seeding.seeds, self.seeding.graph, self.general
+    def _after_pilot(self, known: Measured, spread: Spread) -> Measured:
+        known, general = known._replace(seeds=self.seeding.seeds, spread=spread), self.general
         if general is None:
-            return Measured(seeds, spread, None, 0.0)
-        if spread.mean**2 + spread.variance <= general.most * spread.mean:
-            work = control_variate_work(graph.edges, 0) / general.ads
-            return Measured(seeds, spread, general.control, work)
-        work = control_variate_work(graph.edges, spread.mean)
-        return Measured(seeds, spread, LazyControlVariate(self.seeding), work)
+            return known
+        is_small = spread.mean**2 + spread.variance <= general.most * spread.mean
+        edges = self.seeding.graph.edges
+        if is_small:
+            work = control_variate_work(edges, 0) / general.ads
+            return known._replace(control=general.control, control_work=work)
+        work = control_variate_work(edges, spread.mean)
+        return known._replace(control=LazyControlVariate(self.seeding), control_work=work)
 
     def _design(self, known: Measured) -> _Design:
         """Choose plain, thinned or controlled trials, whichever promise the least work."""
@@ -164,7 +174,7 @@ class Measurement:
         controlled = CONTROLLED_COST * trials * work + known.control_work
         # Controlled trials often end far finer than was asked, which spares the next measurement.
         if known.control and controlled < SWITCH * max(plain_trials, least) * work:
-            variance = spread.variance / (known.gain or HOPED_GAIN)
+            variance = spread.variance / (known.gain or LIKELY_GAIN)
             return _Design(fewest, variance, CONTROLLED_COST * work, control=known.control)
         return _Design(least, spread.variance, work)
 

@@ -51,7 +51,7 @@ class Simulator:
     ) -> None:
         self._engine, self._campaign, self._beliefs = engine, campaign, beliefs
         self._progress, self._for_walks = progress, graphs.for_walks
-        self._last: dict[int, Measured] = {}
+        self._last = dict.fromkeys(range(len(beliefs)), Measured(NO_SEEDS, NO_SPREAD))
         self._general = {
             graph: GeneralControl(
                 LazyControlVariate(Seeding(graph, NO_SEEDS, np.empty(0), ())),
@@ -75,7 +75,8 @@ class Simulator:
                 requests[ad].trials,
                 int(LEAST_WORK * thrift(len(seedings))),
                 MOST_WORK,
-                self._earlier(ad, seeding, requests[ad].expected),
+                self._last[ad],
+                _is_alike(self._last[ad], seeding, requests[ad].expected),
                 self._general.get(seeding.graph),
                 self._for_walks(seeding.graph),
             )
@@ -115,13 +116,14 @@ class Simulator:
         last = self._last[ad]
         spread = last.spread
         if last.walked:  # walks tell only the mean
-            spread = (spread if measurement.trials else NO_SPREAD).with_mean(*last.walked)
+            spread = (spread if measurement.trials else NO_SPREAD).with_mean(*last.walked[:2])
         return replace(spread, gains=spread.gains[len(self._beliefs[ad].pending) :])
 
-    def _earlier(self, ad: int, seeding: Seeding, expected: float) -> Measured | None:
-        """Return the last measurement, if its seeds were much the same."""
-        last = self._last.get(ad)
-        if last is None or abs(expected - last.spread.mean) > SAME * last.spread.mean:
-            return None
-        kept = last.spread.gains[np.isin(last.seeds, seeding.seeds)].sum()
-        return last if kept > (1 - SAME) * last.spread.mean else None
+
+def _is_alike(last: Measured, seeding: Seeding, expected: float) -> bool:
+    """Say whether the last measurement was of much the same seeds."""
+    mean = last.spread.mean
+    is_near = abs(expected - mean) <= SAME * mean
+    return (
+        is_near and last.spread.gains[np.isin(last.seeds, seeding.seeds)].sum() > (1 - SAME) * mean
+    )

@@ -14,7 +14,7 @@ from socialads_spark.diffusion.estimate import Tally
 from socialads_spark.diffusion.graph import LANES, Graph
 from socialads_spark.diffusion.streams import Name, stream
 from socialads_spark.diffusion.thinning import KEEP_ALL, Thinning
-from socialads_spark.diffusion.walks import Estimate, estimate_by_walks
+from socialads_spark.diffusion.walks import Walked, estimate_by_walks
 from socialads_spark.engines.staged_graph import holding, load_graph
 from socialads_spark.sources.staging import StagedFile, StagedTable
 
@@ -128,11 +128,12 @@ class Walk:
 
     seeding: Seeding
     turned: StagedTable
+    expected: float
     stderr: float
     most_work: float
     result_bytes = 0
 
-    def __call__(self) -> Estimate | None:
+    def __call__(self) -> Walked:
         seeding = self.seeding
-        terms = (self.stderr, self.most_work, stream(*seeding.name, "walks"))
+        terms = (self.expected, self.stderr, self.most_work, stream(*seeding.name, "walks"))
         return estimate_by_walks(load_graph(self.turned), seeding.seeds, seeding.ctr, *terms)

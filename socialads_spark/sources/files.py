@@ -32,8 +32,6 @@ COLUMNAR = (formats.PARQUET, formats.ORC)
 
 
 def open_files(files: Sequence[File], reading: Reading, about: dict[str, Any]) -> Source:
-    from socialads_spark.sources.text.unpack import check_text_size
-
     kinds, size = {}, 0
     for file in files:
         with _opened(file) as stream:
@@ -43,6 +41,8 @@ def open_files(files: Sequence[File], reading: Reading, about: dict[str, Any]) -
             size += 0 if kind == formats.ARROW else stream.size()
     if columnar_format(kinds, about):
         return kept_rows(_open_columnar(kinds, reading, about), reading.where)
+    from socialads_spark.sources.text.unpack import check_text_size
+
     check_text_size(size, about["source"])
     return open_contents(files, _contents(files), reading, about)
 

@@ -120,10 +120,10 @@ def test_walks_find_the_exact_spread_and_their_error_bars_cover_it(seed):
     edges, seeds, ctr = list({edge[:2]: edge for edge in edges}.values()), [5, 0], [0.6, 1.0]
     exact, graph = size_chances(7, edges, seeds, ctr) @ np.arange(8), turned(graph_of(7, edges))
     found = [
-        estimate_by_walks(graph, np.array(seeds), np.array(ctr), 0.05, 1e9, stream(run))
+        estimate_by_walks(graph, np.array(seeds), np.array(ctr), exact, 0.05, 1e9, stream(run))
         for run in range(300)
     ]
-    misses = np.array([(mean - exact) / stderr for mean, stderr in found])
+    misses = np.array([(mean - exact) / stderr for mean, stderr, _ in found])
     assert abs(misses.mean()) < 0.25
     assert 0.9 <= np.mean(np.abs(misses) < 1.96) <= 0.99
 
@@ -136,6 +136,11 @@ def test_walks_agree_with_cynetdiff_or_give_up(edges):
         np.array([3, 40, 500]),
         np.array([1, 0.5, 1]),
     )
-    found = estimate_by_walks(graph, seeds, ctr, 4.0, 1e9, stream(0))
-    assert_agree(found, cynetdiff_spread(USERS, edges, seeds, ctr, 8000))
-    assert estimate_by_walks(graph, seeds, ctr, 0.01, 1e5, stream(0)) is None
+    truth = cynetdiff_spread(USERS, edges, seeds, ctr, 8000)
+    for expected in (0, USERS):  # a poor idea of the spread costs only time
+        found = estimate_by_walks(graph, seeds, ctr, expected, 4.0, 1e9, stream(0))
+        assert found.stderr <= 4.0
+        assert_agree(found, truth)
+    given_up = estimate_by_walks(graph, seeds, ctr, USERS, 0.01, 1e5, stream(0))
+    assert given_up.stderr > 0.01
+    assert given_up.cost == pytest.approx(found.cost, rel=0.5)
