@@ -1,14 +1,14 @@
 """Simple rules to compare with: each ad takes users in a fixed order until its budget is full."""
 
-import heapq
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
-from socialads_spark.compiled import allocating_kernel
+from socialads_spark.compiled import kernel
+from socialads_spark.packed import Packed, item_at
 from socialads_spark.selection.attention import AttentionArrays, shift_load
 from socialads_spark.selection.coverage import add_seed, gain_at, place_of
+from socialads_spark.selection.heap import new_heap, pop, push
 from socialads_spark.selection.plan import Plan
 
 
@@ -26,25 +26,29 @@ def fill_in_order(plan: Plan, scores: Callable[[int], np.ndarray], take_turns: b
         orders[ad], ends[ad] = np.argsort(priority, kind="stable"), np.isfinite(priority).sum()
         if not take_turns:
             priorities[ad] = priority[orders[ad]]
-    _fill(plan.arrays, plan.terms, plan.attention.arrays, orders, ends, priorities)
+    scratch = new_heap(len(ends)), np.zeros_like(ends)
+    _fill(plan.arrays, plan.terms, plan.attention.arrays, orders, ends, priorities, *scratch)
 
 
-@allocating_kernel
+@kernel
 def _fill(
-    ads: Any,
+    ads: Packed,
     terms: np.ndarray,
     attention: AttentionArrays,
     orders: np.ndarray,
     ends: np.ndarray,
     priorities: np.ndarray,
+    heap: np.ndarray,
+    turns: np.ndarray,
 ) -> None:
     """Merge the ads' `orders`, uint32 [ads, users], by their `priorities` or else by turns."""
-    ledger, turns = attention.ledger[0], np.zeros(len(orders), np.int64)
-    heap = [(priorities[n, 0] if len(priorities) else 0.0, n) for n in range(len(ends)) if ends[n]]
-    heapq.heapify(heap)
-    while heap and ledger["seeds"] < ledger["seeds_left"]:
-        _, number = heapq.heappop(heap)
-        coverage, user = ads[number].coverage, np.int64(orders[number, turns[number]])
+    ledger = attention.ledger[0]
+    for number in range(len(ends)):
+        if ends[number]:
+            push(heap, (priorities[number, 0] if len(priorities) else 0.0, 0.0, float(number)))
+    while heap[0, 0] and ledger["seeds"] < ledger["seeds_left"]:
+        number = pop(heap)
+        coverage, user = item_at(ads, number).coverage, np.int64(orders[number, turns[number]])
         gap = terms[number]["aim"] - coverage.totals[0]["engagements"]
         place = place_of(coverage.users, user)
         if gap <= terms[number]["slack"]:
@@ -56,4 +60,4 @@ def _fill(
         if turns[number] < ends[number]:
             taken = np.float64(coverage.totals[0]["seeds"])
             priority = priorities[number, turns[number]] if len(priorities) else taken
-            heapq.heappush(heap, (priority, number))
+            push(heap, (priority, 0.0, float(number)))

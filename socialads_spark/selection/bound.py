@@ -124,7 +124,7 @@ def _step(
             load[sets[i]] += (1 - MEMORY) * strength[place]
     constant = 0.0
     for i in range(len(weights)):
-        z = np.float64(weighted[i] / weights[i])
+        z = float(np.float64(weighted[i] / weights[i]))
         if smooth:
             z += size * (math.exp(-load[i]) - z)
             constant += weights[i] * z * math.log(max(z, 1e-300))

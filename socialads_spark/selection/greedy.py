@@ -5,16 +5,17 @@ plus the user's risk and penalty. Users wait in the order of their scores with n
 bound their later ones. They enter a heap only when that bound could win.
 """
 
-import heapq
 import math
 from collections.abc import Collection
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import allocating_kernel, helper, prefetch
+from socialads_spark.compiled import helper, kernel, prefetch
+from socialads_spark.packed import Packed, item_at
 from socialads_spark.selection.attention import AttentionArrays, shift_load
 from socialads_spark.selection.coverage import add_seed, gain_at
+from socialads_spark.selection.heap import least, new_heap, pop, push
 from socialads_spark.selection.plan import AdArrays, Plan
 
 NOTHING = 1e-9  # engagements; a smaller gain is rounding error
@@ -35,7 +36,8 @@ class Rule(NamedTuple):
 def fill(plan: Plan, ads: Collection[int], rule: Rule) -> None:
     """Add seeds to these ads while any gains more than it costs."""
     numbers = np.array([plan.ads[ad] for ad in sorted(ads)], np.int64)
-    _fill(plan.arrays, plan.terms, plan.attention.arrays, numbers, rule)
+    scratch = new_heap(len(numbers)), np.zeros(len(numbers), np.int64)
+    _fill(plan.arrays, plan.terms, plan.attention.arrays, numbers, rule, *scratch)
 
 
 def fill_to_fit(plan: Plan, ads: Collection[int], by_money: bool = True) -> None:
@@ -63,56 +65,61 @@ def _judge(
     return np.float64(np.float32(sold / (terms["price"] + risk + penalty))), net, risk
 
 
-@allocating_kernel
+@kernel
 def _fill(
-    ads: Any, all_terms: np.ndarray, attention: AttentionArrays, numbers: np.ndarray, rule: Rule
+    ads: Packed,
+    all_terms: np.ndarray,
+    attention: AttentionArrays,
+    numbers: np.ndarray,
+    rule: Rule,
+    turns: np.ndarray,
+    entered: np.ndarray,
 ) -> None:
-    """Let the ads `numbers` pick in turn, whichever is furthest behind.
+    """Let the ads `numbers` pick in turn, whichever is furthest behind by the heap `turns`.
 
-    `ads` is a typed list of AdArrays, and `all_terms` TERMS [ads]. An ad's heap holds its
-    candidates as (-score when last judged, 0, position in its order).
+    `ads` are AdArrays, and `all_terms` TERMS [ads]. An ad's heap holds those of its candidates
+    that have `entered`, as (-score when last judged, 0, position in its order).
     """
     ledger, rounds = attention.ledger[0], min(TURNS, max(ALL_TURNS // max(len(numbers), 1), 16))
-    turns: list[Any] = [(-math.inf, -math.inf, k) for k in range(len(numbers))]
-    heaps, entered = [turns[:0] for _ in numbers], np.zeros(len(numbers), np.int64)
-    while turns and ledger["seeds"] < rule.most_seeds and ledger["total_price"] < math.inf:
-        k = heapq.heappop(turns)[2]
-        ad, terms, heap = ads[numbers[k]], all_terms[numbers[k]], heaps[k]
-        coverage, order, scores, _ = ad
-        totals, best = coverage.totals[0], (0.0, 0.0, np.int64(-1))
-        net = risk = 0.0
+    for k in range(len(numbers)):
+        item_at(ads, numbers[k]).heap[0, 0] = 0
+        push(turns, (-math.inf, -math.inf, float(k)))
+    while turns[0, 0] and ledger["seeds"] < rule.most_seeds and ledger["total_price"] < math.inf:
+        k = pop(turns)
+        ad, terms = item_at(ads, numbers[k]), all_terms[numbers[k]]
+        coverage, order, scores, _, heap = ad
+        totals, position = coverage.totals[0], np.int64(0)
+        score = net = risk = 0.0  # of the candidate in hand, if there is a score
         while terms["aim"] - totals["engagements"] > terms["slack"]:
-            gap = terms["aim"] - totals["engagements"]
+            gap, best = terms["aim"] - totals["engagements"], (-score, 0.0, float(position))
             totals["work"] += 4
             waiting = scores[entered[k]] if entered[k] < len(order) else np.float32(0)
             bound = np.float64(min(waiting, np.float32(gap / terms["price"])))
-            if best[2] >= 0 and (bound > -best[0] or (heap and heap[0] < best)):
-                heapq.heappush(heap, best)
-                best = (0.0, 0.0, np.int64(-1))
-            if best[2] < 0:
-                if bound > (-heap[0][0] if heap else 0.0):
+            if not score > 0 or bound > score or least(heap) < best:
+                if score > 0:
+                    push(heap, best)
+                if bound > max(-least(heap)[0], 0.0):
                     position, entered[k] = entered[k], entered[k] + 1
                     _fetch(ad, attention, position)
-                elif heap:
-                    position = heapq.heappop(heap)[2]
+                elif heap[0, 0]:
+                    position = pop(heap)
                 else:
                     break
                 score, net, risk = _judge(ad, terms, attention.price, rule, order[position])
-                best = (-score, 0.0, position if score > 0 else np.int64(-1))
                 continue
             if net <= ledger["total_price"] or ledger["seeds"] >= rule.most_seeds:
                 break
             need = terms["urgency"] * (terms["lack"] - totals["engagements"])
             need = need if terms["urgency"] else gap / terms["aim"]
-            turn = (-net * rule.by_money, -np.ceil(rounds * need), k)
-            if turns and turn[:2] > turns[0][:2]:
-                heapq.heappush(heap, best)
-                heapq.heappush(turns, turn)
+            turn = (-net * rule.by_money, -np.ceil(rounds * need), float(k))
+            if turn[:2] > least(turns)[:2]:
+                push(heap, best)
+                push(turns, turn)
                 break
-            place = np.int64(order[best[2]])
+            place = np.int64(order[position])
             add_seed(coverage, np.int64(coverage.users[place]), place)
             shift_load(attention, np.int64(coverage.users[place]), np.int64(1))
-            terms["risk"], best = terms["risk"] + risk, (0.0, 0.0, np.int64(-1))
+            terms["risk"], score = terms["risk"] + risk, 0.0
 
 
 @helper

@@ -1,15 +1,16 @@
 """An allocation in the making, which the optimisers of this folder work on."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-from numba.typed import List
 from numpy.typing import ArrayLike
 
-from socialads_spark.compiled import allocating_kernel, kernel
+from socialads_spark.compiled import kernel
+from socialads_spark.packed import packed_copies, put
 from socialads_spark.selection.attention import Attention, Limits
 from socialads_spark.selection.coverage import Coverage, CoverageArrays, gain_at
+from socialads_spark.selection.heap import new_heap
 from socialads_spark.selection.ordering import descending
 from socialads_spark.selection.ratings import NOBODY, Rating
 
@@ -38,6 +39,7 @@ class AdArrays(NamedTuple):
     order: np.ndarray  # uint32, [places]; the best first
     scores: np.ndarray  # float32, [places], in that order; engagements for each unit of cost
     risks: np.ndarray  # float32, [places]; shares of the means, or empty where risk is free
+    heap: np.ndarray  # the greedy's scratch
 
 
 class Plan:
@@ -50,7 +52,7 @@ class Plan:
         self.terms["cpe"], self.ads = cpe, range(np.size(cpe))
         self.coverages = [Coverage(NOBODY)] * len(self.ads)
         self.candidates = [_unranked(self.coverages[0])] * len(self.ads)
-        self.arrays = _list_of(self.candidates[0], len(self.ads))
+        self.arrays = packed_copies(self.candidates[0], len(self.ads))
 
     def rate(self, ratings: Mapping[int, Rating]) -> None:
         """Give these ads new ratings, and no seeds."""
@@ -58,13 +60,13 @@ class Plan:
             self.attention.release(self.coverages[ad].seeds)
         for ad, coverage in zip(ratings, self.mapper(Coverage, ratings.values()), strict=True):
             self.coverages[ad], self.candidates[ad] = coverage, _unranked(coverage)
-            _put(self.arrays, ad, self.candidates[ad])
+            put(self.arrays, ad, self.candidates[ad])
 
     def rank(self, ads: Iterable[int], prices: ArrayLike) -> None:
         """Order the candidates of ads with no seeds by engagements for each unit of cost."""
 
         def rank_one(ad: int) -> None:
-            (_, order, scores, _), terms = self.candidates[ad], self.terms[ad]
+            (_, order, scores, _, _), terms = self.candidates[ad], self.terms[ad]
             terms["smallest"] = _score(self.candidates[ad], terms["price"], self._is_open)
             order[:] = descending(scores)
             scores[:] = scores[order]
@@ -113,7 +115,7 @@ class Plan:
 def _unranked(coverage: Coverage) -> AdArrays:
     rating, places = coverage.rating, len(coverage.rating.users)
     scores, risks = (np.zeros(count, np.float32) for count in (places, places * bool(rating.risks)))
-    return AdArrays(coverage.arrays, np.zeros(places, np.uint32), scores, risks)
+    return AdArrays(coverage.arrays, np.zeros(places, np.uint32), scores, risks, new_heap(places))
 
 
 def _is_absent(users: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -125,24 +127,10 @@ def _is_absent(users: np.ndarray, others: np.ndarray) -> np.ndarray:
 @kernel
 def _score(ad: AdArrays, price: float, is_open: np.ndarray) -> float:
     """Fill `ad.scores` by place, and return the least that a user brings who `is_open` to ads."""
-    (coverage, _, scores, risks), smallest = ad, np.inf
+    (coverage, _, scores, risks, _), smallest = ad, np.inf
     for place in range(len(scores)):
         adds = gain_at(coverage, place) * is_open[coverage.users[place]]
         risk = risks[place] if len(risks) else 0.0
         scores[place] = adds / (price + risk * adds) if adds > 0 and risk < 1 else 0.0
         smallest = min(smallest, adds if scores[place] else np.inf)
     return smallest
-
-
-# A typed list's own methods are compiled anew in every process; these are cached.
-@allocating_kernel
-def _list_of(ad: AdArrays, count: int) -> Any:
-    ads = List()
-    for _ in range(count):
-        ads.append(ad)
-    return ads
-
-
-@allocating_kernel
-def _put(ads: Any, number: int, ad: AdArrays) -> None:
-    ads[number] = ad

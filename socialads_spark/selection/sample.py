@@ -10,7 +10,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from socialads_spark.compiled import allocating_kernel, as_input, kernel, prefetch
+from socialads_spark.compiled import as_input, kernel, prefetch
 from socialads_spark.diffusion.graph import accumulate
 from socialads_spark.diffusion.rr_sets import RRSets
 
@@ -79,7 +79,8 @@ def index_sample(
     stored = old_members
     for block in blocks:
         sizes, found = (as_input(array, np.uint32) for array in block)
-        stored = _append(sizes, found, stored, members, alone, degree)
+        is_alone = np.zeros(len(found) + 1, np.uint8)
+        stored = _append(sizes, found, is_alone, stored, members, alone, degree)
 
     users = np.flatnonzero(alone | degree).astype(np.uint32)
     place_starts = np.zeros(len(users) + 2, np.uint32)
@@ -99,17 +100,17 @@ def _relabel(labels: np.ndarray, new_label: np.ndarray, out: np.ndarray) -> None
         out[i] = new_label[labels[i]]
 
 
-@allocating_kernel
+@kernel
 def _append(
     sizes: np.ndarray,
     found: np.ndarray,
+    is_alone: np.ndarray,
     stored: int,
     members: np.ndarray,
     alone: np.ndarray,
     degree: np.ndarray,
 ) -> int:
     """Copy the `found` members of all but single sets to `members`, and count them by user."""
-    is_alone = np.zeros(len(found) + 1, np.uint8)
     at = 0
     for size in sizes:
         is_alone[at] = size == 1

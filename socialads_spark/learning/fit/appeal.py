@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from socialads_spark.compiled import allocating_kernel, helper
+from socialads_spark.compiled import helper, kernel
 
 # The likelihood is taken at these deviations. They are closest near 0, where it can be sharpest.
 DEVIATIONS = 2.5 * (np.arange(1, 25) / 24) ** 2
@@ -84,10 +84,12 @@ def fit_appeal(
         responses=cells.responses * (1 + cells.leverage),
         background=cells.background + cells.leverage * (cells.appeal + cells.background),
     )
-    likelihood, levels = _profile(flattened, counts, DEVIATIONS, usual_level, level_precision)
+    likelihood, levels = np.empty((2, len(DEVIATIONS)))
+    _profile(flattened, counts, DEVIATIONS, usual_level, level_precision, likelihood, levels)
     deviation, _, _ = deviation_with_range(likelihood + elsewhere)
     level = np.interp(deviation, DEVIATIONS, levels)
-    mean, shape = _posteriors(cells, level, deviation)
+    mean, shape = np.empty((2, len(cells.exposure)))
+    _posteriors(cells, level, deviation, mean, shape)
     expected = cells.exposure * np.exp(level + deviation**2 / 2)
     say = 1 / (1 + np.expm1(deviation**2) * expected)
     mean, shape, say = np.array([mean, shape, say], np.float32).take(cell_of, axis=1)
@@ -153,19 +155,21 @@ def _integrate(
     return likelihood, x_sum / total, mean, appeal_squares / total - mean**2
 
 
-@allocating_kernel
+@kernel
 def _profile(
     cells: ItemEvidence,
     counts: np.ndarray,
     deviations: np.ndarray,
     usual_level: float,
     level_precision: float,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The profile log likelihood at each deviation, and the level that Fisher scoring finds there.
+    likelihoods: np.ndarray,
+    levels: np.ndarray,
+) -> None:
+    """Fill in each deviation's profile log likelihood, and the level that Fisher scoring finds.
 
-    Both results are like `deviations`. `counts` is [cells]: how many items each cell stands for.
+    `counts` is [cells]: how many items each cell stands for.
     """
-    likelihoods, levels, level = np.empty(len(deviations)), np.empty(len(deviations)), 0.0
+    level = 0.0
     for k, deviation in enumerate(deviations):
         for _ in range(MOST_STEPS):
             slope, curvature = level_precision * (usual_level - level), level_precision
@@ -181,16 +185,13 @@ def _profile(
             likelihoods[k], levels[k] = total + slope * step / 2, level
             if slope * step < CLOSE:
                 break
-    return likelihoods, levels
 
 
-@allocating_kernel
+@kernel
 def _posteriors(
-    cells: ItemEvidence, level: float, deviation: float
-) -> tuple[np.ndarray, np.ndarray]:
-    """Two arrays of [cells]: the appeal's posterior mean, and the shape of a gamma like it."""
-    means, shapes = np.empty(len(cells.exposure)), np.empty(len(cells.exposure))
+    cells: ItemEvidence, level: float, deviation: float, means: np.ndarray, shapes: np.ndarray
+) -> None:
+    """Fill in each cell's posterior mean of the appeal, and the shape of a gamma like it."""
     for cell in range(len(means)):
         _, _, mean, variance = _integrate(cells, cell, level, deviation)
         means[cell], shapes[cell] = mean, mean**2 / variance
-    return means, shapes

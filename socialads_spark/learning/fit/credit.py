@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import allocating_kernel, helper, kernel
+from socialads_spark.compiled import helper, kernel
 from socialads_spark.learning.fit.factors import add_evidence
 from socialads_spark.learning.lags import NO_BIN, Delay, Period, is_counted, seen_share, weight_of
 from socialads_spark.learning.prepare.shards import Shard
@@ -40,21 +40,33 @@ class Evidence(NamedTuple):
     appeal: np.ndarray  # [actions, 3]: the MEAN, SHAPE and SAY of the action's item
 
 
+class Sums(NamedTuple):
+    """What a shard's evidence adds up to in a round."""
+
+    by_source: np.ndarray  # float32, [sources, 4]
+    by_receiver: np.ndarray  # float32, [receivers, 4]
+    by_kind: np.ndarray  # [2, 2]: wins and their expectation, on one-way and on mutual edges
+    covariance: np.ndarray  # [2]: of an edge's trials, as its users leave it open, and its weight
+    # float32, [receivers, 3]: unprompted actions, their squares, and responses with another cause
+    actions: np.ndarray
+    # [3, bins]: responses, and unprompted actions put down to the crowd and to the item's launch
+    by_bin: np.ndarray
+
+
 @helper
 def span(first: int, end: int) -> range:
     """Make a range that is unsigned, so that numba adds no test for a negative index."""
     return range(np.uint64(first), np.uint64(end))
 
 
-@allocating_kernel
+@kernel
 def count_chances_given(
-    shard: Shard, worth: np.ndarray, period: Period, delay: Delay
-) -> np.ndarray:
-    """Count the trials that each user gave to each follower, and their mean worth.
+    shard: Shard, worth: np.ndarray, period: Period, delay: Delay, given: np.ndarray
+) -> None:
+    """Add to `given`, [receivers, 2], the trials that each gave a follower, and their mean worth.
 
-    `worth` is [actions]: how many times a trial on its item counts. The result is [receivers, 2].
+    `worth` is [actions]: how many times a trial on its item counts.
     """
-    given = np.zeros((len(shard.edge_starts) - 1, 2), np.float32)
     for action, time in enumerate(shard.time):
         if is_counted(period, shard.topic[action], time):
             trial = weight_of(period, time) * seen_share(period, delay, time) * worth[action]
@@ -62,10 +74,8 @@ def count_chances_given(
             given[shard.receiver[action], 1] += trial * worth[action]
     for user in range(len(given)):
         given[user, 1] = given[user, 1] / given[user, 0] if given[user, 1] > 0 else 1.0
-    return given
 
 
-@allocating_kernel
 def count_failures(
     shard: Shard, given: np.ndarray, worth: np.ndarray, period: Period, delay: Delay
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -74,10 +84,17 @@ def count_failures(
     `given` is [sources]: their trials by `count_chances_given`, with the same `worth`. It counts
     items on which the receiver came first, which are no trials.
     """
-    failures, answered = np.empty(len(shard.source), np.float32), np.zeros(len(shard.source), "f4")
-    for edge in range(len(failures)):
-        failures[edge] = given[shard.source[edge]]
-    weights = np.zeros(len(shard.edge), np.float32)
+    failures = given[shard.source].astype(np.float32, copy=False)
+    counts = (np.zeros(len(shard.edge), np.float32), failures, np.zeros_like(failures))
+    _count_failures(shard, worth, period, delay, counts)
+    return counts
+
+
+@kernel
+def _count_failures(
+    shard: Shard, worth: np.ndarray, period: Period, delay: Delay, counts: tuple[np.ndarray, ...]
+) -> None:
+    weights, failures, answered = counts
     for action in range(len(shard.time)):
         if is_counted(period, shard.topic[action], shard.time[action]):
             for pair in span(shard.pair_starts[action], shard.pair_starts[action + 1]):
@@ -89,20 +106,19 @@ def count_failures(
                     if b != NO_BIN:
                         weights[pair] = weight
                         answered[edge] += trial
-    return weights, failures, answered
 
 
-@allocating_kernel
-def background_rates(shard: Shard, by_crowd: np.ndarray, by_age: np.ndarray) -> np.ndarray:
-    """Find how fast all users together were acting unprompted on each action's item: [actions]."""
-    rates = np.zeros(len(shard.time))
+@kernel
+def background_rates(
+    shard: Shard, by_crowd: np.ndarray, by_age: np.ndarray, rates: np.ndarray
+) -> None:
+    """Set in `rates` how fast all users together were acting unprompted on each action's item."""
     for action in range(len(rates)):
         if shard.age[action] != NO_BIN:
             rate = by_age[shard.age[action]]
             for b in range(len(by_crowd)):
                 rate += by_crowd[b] * shard.crowd[action, b]
             rates[action] = rate
-    return rates
 
 
 @helper
@@ -208,17 +224,17 @@ def _chance(rate: float, shape: float) -> float:
     return -np.expm1(-shape * np.log1p(rate / shape))
 
 
-@allocating_kernel
+@kernel
 def tally_edges(
-    shard: Shard, found: Evidence, sources: np.ndarray, receivers: np.ndarray, edge_variance: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
-    """Sum the edges' evidence for the M step of EM.
-
-    Returns tallies of [sources, 4] and [receivers, 4]; wins and their expectation on one-way and on
-    mutual edges; and the covariance of an edge's trials that its users leave open, with its weight.
-    """
-    by_source, by_receiver = np.zeros((len(sources), 4), "f4"), np.zeros((len(receivers), 4), "f4")
-    by_kind, covariance = np.zeros((2, 2)), np.zeros(2)
+    shard: Shard,
+    found: Evidence,
+    sources: np.ndarray,
+    receivers: np.ndarray,
+    edge_variance: float,
+    sums: Sums,
+) -> None:
+    """Add the edges' evidence to `sums`, for the M step of EM."""
+    by_source, by_receiver, by_kind, covariance = sums[:4]
     stride = len(found.rate) // COVARIANCE_EDGES + 1
     for user in range(len(receivers)):
         openness, shape = found.openness[user, MEAN], found.openness[user, SHAPE]
@@ -253,25 +269,20 @@ def tally_edges(
                 error = (found.wins[edge] - trials * p) ** 2 - own_errors
                 covariance[0] += precision * (error - squares * doubt)
                 covariance[1] += precision * squares
-    return by_source, by_receiver, by_kind, covariance
 
 
-@allocating_kernel
+@kernel
 def tally_actions(
     shard: Shard,
     found: Evidence,
-    receivers: np.ndarray,
     background: np.ndarray,
     by_crowd: np.ndarray,
     by_age: np.ndarray,
     period: Period,
-) -> tuple[np.ndarray, np.ndarray]:
-    """Sum the actions' evidence for the M step of EM.
-
-    [receivers, 3] has unprompted actions, their squares, and responses that had another cause.
-    [3, bins] has responses, and unprompted actions put down to the crowd and to the item's launch.
-    """
-    by_receiver, by_bin = np.zeros((len(receivers), 3), np.float32), np.zeros((3, len(by_crowd)))
+    sums: Sums,
+) -> None:
+    """Add the actions' evidence to `sums`, for the M step of EM."""
+    by_receiver, by_bin = sums.actions, sums.by_bin
     for action in range(len(shard.time)):
         if not is_counted(period, shard.topic[action], shard.time[action]):
             continue
@@ -289,19 +300,16 @@ def tally_actions(
             for b in range(len(by_crowd)):
                 by_bin[1, b] += scale * by_crowd[b] * shard.crowd[action, b]
             by_bin[2, shard.age[action]] += scale * by_age[shard.age[action]]
-    return by_receiver, by_bin
 
 
-@allocating_kernel
+@kernel
 def edge_chances(
-    shard: Shard, found: Evidence, sources: np.ndarray, edge_variance: float
-) -> np.ndarray:
-    """Find each edge's posterior mean chance, with which spread is right on average."""
-    p = np.empty(len(found.rate), np.float32)
+    shard: Shard, found: Evidence, sources: np.ndarray, edge_variance: float, p: np.ndarray
+) -> None:
+    """Fill `p` with each edge's posterior mean chance, with which spread is right on average."""
     for user in range(len(found.openness)):
         for edge in span(shard.edge_starts[user], shard.edge_starts[user + 1]):
             added, spread = found.say[edge] * found.wins[edge], edge_variance
             for shape in (found.openness[user, SHAPE], sources[shard.source[edge], SHAPE]):
                 spread += 1 / (shape * _rest(shape, added))
             p[edge] = _chance(found.rate[edge], 1 / spread + found.wins[edge])
-    return p

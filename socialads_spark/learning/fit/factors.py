@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from socialads_spark.compiled import allocating_kernel, helper, kernel
+from socialads_spark.compiled import helper, kernel
 
 # The columns of a tally, which has a row for each user.
 WINS, EXPOSURE, OWN_ERRORS, OWN_SQUARES = range(4)
@@ -53,11 +53,14 @@ class Factor:
         covariance, weight = _covariance(tally, self.usual, self.variance)
         variance = settle_variance(covariance, weight, self.variance, self.prior)
         slopes = self.slopes + self._newton_step(tally, features, variance)
-        usual, mean, shape = _posteriors(tally, features, slopes, variance)
-        return Factor(self.prior, slopes, variance, usual, mean, shape)
+        posteriors = np.empty((3, len(tally)), np.float32)
+        _posteriors(tally, features, slopes, variance, posteriors)
+        return Factor(self.prior, slopes, variance, *posteriors)
 
     def _newton_step(self, tally: np.ndarray, features: np.ndarray, variance: float) -> np.ndarray:
-        wins, expected, curvature = _normal_equations(tally, features, self.usual, variance)
+        sums = np.zeros((3 + len(self.slopes), len(self.slopes)))
+        _normal_equations(tally, features, self.usual, variance, sums)
+        wins, expected, curvature = sums[0], sums[1], sums[3:]
         penalty = np.array([0.0, *SLOPE_PENALTY * features.shape[1]])
         believed = self.prior.wins * np.exp(self.slopes[0]) / self.prior.mean
         wins[0] += self.prior.wins
@@ -105,17 +108,17 @@ def _covariance(tally: np.ndarray, usual: np.ndarray, variance: float) -> tuple[
     return covariance, weight
 
 
-@allocating_kernel
+@kernel
 def _normal_equations(
-    tally: np.ndarray, features: np.ndarray, usual: np.ndarray, variance: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    tally: np.ndarray, features: np.ndarray, usual: np.ndarray, variance: float, sums: np.ndarray
+) -> None:
     """Sum the normal equations of a negative binomial regression on [users, features].
 
-    In such a regression one busy user does not speak for a whole kind.
+    In such a regression one busy user does not speak for a whole kind. The rows of `sums` are the
+    wins, their expectation, scratch for one user's terms, and then the curvature.
     """
-    size = 2 * features.shape[1] + 1
-    wins, expected, curvature = np.zeros(size), np.zeros(size), np.zeros((size, size))
-    terms, stride = np.ones(size), len(tally) // CURVATURE_USERS + 1
+    wins, expected, terms = sums[0], sums[1], sums[2]
+    size, stride, terms[0] = len(terms), len(tally) // CURVATURE_USERS + 1, 1.0
     for user in range(len(tally)):
         if tally[user, EXPOSURE] > 0:
             for k in range(features.shape[1]):
@@ -132,15 +135,15 @@ def _normal_equations(
                 bend *= 1 if bend > HEAVY else stride
                 for i in range(size):
                     for j in range(size):
-                        curvature[i, j] += bend * terms[i] * terms[j]
-    return wins, expected, curvature
+                        sums[3 + i, j] += bend * terms[i] * terms[j]
 
 
-@allocating_kernel
+@kernel
 def _posteriors(
-    tally: np.ndarray, features: np.ndarray, slopes: np.ndarray, variance: float
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    usual, mean, shape = np.empty((3, len(tally)), np.float32)
+    tally: np.ndarray, features: np.ndarray, slopes: np.ndarray, variance: float, out: np.ndarray
+) -> None:
+    """Fill `out`, float32 [3, users], with what is usual, and each posterior's mean and shape."""
+    usual, mean, shape = out[0], out[1], out[2]
     for user in range(len(tally)):
         total = slopes[0]
         for k in range(features.shape[1]):
@@ -148,4 +151,3 @@ def _posteriors(
         usual[user] = np.exp(min(max(total, -30.0), 15.0))
         shape[user] = 1 / variance + tally[user, WINS]
         mean[user] = shape[user] / (1 / (variance * usual[user]) + tally[user, EXPOSURE])
-    return usual, mean, shape

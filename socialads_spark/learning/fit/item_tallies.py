@@ -6,20 +6,19 @@ the receiver acted too. So its exposure needs only a sum for each user, and no r
 
 import numpy as np
 
-from socialads_spark.compiled import allocating_kernel
+from socialads_spark.compiled import kernel
 from socialads_spark.learning.fit.credit import MEAN, SHAPE, Evidence, open_share, span
 from socialads_spark.learning.lags import NO_BIN, Delay, Period, is_counted, seen_share
 from socialads_spark.learning.prepare.shards import Shard
 
 
-@allocating_kernel
-def tally_out_rates(shard: Shard, found: Evidence, edge_variance: float) -> np.ndarray:
-    """Sum the rates of each source's edges, as [sources, 3].
+@kernel
+def tally_out_rates(shard: Shard, found: Evidence, edge_variance: float, tally: np.ndarray) -> None:
+    """Add the rates of each source's edges to `tally`, float32 [sources, 3].
 
     The columns are the sum, the part of it that moves with the source's sway, and the variance that
     it gets from doubt in the edges and their receivers.
     """
-    tally = np.zeros((len(shard.sources), 3), np.float32)
     for user in range(len(found.openness)):
         doubt = 1 / found.openness[user, SHAPE]
         for edge in span(shard.edge_starts[user], shard.edge_starts[user + 1]):
@@ -28,13 +27,13 @@ def tally_out_rates(shard: Shard, found: Evidence, edge_variance: float) -> np.n
             tally[source, 0] += rate
             tally[source, 1] += rate * say
             tally[source, 2] += rate**2 * (edge_doubt + say**2 * doubt)
-    return tally
 
 
-@allocating_kernel
-def tally_items(shard: Shard, found: Evidence, period: Period, delay: Delay) -> np.ndarray:
-    """Sum the credit that friends got, its squares and the rates spared, as [items, 3]."""
-    tally = np.zeros((len(shard.items), 3), np.float32)
+@kernel
+def tally_items(
+    shard: Shard, found: Evidence, period: Period, delay: Delay, tally: np.ndarray
+) -> None:
+    """Add to `tally`, [items, 3], the credit that friends got, its squares and the rates spared."""
     for action, time in enumerate(shard.time):
         first, end = shard.pair_starts[action], shard.pair_starts[action + 1]
         if first == end or not is_counted(period, shard.topic[action], time):
@@ -52,17 +51,16 @@ def tally_items(shard: Shard, found: Evidence, period: Period, delay: Delay) -> 
         tally[item, 0] += prompted
         tally[item, 1] += prompted**2
         tally[item, 2] += spared
-    return tally
 
 
-@allocating_kernel
-def sum_offers(shard: Shard, out_rates: np.ndarray, period: Period, delay: Delay) -> np.ndarray:
-    """Sum `out_rates`, which is [receivers, 3], over the users who acted on each item.
+@kernel
+def sum_offers(
+    shard: Shard, out_rates: np.ndarray, period: Period, delay: Delay, tally: np.ndarray
+) -> None:
+    """Add to `tally`, [items, 3], the `out_rates` of the users who acted on each item.
 
-    Its columns are the rate out of a user, that rate a round earlier, and its variance. The result
-    is [items, 3].
+    Those are [receivers, 3]: the rate out of a user, that rate a round earlier, and its variance.
     """
-    tally = np.zeros((len(shard.items), 3), np.float32)
     for action, time in enumerate(shard.time):
         if is_counted(period, shard.topic[action], time):
             item, user = shard.item[action], shard.receiver[action]
@@ -70,4 +68,3 @@ def sum_offers(shard: Shard, out_rates: np.ndarray, period: Period, delay: Delay
             tally[item, 0] += share * out_rates[user, 0]
             tally[item, 1] += share * out_rates[user, 1]
             tally[item, 2] += share**2 * out_rates[user, 2]
-    return tally

@@ -7,7 +7,7 @@ import numpy as np
 
 from socialads_spark.learning.arrays import as_array, unpack
 from socialads_spark.learning.fit import credit, item_tallies
-from socialads_spark.learning.fit.credit import MEAN, SHAPE, TRIALS, Evidence
+from socialads_spark.learning.fit.credit import MEAN, SHAPE, TRIALS, Evidence, Sums
 from socialads_spark.learning.lags import Delay, Period
 from socialads_spark.learning.prepare.shards import Shard
 from socialads_spark.sources.staging import StagedTable
@@ -49,8 +49,9 @@ class CountGiven:
 
     def __call__(self) -> np.ndarray:
         shard, trials = unpack(Shard, self.shard), self.trials
-        worth = by_action(shard, trials.worth)
-        return credit.count_chances_given(shard, worth, trials.period, trials.delay)
+        worth, given = by_action(shard, trials.worth), _tally(len(shard.edge_starts) - 1, 2)
+        credit.count_chances_given(shard, worth, trials.period, trials.delay, given)
+        return given
 
 
 class Common(NamedTuple):
@@ -105,7 +106,8 @@ class ShardState:
             openness=np.ascontiguousarray(receivers[:, [MEAN, SHAPE]]),
             appeal=appeal,
         )
-        background = credit.background_rates(shard, common.by_crowd, common.by_age)
+        background = np.zeros(len(shard.time))
+        credit.background_rates(shard, common.by_crowd, common.by_age, background)
         for _ in range(PASSES):
             credit.share_credit(
                 *(shard, found, sources, receivers, background),
@@ -118,7 +120,8 @@ class ShardState:
 
     def chances(self) -> tuple[Shard, np.ndarray, np.ndarray]:
         shard, found, sources, _ = self.weigh()
-        p = credit.edge_chances(shard, found, sources, self.common.edge_variance)
+        p = np.empty(len(found.rate), np.float32)
+        credit.edge_chances(shard, found, sources, self.common.edge_variance, p)
         if self.presence is not None:
             p = scaled_chances(p, np.repeat(self.presence, np.diff(shard.edge_starts)))
         return shard, p.clip(LEAST_CHANCE, 1), found.rate
@@ -151,22 +154,25 @@ class TallyShard:
         """The tallies of the sources that have acted and of the items, and the other tallies."""
         shard, found, sources, background = self.state.weigh()
         common, receivers = self.state.common, self.state.receivers
-        by_source, by_receiver, by_kind, covariance = credit.tally_edges(
-            shard, found, sources, receivers, common.edge_variance
+        sums = Sums(
+            *(_tally(len(sources), 4), _tally(len(receivers), 4), np.zeros((2, 2)), np.zeros(2)),
+            *(_tally(len(receivers), 3), np.zeros((3, len(common.by_crowd)))),
         )
-        actions, by_bin = credit.tally_actions(
-            shard, found, receivers, background, common.by_crowd, common.by_age, common.period
+        credit.tally_edges(shard, found, sources, receivers, common.edge_variance, sums)
+        credit.tally_actions(
+            shard, found, background, common.by_crowd, common.by_age, common.period, sums
         )
-        by_item = np.empty((0, 3), np.float32)
+        by_source, by_item = sums.by_source, _tally(len(shard.items) * common.fits_appeal, 3)
         if common.fits_appeal:
-            out_rates = item_tallies.tally_out_rates(shard, found, common.edge_variance)
+            out_rates = _tally(len(shard.sources), 3)
+            item_tallies.tally_out_rates(shard, found, common.edge_variance, out_rates)
+            item_tallies.tally_items(shard, found, common.period, common.delay, by_item)
             by_source = np.hstack([by_source, out_rates])
-            by_item = item_tallies.tally_items(shard, found, common.period, common.delay)
         acted, used = np.flatnonzero(sources[:, TRIALS]), found.openness[:, MEAN].copy()
         return (
             Rows(shard.sources[acted], by_source.take(acted, axis=0)),
             _filled_rows(shard.items, by_item),
-            Tallies(by_receiver, by_kind, covariance, actions, by_bin, used),
+            Tallies(*sums[1:], openness=used),
         )
 
 
@@ -181,8 +187,13 @@ class SumOffers:
 
     def __call__(self) -> Rows:
         shard, common = unpack(Shard, self.shard), self.common
-        tally = item_tallies.sum_offers(shard, self.out_rates, common.period, common.delay)
+        tally = _tally(len(shard.items), 3)
+        item_tallies.sum_offers(shard, self.out_rates, common.period, common.delay, tally)
         return _filled_rows(shard.items, tally)
+
+
+def _tally(rows: int, columns: int) -> np.ndarray:
+    return np.zeros((rows, columns), np.float32)
 
 
 def _filled_rows(numbers: np.ndarray, tally: np.ndarray) -> Rows:

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import allocating_kernel, helper
+from socialads_spark.compiled import helper, kernel
 from socialads_spark.diffusion.streams import STEP, mix, stream, uniform
 from socialads_spark.learning.arrays import as_array, unpack
 from socialads_spark.learning.lags import Delay
@@ -84,7 +84,10 @@ class SimulateReach:
             graph = (network.follower_starts, network.followers, as_array(p), name == "by_edge")
             cascade = _Cascade._make([*seeds, *graph, self.delay, self.end])
             work = self.run_work * model.runs
-            return _simulate(cascade, items, model.runs, model.deviation, stream(*self.name), work)
+            users, reach = len(network.follower_starts) - 1, np.empty((items, model.runs), np.int32)
+            scratch = (np.zeros(users, np.int64), np.empty(users, np.int64), np.empty(users))
+            key = stream(*self.name)
+            return reach[: _simulate(cascade, model.deviation, key, work, scratch, reach)]
 
         runs = simulate(self.models[0], len(starts) - 1)
         baselines = np.full((len(runs), len(self.models) - 1), np.nan)
@@ -132,17 +135,21 @@ def describe_sizes(reach: Reach) -> dict[str, Any] | None:
     }
 
 
-@allocating_kernel
+@kernel
 def _simulate(
-    cascade: _Cascade, items: int, runs: int, deviation: float, key: np.uint64, most_work: int
-) -> np.ndarray:
+    cascade: _Cascade,
+    deviation: float,
+    key: np.uint64,
+    most_work: int,
+    scratch: tuple[np.ndarray, np.ndarray, np.ndarray],
+    reach: np.ndarray,
+) -> int:
     """Run independent cascades, each with a log-normal appeal drawn by the Box-Muller method.
 
-    Returns the reach of each as [items, runs], with fewer items if `most_work` edges were tried.
+    It fills `reach`, [items, runs], until `most_work` edges were tried, and counts the items done.
+    `scratch` has each user's last run, a queue of users, and their times.
     """
-    users = len(cascade.follower_starts) - 1
-    last_run, queue, times = np.zeros(users, np.int64), np.empty(users, np.int64), np.empty(users)
-    reach, work = np.empty((items, runs), np.int32), 0
+    (last_run, queue, times), (items, runs), work = scratch, reach.shape, 0
     for item in range(items):
         first, end = cascade.seed_starts[item], cascade.seed_starts[item + 1]
         for run in range(runs):
@@ -156,12 +163,11 @@ def _simulate(
                     cascade.seeds[seed],
                     cascade.seed_times[seed],
                 )
-            scratch = (last_run, queue, times)
             count, tried = _spread(cascade, appeal, state + STEP, number, end - first, scratch)
             reach[item, run], work = count - (end - first), work + tried
         if work > most_work:
-            return reach[: item + 1]
-    return reach
+            return item + 1
+    return items
 
 
 @helper

@@ -10,7 +10,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from socialads_spark.campaign.user_ids import UserIndex
-from socialads_spark.compiled import allocating_kernel
+from socialads_spark.compiled import kernel
 from socialads_spark.diffusion.streams import STEP, mix
 from socialads_spark.learning.arrays import as_array, pack, starts_of
 from socialads_spark.progress import Progress, counted, name_some
@@ -223,15 +223,15 @@ def _hashes(ids: pa.ChunkedArray) -> np.ndarray:
         return np.empty(0, np.int64)
     _, offsets, letters = text.buffers()
     ends = np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1]
-    return _hash_texts(ends.copy(), np.frombuffer(letters or b"", np.uint8).copy())
+    hashes = np.empty(len(text), np.int64)
+    _hash_texts(ends.copy(), np.frombuffer(letters or b"", np.uint8).copy(), hashes)
+    return hashes
 
 
-@allocating_kernel
-def _hash_texts(offsets: np.ndarray, letters: np.ndarray) -> np.ndarray:
-    hashes = np.empty(len(offsets) - 1, np.int64)
+@kernel
+def _hash_texts(offsets: np.ndarray, letters: np.ndarray, hashes: np.ndarray) -> None:
     for row in range(len(hashes)):
         state = np.uint64(0)
         for at in range(offsets[row], offsets[row + 1]):
             state = mix(state + STEP + np.uint64(letters[at]))
         hashes[row] = state >> np.uint64(1)
-    return hashes

@@ -7,8 +7,8 @@ import numpy as np
 import pyarrow as pa
 
 from socialads_spark.campaign.user_ids import UserIndex, distinct_ids
-from socialads_spark.compiled import allocating_kernel
-from socialads_spark.learning.arrays import starts_of
+from socialads_spark.compiled import kernel
+from socialads_spark.diffusion.layout import sort_into_bins
 from socialads_spark.sources.checks import Checked, Faults
 from socialads_spark.sources.parts import Part
 from socialads_spark.sources.staging import StagedTable, Staging
@@ -73,35 +73,24 @@ def build_network(keys: np.ndarray, users: int) -> Network:
     keys = keys[np.append(True, keys[1:] != keys[:-1])]
     src = (keys & 0xFFFFFFFF).astype(np.int32)
     friend_starts = np.searchsorted(keys, np.arange(users + 1, dtype=np.int64) << 32)
-    follower_starts = starts_of(np.bincount(src, minlength=users))
-    followers, follower_edges = _transpose(friend_starts, src, follower_starts)
-    mutual = _find_mutual(friend_starts, src, follower_starts, followers)
+    follower_edges, follower_starts = sort_into_bins(src.view(np.uint32), users)
+    followers = np.right_shift(keys, 32, out=keys).astype(np.int32).take(follower_edges)
+    mutual = np.zeros(len(src), np.uint8)
+    _find_mutual(friend_starts, src, follower_starts, followers, mutual)
     return Network(friend_starts, src, mutual, follower_starts, followers, follower_edges)
 
 
-@allocating_kernel
-def _transpose(
-    friend_starts: np.ndarray, src: np.ndarray, follower_starts: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    followers, edges = np.empty(len(src), np.int32), np.empty(len(src), np.uint32)
-    free = follower_starts.copy()
-    for user in range(len(friend_starts) - 1):
-        for edge in range(friend_starts[user], friend_starts[user + 1]):
-            at = free[src[edge]]
-            followers[at], edges[at] = user, edge
-            free[src[edge]] = at + 1
-    return followers, edges
-
-
-@allocating_kernel
+@kernel
 def _find_mutual(
-    friend_starts: np.ndarray, src: np.ndarray, follower_starts: np.ndarray, followers: np.ndarray
-) -> np.ndarray:
-    mutual = np.zeros(len(src), np.uint8)
+    friend_starts: np.ndarray,
+    src: np.ndarray,
+    follower_starts: np.ndarray,
+    followers: np.ndarray,
+    mutual: np.ndarray,
+) -> None:
     for user in range(len(friend_starts) - 1):
         at, end = follower_starts[user], follower_starts[user + 1]
         for edge in range(friend_starts[user], friend_starts[user + 1]):
             while at < end and followers[at] < src[edge]:
                 at += 1
             mutual[edge] = at < end and followers[at] == src[edge]
-    return mutual

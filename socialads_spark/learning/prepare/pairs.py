@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import allocating_kernel, as_input, kernel
+from socialads_spark.compiled import as_input, kernel
 from socialads_spark.learning.arrays import starts_of
 from socialads_spark.learning.prepare.log import Items
 from socialads_spark.learning.prepare.network import Network
@@ -55,7 +55,8 @@ def order_actions(items: Items, network: Network, pairs: Pairs) -> np.ndarray:
     roots = tied[np.lexsort((-fame, precedence[tied], instant[tied]))]
     friend, action = pairs.friend[gap == 0], pairs.action[gap == 0]
     starts = starts_of(np.bincount(friend, minlength=count))
-    reached = _spread(roots, starts, action[np.argsort(friend, kind="stable")])
+    reached, followers = np.empty(len(roots), np.int64), action[np.argsort(friend, kind="stable")]
+    _spread(roots, starts, followers, np.zeros(len(starts), np.bool_), reached)
     place = np.arange(count)
     place[reached] = tied
     return place
@@ -64,7 +65,8 @@ def order_actions(items: Items, network: Network, pairs: Pairs) -> np.ndarray:
 def count_crowds(starts: np.ndarray, time: np.ndarray, bounds: np.ndarray) -> np.ndarray:
     """[actions, bins]: how many others, friends or not, acted on the item that long before."""
     crowd = np.empty((len(time), len(bounds)), np.float32)
-    _count_crowds(as_input(starts, np.int64), as_input(time, np.float64), bounds.copy(), crowd)
+    starts, time = as_input(starts, np.int64), as_input(time, np.float64)
+    _count_crowds(starts, time, bounds.copy(), np.empty(len(bounds), np.int64), crowd)
     return crowd
 
 
@@ -110,10 +112,15 @@ def _scan_friends(
             counts[action] = total - before
 
 
-@allocating_kernel
-def _spread(roots: np.ndarray, starts: np.ndarray, followers: np.ndarray) -> np.ndarray:
-    """The actions in the order in which breadth-first searches from the roots reach them."""
-    queue, is_reached = np.empty(len(roots), np.int64), np.zeros(len(starts), np.bool_)
+@kernel
+def _spread(
+    roots: np.ndarray,
+    starts: np.ndarray,
+    followers: np.ndarray,
+    is_reached: np.ndarray,
+    queue: np.ndarray,
+) -> None:
+    """Fill `queue` with the actions, as breadth-first searches from the roots reach them."""
     done = count = 0
     for root in roots:
         if not is_reached[root]:
@@ -125,14 +132,13 @@ def _spread(roots: np.ndarray, starts: np.ndarray, followers: np.ndarray) -> np.
                     is_reached[followers[at]], queue[count] = True, followers[at]
                     count += 1
             done += 1
-    return queue
 
 
-@allocating_kernel
+@kernel
 def _count_crowds(
-    starts: np.ndarray, time: np.ndarray, bounds: np.ndarray, crowd: np.ndarray
+    starts: np.ndarray, time: np.ndarray, bounds: np.ndarray, oldest: np.ndarray, crowd: np.ndarray
 ) -> None:
-    oldest = np.empty(len(bounds), np.int64)  # the first action within each bound
+    """Fill `crowd`. `oldest` is scratch for the first action within each bound."""
     for item in range(len(starts) - 1):
         after, end = starts[item], starts[item + 1]
         for b in range(len(bounds)):
