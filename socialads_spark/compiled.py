@@ -8,7 +8,7 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, compiler, event, types
+from numba.core import cgutils, compiler, config, event, types
 from numba.extending import intrinsic
 
 from socialads_spark.kernel_cache import with_lasting_source
@@ -17,14 +17,23 @@ Function = Callable[..., Any]
 
 
 class _Compiler(compiler.Compiler):
-    """Leave out LLVM's pass over each single function, which its pass over the module repeats."""
+    """Leave out the parts of LLVM's work that make these kernels no faster.
+
+    Its pass over the module repeats that over each function, and their loops wait on memory, which
+    neither vectors nor the highest level of optimisation help.
+    """
 
     def compile_extra(self, function: Function) -> Any:
         library = self.state.targetctx.codegen().create_library(function.__qualname__)
         library.enable_object_caching()
         library._optimize_functions = lambda module: None
         self.state.library = library
-        return super().compile_extra(function)
+        usual = config.OPT, config.LOOP_VECTORIZE  # numba's lock keeps other compilers out
+        config.OPT, config.LOOP_VECTORIZE = min(config.OPT, 2), False
+        try:
+            return super().compile_extra(function)
+        finally:
+            config.OPT, config.LOOP_VECTORIZE = usual
 
 
 # No fastmath: results must not depend on the processor that runs a task.

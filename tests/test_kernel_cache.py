@@ -71,6 +71,6 @@ def test_the_rehearsal_leaves_the_slow_kernels_as_a_market_needs_them(tmp_path):
     )
     (tmp_path / "a.csv").write_text("ad_id,budget,cpe,end\na,50,1,2026-01-05\n")
     cache = tmp_path / "cache"
-    python(tmp_path, "-m", "socialads_spark.cli.rehearsal", "market", NUMBA_CACHE_DIR=cache)
+    python(tmp_path, "-m", "socialads_spark.cli.rehearsal", NUMBA_CACHE_DIR=cache)
     run = python(tmp_path, "-c", SLOW_KERNELS, NUMBA_CACHE_DIR=cache)
     assert run.stdout.splitlines()[-1] == "[(1, 0), (1, 0), (1, 0)]"

@@ -28,7 +28,7 @@ from socialads_spark.sources.staging import StagedTable, Staging, load_arrays
 
 SLICE_BYTES = 96 << 20  # of the graph; a task needs about three times that
 LEAST_SLICE_BYTES = 8 << 20  # to keep idle workers busy, slices may be this small
-BIN_BITS = 12  # slices are cut between so many bits' worth of ranges of users
+BIN_BITS = 10  # slices are cut between so many bits' worth of ranges of users
 
 
 class EdgeSource(Protocol):

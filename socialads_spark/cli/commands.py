@@ -79,7 +79,7 @@ def _allocate(places: dict[str, Any], settings: Any) -> None:
 def allocate(**flags: Any) -> None:
     """Choose each ad's seeds, and write them to Delta tables."""
     places, settings = _resolve(flags, "edges", "ads", "out")
-    with rehearsing(settings.cores, is_market=settings.now is not None):
+    with rehearsing(settings.cores):
         _allocate(places, settings)
 
 
@@ -193,7 +193,7 @@ def _demo_market(folder: Any, edges: Any, settings: Any) -> Any:
 def demo(**flags: Any) -> None:
     """Make up a log, learn from it, and plan a day of a market and a one-off campaign."""
     places, settings = _resolve(flags)
-    with rehearsing(settings.cores, is_market=True):
+    with rehearsing(settings.cores):
         _demo(places, settings)
 
 

@@ -1,7 +1,7 @@
 """Compiling the planner's kernels in a second process, while the first reads or learns.
 
 numba compiles one function at a time in a process. So a first run starts this module as a program,
-which plans a tiny campaign and thereby leaves the kernels in the cache for the real one.
+which calls the kernels on nothing, and thereby leaves them in the cache for the real run.
 """
 
 import os
@@ -18,7 +18,7 @@ NICENESS = 5  # the run itself goes first wherever cores are short
 
 
 @contextmanager
-def rehearsing(cores: int | None, is_market: bool) -> Iterator[None]:
+def rehearsing(cores: int | None) -> Iterator[None]:
     """Run the rehearsal beside the block, if the cache is empty and there is a core for it."""
     from socialads_spark.compiled import awaits_caching
     from socialads_spark.diffusion import cascades
@@ -28,7 +28,7 @@ def rehearsing(cores: int | None, is_market: bool) -> Iterator[None]:
         paths = [str(Path(__file__).parents[2]), *filter(None, [os.environ.get("PYTHONPATH")])]
         with suppress(OSError):  # the run then compiles all that it needs
             process = subprocess.Popen(
-                [sys.executable, "-P", "-m", __name__, *["market"] * is_market],
+                [sys.executable, "-P", "-m", __name__],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
                 stderr=subprocess.DEVNULL,
@@ -42,23 +42,32 @@ def rehearsing(cores: int | None, is_market: bool) -> Iterator[None]:
             process.wait()
 
 
-def rehearse(is_market: bool) -> None:
-    """Simulate first: that kernel takes longest to compile, and a run comes to it last."""
+def rehearse() -> None:
+    """Take the planner's steps in reverse, so that the run and this do not compile the same."""
     import numpy as np
-    import pyarrow as pa
 
-    from socialads_spark import allocate
+    from socialads_spark.diffusion.branching import SCALES, Branching, in_process
     from socialads_spark.diffusion.cascades import simulate_cascades
-    from socialads_spark.diffusion.graph import NODE, SLOT, read_only
+    from socialads_spark.diffusion.graph import AS_GIVEN, NODE, SLOT, read_only
+    from socialads_spark.selection.attention import Limits
+    from socialads_spark.selection.greedy import fill_to_fit
+    from socialads_spark.selection.plan import Plan
+    from socialads_spark.selection.ratings import Risks
+    from socialads_spark.selection.supply import Demand, Supply, share_out
 
     no_edges = np.empty(0, SLOT), np.empty((0, 1), np.float32), np.empty(0, np.float32)
-    simulate_cascades(
-        read_only(np.zeros(2, NODE), *no_edges), np.empty(0), np.empty(0), 0, np.uint64(0)
-    )
-    edges = pa.table({"src": range(400), "dst": range(1, 401), "p": [0.1] * 400})
-    ads = {"ad_id": ["ad"], "budget": [200], "cpe": [1], "end": ["2000-01-04"]}
-    now = "2000-01-01" if is_market else None
-    allocate(edges, pa.table(ads), engine="local", objective="risk", now=now, cores=1)
+    graph = read_only(np.zeros(2, NODE), *no_edges)
+    simulate_cascades(graph, np.empty(0), np.empty(0), 0, np.uint64(0))
+    plan = Plan([1.0], Limits(np.ones(1, np.int32)))
+    plan.rank(plan.ads, 1.0)
+    fill_to_fit(plan, plan.ads)
+    one, row = np.ones(1), np.ones((1, 1))
+    order = np.zeros((1, 1), np.uint32)
+    share_out(Supply(one, one, row, False, one), Demand(one, one, one, row, row, row, order))
+    Branching(in_process(graph), AS_GIVEN).certainty_equivalents(np.ones(SCALES))
+    Risks(np.empty((0, 3), np.float32), np.arange(3.0)).at(1.0, 1.0)
+    plan.add(0, [])
+    plan.coverages[0].gains([])
 
 
 if __name__ == "__main__":
@@ -66,4 +75,4 @@ if __name__ == "__main__":
     shut_out_extras("local")
     if hasattr(os, "nice"):
         os.nice(NICENESS)
-    rehearse("market" in sys.argv)
+    rehearse()

@@ -157,11 +157,12 @@ def _discount(
     for users, chances, _ in blocks:
         starts, onward = graph.nodes["start"][users.start : users.stop + 1], np.array(chances)
         pull = sum(np.asarray(pull)[users.start : users.stop] for pull, _ in returns)
-        pulls = np.repeat(pull, np.diff(starts))
+        ends = np.ascontiguousarray(starts[1:])
         for pairs in (np.asarray(pairs) for _, pairs in returns):
             pairs = pairs[slice(*pairs.searchsorted(starts[[0, -1]].astype(np.uint64) << HALF))]
-            back = (pairs >> HALF).astype(np.int64) - starts[0]
-            onward[back] *= 1 - (pairs & LOW) / np.maximum(pulls[back], pairs & LOW)
+            back = (pairs >> HALF).astype(np.uint32)
+            pulls = np.maximum(pull[ends.searchsorted(back, "right")], pairs & LOW)
+            onward[back - starts[0]] *= 1 - (pairs & LOW) / pulls
         discounted.append(_Block(users, chances, hold(onward)))
     return discounted
 

@@ -36,7 +36,7 @@ class Demand(NamedTuple):
     wave_caps: np.ndarray  # [ads]; the most in one wave
     waves: np.ndarray  # [ads, periods]; how many it runs in
     pace: np.ndarray  # [ads, periods]; weights, by which it would spread its gap
-    values: np.ndarray  # float32, [ads, users]; what a user brings once served
+    values: np.ndarray  # [ads, users]; what a user brings once served
     order: np.ndarray  # uint32, [ads, users]; by that times the visit rate, the best first
 
 

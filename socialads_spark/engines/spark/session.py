@@ -125,8 +125,6 @@ def _launch(packages: dict[str, str]) -> "SparkSession":
     defaults = site.site_defaults()
     settings = {"spark.app.name": "socialads", "spark.log.level": "ERROR"}
     settings["spark.ui.showConsoleProgress"] = "false"
-    if not defaults:  # a site may have its own Delta, so there the class path is looked at first
-        settings["spark.jars.packages"] = ",".join(packages)
     if defaults.get("spark.master", "local").partition("[")[0] == "local":
         os.environ["PYSPARK_PYTHON"] = sys.executable
         settings |= {
@@ -136,6 +134,8 @@ def _launch(packages: dict[str, str]) -> "SparkSession":
             # The rest of the memory is left to the Python processes, which hold the graphs.
             "spark.driver.memory": f"{max(1024, total_memory() // 4 >> 20)}m",
             "spark.driver.maxResultSize": "0",
+            # This JVM mostly hands out tasks, and its second compiler would take their cores.
+            "spark.driver.defaultJavaOptions": "-XX:TieredStopAtLevel=1",
             "spark.sql.shuffle.partitions": str(usable_cores()),
             "spark.ui.enabled": "false",
         }
@@ -197,7 +197,10 @@ def _start(conf: "SparkConf", packages: dict[str, str]) -> "SparkSession":
 
 
 def _load_if_absent(package: str, class_name: str) -> list[str]:
-    """Do what `--packages` would have done, which a running JVM ignores. Returns the new jars."""
+    """Do what `--packages` would have done, which a running JVM ignores. Returns the new jars.
+
+    It would also put every jar on the workers' Python path, which slows their imports and tasks.
+    """
     from pyspark import SparkContext
 
     jvm: Any = SparkContext._jvm

@@ -1,5 +1,6 @@
 """How many tasks a round is cut into."""
 
+import functools
 from typing import TYPE_CHECKING
 
 from socialads_spark.engines.spark.dialect import is_connect
@@ -16,8 +17,7 @@ def round_width(spark: "SparkSession") -> int:
     """Dynamic allocation grants executors for waiting tasks, so there are more tasks than cores."""
     if is_connect(spark):  # a client cannot ask
         return TASKS_PER_CORE * UNKNOWN_CORES
-    context = spark.sparkContext
-    setting = context.getConf().get
+    context, setting = spark.sparkContext, functools.partial(spark.conf.get, default=None)
     per_executor = int(setting("spark.executor.cores") or 1)
     expected = per_executor * int(setting("spark.executor.instances") or 0)
     if str(setting("spark.dynamicAllocation.enabled")).lower() == "true":
