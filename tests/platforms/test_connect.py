@@ -8,12 +8,14 @@ import sys
 import zlib
 from contextlib import closing
 from importlib.metadata import entry_points, version
+from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
 import yaml
+from pyarrow.fs import LocalFileSystem
 
 from socialads_spark import InputError, Result, allocate, evaluate, learn
 from socialads_spark.demo import demo_tables
@@ -21,10 +23,14 @@ from socialads_spark.engines.choice import start_engine
 from socialads_spark.engines.spark import worker as spark_worker
 from socialads_spark.engines.spark.dialect import collect_arrow, create_frame
 from socialads_spark.settings import Settings
+from socialads_spark.sources.locations import Location
+from socialads_spark.sources.schemas import EDGES as SCHEMA
 from tests.support.command import COMMAND, socialads
 from tests.support.doc_examples import ROOT, fenced_blocks
+from tests.support.layouts import EDGES, LAYOUTS, write
 from tests.support.logs import action_table, by_edge, edge_table, known_history
 from tests.support.notebooks import run_notebook
+from tests.support.opened import opened
 from tests.support.small_campaign import ADS, QUICK, edges, on_local, rows, write_tables
 from tests.support.spark_servers import connect_server
 
@@ -173,6 +179,27 @@ def test_tasks_that_outweigh_a_message_reach_the_executors(tmp_path):
         task.result_bytes = 0
     with closing(start_engine(Settings(engine="spark", staging=tmp_path), {})) as engine:
         assert list(engine.run(tasks)) == [task() for task in tasks]
+
+
+def test_commit_marks_at_a_uri_are_obeyed_or_the_folder_is_refused(tmp_path, monkeypatch):
+    def read(folder):
+        return sorted(tuple(row.values()) for row in opened(folder.as_uri(), SCHEMA, "spark")[1])
+
+    def no_access(location):
+        if location.scheme:
+            raise OSError("access denied")
+        return LocalFileSystem(), location.path
+
+    marked, vacuumed = LAYOUTS["databricks_writes"](tmp_path / "a"), tmp_path / "b"
+    write(vacuumed, {"part-0-tid-7-a.parquet": EDGES})
+    wanted = sorted(tuple(row.values()) for row in opened(EDGES, SCHEMA, "local")[1])
+    as_if_remote = property(lambda location: None if location.scheme else Path(location.path))
+    monkeypatch.setattr(Location, "local_path", as_if_remote)
+    assert read(marked) == wanted
+    monkeypatch.setattr(Location, "filesystem", no_access)
+    assert read(vacuumed) == wanted
+    with pytest.raises(InputError, match=r"commit marks.*access denied.*--storage-options"):
+        read(marked)
 
 
 def test_a_missing_source_is_bad_input(tmp_path):

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import os
 from collections.abc import Iterator
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
@@ -47,6 +48,12 @@ def graphframes_package() -> str:
 
 def is_connect(spark: "SparkSession") -> bool:
     return ".connect." in type(spark).__module__
+
+
+def is_databricks(spark: "SparkSession") -> bool:
+    """Say whether the server is Databricks, which alone has the function `current_version`."""
+    is_there = "DATABRICKS_RUNTIME_VERSION" in os.environ
+    return is_there or spark.catalog.functionExists("current_version")
 
 
 def cannot_replace_by_name(error: Exception) -> bool:

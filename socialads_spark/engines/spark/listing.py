@@ -1,7 +1,6 @@
 """Listing files as Spark sees them, by the DataFrame API, which Spark Connect also has."""
 
 import functools
-import os
 import posixpath
 import re
 from contextlib import closing
@@ -9,9 +8,10 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
-from socialads_spark.engines.spark.dialect import is_connect
+from socialads_spark.engines.spark.dialect import is_connect, is_databricks
 from socialads_spark.engines.spark.errors import spark_errors
 from socialads_spark.engines.spark.options import hadoop_options
+from socialads_spark.errors import InputError
 from socialads_spark.sources.commit_marks import MARK
 from socialads_spark.sources.finding import LOG_FOLDERS, SUCCESS
 from socialads_spark.sources.locations import Location
@@ -63,13 +63,14 @@ class SparkListing(ArrowListing):
         return names
 
     def commit_marks(self, folder: Location) -> dict[str, bytes]:
-        """No DataFrame can hold a file whose name begins with `_`, so this needs the JVM.
-
-        A Connect client has none, and relies on the server: Databricks obeys the marks as it lists.
-        """
-        is_left_to_spark = is_connect(self.spark) or "DATABRICKS_RUNTIME_VERSION" in os.environ
-        if is_left_to_spark or is_on_this_machine(self.spark, folder):
-            return super().commit_marks(folder) if folder.local_path else {}
+        """No DataFrame can hold a file whose name begins with `_`, so this needs the JVM."""
+        is_connected = is_connect(self.spark)
+        if is_on_this_machine(self.spark, folder) or (is_connected and folder.local_path):
+            return super().commit_marks(folder)
+        if is_databricks(self.spark):  # which obeys the marks as it lists
+            return {}
+        if is_connected:
+            return self._marks_without_spark(folder)
         spark: Any = self.spark
         with spark_errors(OSError, "", dict(folder.options)):
             settings = spark._jsparkSession.sessionState().newHadoopConf()
@@ -83,6 +84,20 @@ class SparkListing(ArrowListing):
                         content = spark._jvm.org.apache.commons.io.IOUtils.toByteArray(file)
                     marks[path.getName()] = bytes(content)
             return marks
+
+    def _marks_without_spark(self, folder: Location) -> dict[str, bytes]:
+        """Read them from the client, if there are any. That much the server can tell."""
+        if self.visible_names(folder, "_{started,committed}_*") is None:
+            return {}
+        try:
+            return super().commit_marks(folder)
+        except (InputError, OSError) as error:
+            raise InputError(
+                f"{folder} has Databricks' commit marks, which tell the files that count. This "
+                "Spark Connect server does not obey them, and the client cannot read them "
+                f"({folder.redact(str(error))}). Give the client access with --storage-options, "
+                "or write the table as Delta."
+            ) from None
 
     def visible_names(
         self, root: Location, pattern: str = "", committed: bool = False
