@@ -156,7 +156,7 @@ def _discount(
     discounted = []
     for users, chances, _ in blocks:
         starts, onward = graph.nodes["start"][users.start : users.stop + 1], np.array(chances)
-        pull = sum(np.asarray(pull)[users.start : users.stop] for pull, _ in returns)
+        pull: Any = sum(np.asarray(pull)[users.start : users.stop] for pull, _ in returns)
         ends = np.ascontiguousarray(starts[1:])
         for pairs in (np.asarray(pairs) for _, pairs in returns):
             pairs = pairs[slice(*pairs.searchsorted(starts[[0, -1]].astype(np.uint64) << HALF))]

@@ -136,7 +136,8 @@ def _request(wave: Wave, ad: int, known: Estimate, ads: int) -> Request | None:
     finest = FINEST * max(aims.tolerances[ad], known.floor)
     wanted = min(known.stderr / STEP, ROUGHEST * known.centre)
     wanted = wanted if wanted > 1.3 * finest else finest
-    return request._replace(stderr=wanted / math.sqrt(1 - (wanted / known.stderr) ** 2))
+    stderr = wanted / math.sqrt(1 - (wanted / known.stderr) ** 2)
+    return request._replace(stderr=stderr, finest=finest)
 
 
 def _pooled(wave: Wave, ad: int, known: Estimate, spread: Spread, request: Request) -> Estimate:

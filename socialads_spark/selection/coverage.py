@@ -113,7 +113,8 @@ class Coverage:
     def correct(self, corrections: np.ndarray) -> None:
         """Add to the ratings of the seeds, which are in the order of `best_first`."""
         chosen = self.arrays.chosen[: self.count]
-        order = descending(chosen["gain"].clip(0))
+        off = np.flatnonzero(corrections)
+        order, corrections = descending(chosen["gain"].clip(0))[off], corrections[off]
         chosen["gain"][order] += corrections
         self.arrays.means[np.searchsorted(self.rating.users, chosen["user"][order])] += corrections
         self._totals["engagements"] += corrections.sum(dtype=np.float64)

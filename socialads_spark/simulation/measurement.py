@@ -31,7 +31,7 @@ EXTRA_TRIALS = 1.15  # aiming high makes a second round rare, and with it the bi
 SWITCH = 3  # times less work, for which it pays to drop the trials so far and start again
 MOST_ROUNDS = 8  # two nearly always do
 # For walks: the work for each edge that pays for their sweeps, and the cost of a user visited.
-WALKS_FROM, WALK_COST = 2.0, 4.0
+WALKS_FROM, WALK_COST = 1.0, 4.0
 
 
 class Measured(NamedTuple):
@@ -68,6 +68,7 @@ class Measurement:
 
     seeding: Seeding
     stderr: float
+    finest: float  # the least error that will be asked of this ad
     trials: int
     least_work: int
     most_work: int
@@ -108,12 +109,11 @@ class Measurement:
                     design, trials, tally = other, afresh, None
             if trials <= 0:
                 break
-            work, is_untried = trials * design.trial_work, design.control and not known.gain
-            if is_untried and work > SWITCH * (
-                design.least_trials * design.trial_work + known.control_work
-            ):
-                trials = design.least_trials  # before much is spent, by trials or by walks
-            elif walk := self._walk(known, design, trials):
+            work = trials * design.trial_work + known.control_work * bool(design.control)
+            if design.control and not known.gain:  # a few trials tell how many are needed
+                trials = min(trials, design.least_trials)
+                work = min(work, SWITCH * (trials * design.trial_work + known.control_work))
+            if walk := self._walk(known, work):
                 (walked,) = yield [walk]
                 known = known._replace(walk_cost=walked.cost)
                 if walked.stderr <= self.stderr:
@@ -132,9 +132,8 @@ class Measurement:
                 break
         return known
 
-    def _walk(self, known: Measured, design: _Design, trials: float) -> Walk | None:
-        """Return walks to take the place of these trials, if they may be cheaper."""
-        work = trials * design.trial_work + known.control_work * bool(design.control)
+    def _walk(self, known: Measured, work: float) -> Walk | None:
+        """Return walks to take the place of so much work, if they may be cheaper."""
         is_dear = known.spread.variance > max(self.trials, LANES) * self.stderr**2
         sweeps = WALKS_FROM * (self.seeding.graph.edges + LEAST_WORK)
         if (
@@ -171,7 +170,8 @@ class Measurement:
                 return _Design(least, 1.1 * spread.variance, work, thinning)
         fewest = max(least, LEAST_CONTROLLED_TRIALS)
         trials = max(plain_trials / (known.gain or LIKELY_GAIN), fewest)
-        controlled = CONTROLLED_COST * trials * work + known.control_work
+        share = (self.finest / self.stderr) ** 2 if self.finest < self.stderr else 1.0
+        controlled = CONTROLLED_COST * trials * work + share * known.control_work
         # Controlled trials often end far finer than was asked, which spares the next measurement.
         if known.control and controlled < SWITCH * max(plain_trials, least) * work:
             variance = spread.variance / (known.gain or LIKELY_GAIN)

@@ -31,6 +31,7 @@ class Request(NamedTuple):
     stderr: float = np.inf  # in engagements
     trials: int = 0  # at least; with none, only the mean is sure to be measured
     expected: float = 0.0  # engagements, where the caller has an idea of them
+    finest: float = np.inf  # the error that later requests will come down to
 
 
 def thrift(ads: int) -> float:
@@ -72,6 +73,7 @@ class Simulator:
             ad: Measurement(
                 seeding,
                 requests[ad].stderr,
+                requests[ad].finest,
                 requests[ad].trials,
                 int(LEAST_WORK * thrift(len(seedings))),
                 MOST_WORK,
