@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from socialads_spark.diffusion.branching import BLOCK_EDGES, Step, Workers
-from socialads_spark.diffusion.graph import CERTAIN, LANES, AdView, median
+from socialads_spark.diffusion.graph import CERTAIN, AdView, median
 from socialads_spark.planning.candidates import Dealer, Pool
 from socialads_spark.planning.tasks import Sweep, SweepStep
 from socialads_spark.planning.wave import Wave
@@ -18,9 +18,12 @@ from socialads_spark.sources.staging import StagedTable
 SHARED_FROM = 2  # blocks; sharing a sweep of fewer costs more in rounds of tasks than it saves
 SWEEPS_TO_FILL_A_WORKER = 4  # with fewer, the last sweep would leave workers idle
 SCALE_STEP = 8  # between the scales at which risks are found; interpolation is good over that
-# This top share of an ad's appeals is swept at its middle. At the very highest every seed may go
-# viral, which tells none apart.
-HIGH_SHARE = 1 / 8
+# The highest likely appeal stands for this share of them. It is more than one lane's, as the next
+# few lanes can go viral too.
+HIGH_SHARE = 1 / 16
+# Where the chances are only doubted, so many lanes have them far off. Every seed may go viral
+# there, which tells none apart.
+FAR_OFF_LANES = 2
 COARSEST_STEP = 0.25  # between the logarithms of the appeals at which ads share their sweeps
 FEW_ENGAGED = 0.1  # times an appeal's doubt, as a share of the users; they change less than it
 
@@ -63,12 +66,12 @@ def rough_worths(wave: Wave, ads: Sequence[int]) -> dict[int, np.ndarray]:
 
 
 def _keys(wave: Wave, ad: int, has_scale: bool) -> tuple[_Key, _Key]:
-    """Return the sweeps at an ad's median and at a high appeal, each rounded within its doubt."""
+    """Return the sweeps at an ad's median and highest likely appeal, each rounded within its doubt."""
     belief = wave.beliefs[ad]
     weights, appeals, engaged, doubts_sure_edges = belief.view
     doubt = float(np.log(appeals).std())
     step = min(2 ** np.ceil(np.log2(max(doubt, 1e-9))), COARSEST_STEP)
-    high = appeals[-int(LANES * HIGH_SHARE / 2)]
+    high = appeals[-1 - FAR_OFF_LANES * doubts_sure_edges]
     levels = np.exp(step * np.round(np.log([median(appeals), high]) / step))
     left_out = (
         engaged.tobytes() if len(engaged) > FEW_ENGAGED * doubt * wave.campaign.users else b""
