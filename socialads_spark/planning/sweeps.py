@@ -66,7 +66,7 @@ def rough_worths(wave: Wave, ads: Sequence[int]) -> dict[int, np.ndarray]:
 
 
 def _keys(wave: Wave, ad: int, has_scale: bool) -> tuple[_Key, _Key]:
-    """Return the sweeps at an ad's median and highest likely appeal, each rounded within its doubt."""
+    """Return the sweeps at an ad's median and highest likely appeal, rounded within its doubt."""
     belief = wave.beliefs[ad]
     weights, appeals, engaged, doubts_sure_edges = belief.view
     doubt = float(np.log(appeals).std())
