@@ -10,6 +10,7 @@ from datetime import UTC, datetime
 from typing import Any, Literal
 
 import numpy as np
+import pyarrow as pa
 
 from socialads_spark.campaign.graphs import Graphs
 from socialads_spark.campaign.reading import read_campaign
@@ -74,6 +75,7 @@ def _prepared(
             graphs = Graphs(engine, campaign, progress)
         inputs = campaign.inputs | {"edges": campaign.inputs["edges"] | graphs.dropped}
         campaign = replace(campaign, inputs=inputs, recipes=[])  # those may hold the edge rows
+        pa.default_memory_pool().release_unused()  # it would keep their memory for more rows
         beliefs = believe(engine, campaign, graphs, progress)
         yield functools.partial(next_wave, engine, campaign, graphs, beliefs, progress)
 
