@@ -24,6 +24,7 @@ from socialads_spark.simulation.simulator import SMALL_CASCADE
 
 FEW_USERS = 1000  # on so few, RR sets cost nothing and allow a search
 MOST_OVERLAP = 0.06  # of their means that seeds may lose; RR sets would need noticeably fewer
+MOST_CUT_OFF = 0.25  # that they may gain by paths longer than sweeps follow; checks then swing
 # How far a sample may be off, in precisions. Checks mend the larger gap, for a few more seeds.
 OFF, OFF_IF_CORRECTED = 4, 25
 MARGIN = 4  # precisions; a bound whose margin is wider is worth more sets
@@ -53,9 +54,8 @@ class Rater:
         """Return new ratings for the ads whose picks would gain by them."""
         aims = self._wave.aims
         short = [ad for ad in estimates if is_far_short(plan, ad)]
-        rough = [
-            ad for ad in self._swept if _overrating(estimates[ad], aims.coming[ad]) > MOST_OVERLAP
-        ]
+        errors = {ad: _overrating(estimates[ad], aims.coming[ad]) for ad in self._swept}
+        rough = [ad for ad in errors if not -MOST_CUT_OFF <= errors[ad] <= MOST_OVERLAP]
         if aims.weighs_risk:
             rough = short if aims.is_last else []
         elif short:  # all ads compete for what is scarce
@@ -144,7 +144,7 @@ class Rater:
 
 
 def _overrating(known: Estimate, coming: float) -> float:
-    """Return the share of its rating that a pick surely lacked when it was just measured."""
-    rated = known.pick.rated - known.corrections.sum()
-    lacking = rated - (known.spread.mean - coming) - 2 * known.spread.stderr
-    return lacking / rated if known.is_new and rated else 0.0
+    """Return the share of its rating that a pick surely lacked, or under 0 had to spare."""
+    rated, noise = known.pick.rated - known.corrections.sum(), 2 * known.spread.stderr
+    lacking = rated - (known.spread.mean - coming)
+    return (lacking - np.clip(lacking, -noise, noise)) / rated if known.is_new and rated else 0.0

@@ -168,3 +168,16 @@ def test_chances_that_are_off_by_a_factor_are_read_as_that_factor_even_where_the
     tables = campaign(list(zip(firsts, firsts + 1, p, strict=True)), [30_000.0])
     result = allocate(*tables, shown=shown, engaged=engaged, precision=0.05)
     assert result.ad_results["chance_factor"][0].as_py() == pytest.approx(factor, abs=0.03)
+
+
+def test_cascades_longer_than_sweeps_follow_are_rated_by_rr_sets():
+    length, p = 60, 0.98
+    edges = [(user, user + 1, p) for user in range(12_000) if (user + 1) % length]
+    result = allocate(*campaign(edges, [500.0]))
+    exact, reached = 0.0, 0.0
+    seeds = set(result.allocations["user_id"].to_pylist())
+    for user in range(12_000):
+        reached = 1.0 if user in seeds else reached * p * bool(user % length)
+        exact += reached
+    assert "sample" in result.run["timings"]
+    assert exact == pytest.approx(500, rel=0.01)
