@@ -24,7 +24,7 @@ from socialads_spark.simulation.simulator import SMALL_CASCADE
 
 FEW_USERS = 1000  # on so few, RR sets cost nothing and allow a search
 MOST_OVERLAP = 0.06  # of their means that seeds may lose; RR sets would need noticeably fewer
-MOST_CUT_OFF = 0.25  # that they may gain by paths longer than sweeps follow; checks then swing
+MOST_CUT_OFF = 0.25  # and that they may gain by paths longer than sweeps follow
 # How far a sample may be off, in precisions. Checks mend the larger gap, for a few more seeds.
 OFF, OFF_IF_CORRECTED = 4, 25
 MARGIN = 4  # precisions; a bound whose margin is wider is worth more sets

@@ -1,5 +1,4 @@
 import numpy as np
-import pytest
 
 from socialads_spark.campaign.graphs import AdGraph
 from socialads_spark.diffusion.estimate import NO_SPREAD
