@@ -163,6 +163,7 @@ def best_pairs(
 def dual_bound(plan: Plan, budgets: np.ndarray) -> float:
     """Return a bound on the best revenue less cost, on the samples of the ads with a budget."""
     mapper = plan.mapper
+    # Ads may share a sample.
     weights = functools.cache(lambda shared: shared.weights().astype(np.float32))
     duals = [
         _AdDual(coverage, cpe, budget, weights(coverage.rating.sample))

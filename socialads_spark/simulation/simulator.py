@@ -118,7 +118,8 @@ class Simulator:
         last = self._last[ad]
         spread = last.spread
         if last.walked:  # walks tell only the mean
-            spread = (spread if measurement.trials else NO_SPREAD).with_mean(*last.walked[:2])
+            shape = spread if measurement.trials else NO_SPREAD
+            spread = shape.with_mean(last.walked.mean, last.walked.stderr)
         return replace(spread, gains=spread.gains[len(self._beliefs[ad].pending) :])
 
 

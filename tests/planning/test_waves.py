@@ -149,9 +149,7 @@ def test_friends_who_prompt_each_other_are_not_taken_for_a_high_appeal(p):
     edges = [(u + k, u + 1 - k, p) for u in firsts.tolist() for k in (0, 1)]
     clicked = firsts[rng.random(len(firsts)) < 0.02]
     engaged = np.append(clicked, clicked[rng.random(len(clicked)) < p] + 1)
-    shown, engaged = (
-        pa.table({"ad_id": ["ad0"] * len(u), "user_id": u}) for u in (firsts, engaged)
-    )
+    shown, engaged = log(firsts), log(engaged)
     tables = campaign(edges, [500.0], ctr=[0.02])
     result = allocate(*tables, shown=shown, engaged=engaged, appeal_deviation=0.5, precision=0.05)
     assert result.ad_results["chance_factor"][0].as_py() == pytest.approx(1, abs=0.25)
@@ -162,9 +160,7 @@ def test_chances_that_are_off_by_a_factor_are_read_as_that_factor_even_where_the
     rng, firsts = np.random.default_rng(0), np.arange(0, 20_000, 2)
     p = rng.uniform(0.3, 0.83, len(firsts))
     engaged = np.append(firsts, firsts[rng.random(len(p)) < factor * p] + 1)
-    shown, engaged = (
-        pa.table({"ad_id": ["ad0"] * len(u), "user_id": u}) for u in (firsts, engaged)
-    )
+    shown, engaged = log(firsts), log(engaged)
     tables = campaign(list(zip(firsts, firsts + 1, p, strict=True)), [30_000.0])
     result = allocate(*tables, shown=shown, engaged=engaged, precision=0.05)
     assert result.ad_results["chance_factor"][0].as_py() == pytest.approx(factor, abs=0.03)

@@ -172,7 +172,9 @@ class TallyShard:
         return (
             Rows(shard.sources[acted], by_source.take(acted, axis=0)),
             _filled_rows(shard.items, by_item),
-            Tallies(*sums[1:], openness=used),
+            Tallies(
+                sums.by_receiver, sums.by_kind, sums.covariance, sums.actions, sums.by_bin, used
+            ),
         )
 
 
