@@ -16,6 +16,24 @@ from socialads_spark.kernel_cache import with_lasting_source
 Function = Callable[..., Any]
 
 
+def _leave_wrappers(module: Any) -> None:
+    """Keep the optimiser from the code that unpacks Python's arguments, which is long and cheap."""
+    for function in module.functions:
+        if function.name.startswith("_ZN7cpython") and not function.is_declaration:
+            function.add_function_attribute("noinline")
+            function.add_function_attribute("optnone")
+
+
+def _with_roomy_stack(function: Function) -> Function:
+    """Ask for a frame so large that Python maps a new piece of stack, with room for all callees.
+
+    Its usual pieces have 16 KB, and each call that crosses their edge maps one and unmaps it. A
+    compiler calls so deeply that this can take a fifth of its time.
+    """
+    function.__code__ = function.__code__.replace(co_stacksize=1 << 16)
+    return function
+
+
 class _Compiler(compiler.Compiler):
     """Leave out the parts of LLVM's work that make these kernels no faster.
 
@@ -23,10 +41,11 @@ class _Compiler(compiler.Compiler):
     neither vectors nor the highest level of optimisation help.
     """
 
+    @_with_roomy_stack
     def compile_extra(self, function: Function) -> Any:
         library = self.state.targetctx.codegen().create_library(function.__qualname__)
         library.enable_object_caching()
-        library._optimize_functions = lambda module: None
+        library._optimize_functions = _leave_wrappers
         self.state.library = library
         usual = config.OPT, config.LOOP_VECTORIZE  # numba's lock keeps other compilers out
         config.OPT, config.LOOP_VECTORIZE = min(config.OPT, 2), False
