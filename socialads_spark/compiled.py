@@ -15,6 +15,9 @@ from socialads_spark.kernel_cache import with_lasting_source
 
 Function = Callable[..., Any]
 
+# Kernels have neither closures nor expressions on whole arrays.
+_UNUSED_PASSES = ("inline_closure_likes", "nopython_rewrites")
+
 
 def _leave_wrappers(module: Any) -> None:
     """Keep the optimiser from the code that unpacks Python's arguments, which is long and cheap."""
@@ -40,6 +43,12 @@ class _Compiler(compiler.Compiler):
     Its pass over the module repeats that over each function, and their loops wait on memory, which
     neither vectors nor the highest level of optimisation help.
     """
+
+    def define_pipelines(self) -> list[Any]:
+        (pipeline,) = super().define_pipelines()
+        pipeline.passes = [step for step in pipeline.passes if step[0].name() not in _UNUSED_PASSES]
+        pipeline.finalize()
+        return [pipeline]
 
     @_with_roomy_stack
     def compile_extra(self, function: Function) -> Any:
