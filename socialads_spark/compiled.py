@@ -1,7 +1,7 @@
 """How every kernel is compiled."""
 
 from collections.abc import Callable
-from contextlib import AbstractContextManager
+from contextlib import AbstractContextManager, suppress
 from pathlib import Path
 from typing import Any
 
@@ -75,12 +75,14 @@ def kernel(function: Function, makes_arrays: bool = False) -> Function:
     to compile and to run.
     """
     options = _OPTIONS | {"nogil": True, "_nrt": makes_arrays}
+    compiled = None
     if lasting := with_lasting_source(function):
-        try:
-            return numba.njit(cache=True, **options)(lasting)
-        except RuntimeError:  # no cache folder is writable
-            pass
-    return numba.njit(**options)(function)
+        with suppress(RuntimeError):  # no cache folder is writable
+            compiled = numba.njit(cache=True, **options)(lasting)
+    compiled = compiled or numba.njit(**options)(function)
+    # A task names it, as numba would send its code, and each executor compile that in every run.
+    compiled.__reduce_ex__ = lambda protocol: function.__name__
+    return compiled
 
 
 def helper(function: Function, makes_arrays: bool = False) -> Function:

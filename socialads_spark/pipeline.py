@@ -62,6 +62,8 @@ def _prepared(
     with closing(engine):
         if pagerank == "required" and not isinstance(engine, RanksPages):
             raise InputError("The pagerank baseline runs on GraphFrames. Add --engine spark.")
+        if out is not None:
+            engine.expect_writes()
         with progress.stage("read"):
             campaign = read_campaign(engine, tables, progress)
             if out is not None:

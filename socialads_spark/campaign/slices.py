@@ -6,11 +6,12 @@ users. A last one streams those slices into one file. The cuts do not change the
 
 import itertools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from socialads_spark.diffusion.graph import NODE, graph_bytes
 from socialads_spark.diffusion.layout import (
@@ -28,7 +29,9 @@ from socialads_spark.sources.staging import StagedTable, Staging, load_arrays
 
 SLICE_BYTES = 96 << 20  # of the graph; a task needs about three times that
 LEAST_SLICE_BYTES = 8 << 20  # to keep idle workers busy, slices may be this small
-BIN_BITS = 10  # slices are cut between so many bits' worth of ranges of users
+# A bin is a range of users that is laid out at once, so it should fit the processor's cache. Slices
+# are cut between bins, whose number has from so few to so many bits.
+BIN_BYTES, LEAST_BIN_BITS, BIN_BITS = 2 << 20, 6, 10
 
 
 class EdgeSource(Protocol):
@@ -80,7 +83,8 @@ class Build(NamedTuple):
     @property
     def bin_bits(self) -> int:
         """A user's bin is its index without so many of the lowest bits."""
-        return max(0, self.users.bit_length() - BIN_BITS)
+        wanted = min(max((self.size // BIN_BYTES).bit_length(), LEAST_BIN_BITS), BIN_BITS)
+        return max(0, self.users.bit_length() - wanted)
 
 
 class Built(NamedTuple):
@@ -131,8 +135,8 @@ def _in_slices(wanted: Sequence[tuple[Build, int]], engine: Engine, run: Any) ->
 
     pieces = each(
         [
-            [_SortPiece(build._replace(source=own), staging) for own in build.source.split(count)]
-            for build, count in wanted
+            [_SortPiece(own, build.users, build.bin_bits, staging) for own in build.source.split(n)]
+            for build, n in wanted
         ]
     )
     for table in (table for build, _ in wanted for table in build.source.used_up):
@@ -164,10 +168,11 @@ def _cut(build: Build, count: int, pieces: list[_Piece], staging: Staging) -> li
     starts = np.sum([piece.starts for piece in pieces], axis=0)
     sizes = starts + (np.arange(len(starts)) << build.bin_bits)
     inner = np.searchsorted(sizes, np.arange(1, count) * sizes[-1] / count).tolist()
+    firsts = np.minimum(np.arange(len(starts)) << build.bin_bits, build.users).tolist()
     return [
         _LayOutSlice(
-            [(piece.edges, slice(piece.starts[begin], piece.starts[end])) for piece in pieces],
-            range(begin << build.bin_bits, min(end << build.bin_bits, build.users)),
+            [_Piece(piece.edges, piece.starts[begin : end + 1]) for piece in pieces],
+            firsts[begin : end + 1],
             build.users,
             build.source.width,
             build.layout,
@@ -192,20 +197,22 @@ class _BuildWhole:
 
 @dataclass(frozen=True)
 class _SortPiece:
-    build: Build
+    source: EdgeSource
+    users: int
+    bin_bits: int
     staging: Staging
     result_bytes = 8 << BIN_BITS
 
     def __call__(self) -> _Piece:
-        edges, bits = self.build.source.read(), self.build.bin_bits
-        edges, starts = binned(edges, bits, ((self.build.users - 1) >> bits) + 1)
+        bins = ((self.users - 1) >> self.bin_bits) + 1
+        edges, starts = binned(self.source.read(), self.bin_bits, bins)
         return _Piece(self.staging.put_arrays([[own] for own in edges]), starts)
 
 
 @dataclass(frozen=True)
 class _LayOutSlice:
-    pieces: Sequence[tuple[StagedTable, slice]]
-    users: range
+    pieces: Sequence[_Piece]  # with the starts of this slice's bins
+    firsts: Sequence[int]  # the user at which each of those starts, and the last one's end
     population: int
     width: int
     layout: Layout
@@ -213,20 +220,27 @@ class _LayOutSlice:
     result_bytes = 0
 
     def __call__(self) -> _Slice:
-        graph, dropped = lay_out(self._gather(), self.users, self.population, self.layout)
-        return _Slice([self.staging.put_arrays([[array]]) for array in graph], graph.edges, dropped)
+        bins = zip(self._gather(), itertools.pairwise(self.firsts), strict=True)
+        laid = [lay_out(own, range(*users), self.population, self.layout) for own, users in bins]
+        nodes, *others = zip(*(graph for graph, _ in laid), strict=True)
+        arrays = [self.staging.put_arrays([own]) for own in (_joined(nodes), *others)]
+        return _Slice(arrays, sum(graph.edges for graph, _ in laid), _total(d for _, d in laid))
 
-    def _gather(self) -> Edges:
-        count, done = sum(rows.stop - rows.start for _, rows in self.pieces), 0
-        ends = np.empty((2, count), np.uint32)
-        edges = Edges(ends[0], ends[1], np.empty((count, self.width), np.float32))
-        for piece, rows in self.pieces:
-            if rows.stop > rows.start:
-                src, dst, chances = load_arrays(piece, np.uint32, np.uint32, np.float32)
-                into = slice(done, done + rows.stop - rows.start)
-                edges.src[into], edges.dst[into] = src[rows], dst[rows]
-                edges.chances[into], done = chances.reshape(-1, self.width)[rows], into.stop
-        return edges
+    def _gather(self) -> list[Edges]:
+        """Return each bin's edges. The pieces are opened one at a time, as they may be remote."""
+        counts = np.diff([piece.starts for piece in self.pieces])  # [pieces, bins]
+        ends, bins = np.cumsum(counts, axis=0), list[Edges]()
+        for count in ends[-1].tolist():
+            chances = np.empty((count, self.width), np.float32)
+            bins.append(Edges(np.empty(count, np.uint32), np.empty(count, np.uint32), chances))
+        for number in np.flatnonzero(counts.any(axis=1)):
+            table, starts = self.pieces[number]
+            src, dst, chances = load_arrays(table, np.uint32, np.uint32, np.float32)
+            columns = (src, dst, chances.reshape(-1, self.width))
+            for k, end in enumerate(ends[number].tolist()):
+                for into, column in zip(bins[k], columns, strict=True):
+                    into[end - counts[number, k] : end] = column[starts[k] : starts[k + 1]]
+        return bins
 
 
 @dataclass(frozen=True)
@@ -237,17 +251,25 @@ class _Join:
     result_bytes = 0
 
     def __call__(self) -> Built:
-        graph = stage_graph(self.staging, [self._nodes(), *map(self._bytes, (1, 2, 3))], self.width)
-        dropped = Dropped(*np.sum([own.dropped for own in self.slices], axis=0).tolist())
-        return Built(graph, sum(own.edges for own in self.slices), dropped)
+        arrays = [_joined(self._load(0, NODE)), *(self._load(k, np.uint8) for k in (1, 2, 3))]
+        graph = stage_graph(self.staging, arrays, self.width)
+        edges = sum(own.edges for own in self.slices)
+        return Built(graph, edges, _total(own.dropped for own in self.slices))
 
-    def _bytes(self, array: int) -> Iterator[np.ndarray]:
-        return (load_arrays(own.arrays[array], np.uint8)[0] for own in self.slices)
+    def _load(self, array: int, dtype: DTypeLike) -> Iterator[np.ndarray]:
+        return (load_arrays(own.arrays[array], dtype)[0] for own in self.slices)
 
-    def _nodes(self) -> Iterator[np.ndarray]:
-        before = 0
-        for own in self.slices:
-            nodes = load_arrays(own.arrays[0], NODE)[0].copy()
-            nodes["start"] += before
-            before += own.edges
-            yield nodes if own is self.slices[-1] else nodes[:-1]
+
+def _joined(parts: Iterable[np.ndarray]) -> Iterator[np.ndarray]:
+    """Yield the nodes of the graph that has these parts' nodes, whose slots follow one another."""
+    end = np.zeros(1, NODE)
+    for part in parts:
+        nodes = part.copy()
+        nodes["start"] += end["start"]
+        end = nodes[-1:]
+        yield nodes[:-1]
+    yield end
+
+
+def _total(counts: Iterable[Dropped]) -> Dropped:
+    return Dropped(*map(sum, zip(*counts, strict=True)))

@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from socialads_spark.compiled import kernel
 from socialads_spark.errors import InputError
 from socialads_spark.sources.checks import Faults, as_integers, as_text, plain_integers
 from socialads_spark.sources.nulls import AMONG_INTEGERS
@@ -18,7 +19,7 @@ from socialads_spark.sources.spellings import (
     rounding_fault,
 )
 
-DENSE = 8  # integers that span at most this many times their number are indexed by a plain array
+DENSE = 8  # integers that span at most this many times their number are marked, and not hashed
 
 
 def distinct_ids(columns: Iterable[pa.ChunkedArray]) -> pa.ChunkedArray:
@@ -95,19 +96,17 @@ class UserIndex:
         if ids.type != pa.int64():
             _refuse_null_words(ids)
         self.ids = ids
-        self._table, self._is_unbroken = np.empty(0, np.int32), False
+        self._words, self._is_unbroken = np.empty((0, 2), np.uint32), False
         if ids.type == pa.int64() and len(ids):
             self._low, self._high = ids[0].as_py(), ids[-1].as_py()
             self._is_unbroken = self._high - self._low + 1 == len(ids)
             if not self._is_unbroken and self._high - self._low < DENSE * len(ids):
-                self._table = np.full(self._high - self._low + 1, -1, np.int32)
-                places = ids.to_numpy() - self._low if self._low else ids.to_numpy()
-                self._table[places] = np.arange(len(ids), dtype=np.int32)
+                self._words = _ranked_bits(ids.to_numpy() - self._low)
 
     @property
     def is_dense(self) -> bool:
         """If not, each call of `find` hashes all the ids: give it many at once."""
-        return self._is_unbroken or len(self._table) > 0
+        return self._is_unbroken or len(self._words) > 0
 
     def matching(self, column: pa.ChunkedArray) -> pa.ChunkedArray:
         """The column in the type of the ids. Text matches the integer that it spells."""
@@ -121,6 +120,35 @@ class UserIndex:
         if self.is_dense and len(column) and not column.null_count:
             values = column.to_numpy()
             if self._low <= values.min() and values.max() <= self._high:
-                places = values - self._low if self._low else values
-                return places.astype(np.int32) if self._is_unbroken else self._table.take(places)
+                places = np.empty(len(values), np.int32)
+                if self._is_unbroken:
+                    return np.subtract(values, self._low, out=places, casting="unsafe")
+                values = np.ascontiguousarray(values).view()
+                values.flags.writeable = False  # as most are, and the kernel is compiled for
+                _rank(self._words, values, self._low, places)
+                return places
         return find_ids(column, self.ids)
+
+
+def _ranked_bits(ascending: np.ndarray) -> np.ndarray:
+    """Return for each 32 integers a word with a bit for each of these, and the count before it.
+
+    It is a sixteenth of a table of all ranks, and so stays in the processor's cache.
+    """
+    is_there = np.zeros(-(-(ascending[-1] + 1) // 32) * 32, np.bool_)
+    is_there[ascending] = True
+    before = ascending.searchsorted(np.arange(0, len(is_there), 32)).astype(np.uint32)
+    return np.stack([np.packbits(is_there, bitorder="little").view("<u4"), before], axis=1)
+
+
+@kernel
+def _rank(words: np.ndarray, ids: np.ndarray, low: int, places: np.ndarray) -> None:
+    """Fill `places` with each id's rank by the `words` of `_ranked_bits`, or with -1."""
+    for i in range(len(ids)):
+        word, bit = np.uint64(ids[i] - low) >> np.uint64(5), (ids[i] - low) & 31
+        bits = np.int64(words[word, 0])
+        count = bits & ((1 << bit) - 1)  # of its ones, added in pairs, then fours, then bytes
+        count -= (count >> 1) & 0x55555555
+        count = (count & 0x33333333) + ((count >> 2) & 0x33333333)
+        count = (((count + (count >> 4)) & 0x0F0F0F0F) * 0x01010101 >> 24) & 63
+        places[i] = words[word, 1] + count if bits >> bit & 1 else -1

@@ -90,6 +90,9 @@ class Engine(ABC):
         """Remove what nobody will load again, without waiting for that."""
         self._remover.submit(discard, staged)
 
+    def expect_writes(self) -> None:  # noqa: B027
+        """Get ready to write tables, while the run does its work."""
+
     def check_graph_size(self, size: int) -> None:  # noqa: B027
         """Refuse a graph that this engine could not move."""
 

@@ -61,6 +61,6 @@ def start_engine(
     from socialads_spark.engines.spark.engine import SparkEngine
 
     sessions = [f.sparkSession for f in frames.values() if hasattr(type(f), "sparkSession")]
-    spark = sessions[0] if sessions else open_session(graphframes=graphframes)[0]
+    spark, is_new = (sessions[0], False) if sessions else open_session(graphframes=graphframes)
     check_version(spark.version)
-    return SparkEngine(settings, spark)
+    return SparkEngine(settings, spark, is_new)

@@ -49,6 +49,7 @@ def learn(
         store = None if out is None else engine.store(out)
     with closing(engine):
         if store is not None:
+            engine.expect_writes()
             check_destination(store)
         history = read_history(engine, tables, progress)
         progress.note(

@@ -36,6 +36,7 @@ from socialads_spark.engines.spark.store import SparkStore
 from socialads_spark.engines.spark.width import TASKS_PER_CORE, round_width
 from socialads_spark.engines.spark.worker import OUTCOME_SCHEMA, PIECE_BYTES, decode
 from socialads_spark.errors import InputError
+from socialads_spark.lake.publish import RUN_KEY
 from socialads_spark.machine import size_text
 from socialads_spark.settings import Settings
 from socialads_spark.sources.in_memory import library_of
@@ -71,9 +72,9 @@ class SparkEngine(Engine):
     round_bytes = 400 << 20
     holds_graphs = False
 
-    def __init__(self, settings: Settings, spark: "SparkSession") -> None:
+    def __init__(self, settings: Settings, spark: "SparkSession", is_new: bool = False) -> None:
         super().__init__(settings)
-        self.spark = spark
+        self.spark, self._is_new = spark, is_new
         if not is_connect(spark):
             ship_own_wheel(spark)
         self._measure_width()
@@ -165,8 +166,11 @@ class SparkEngine(Engine):
     def _run_round(self, tasks: Sequence[Task[Outcome]]) -> Iterator[Outcome]:
         sizes = [task.result_bytes for task in tasks]
         count = min(len(tasks), max(self.width, sum(sizes) // PARTITION_BYTES + 1))
-        # Neighbours share a graph, so they go to one worker.
-        spans = list(itertools.pairwise(len(tasks) * cut // count for cut in range(count + 1)))
+        # Neighbours share a graph, so they go to one worker. The longer runs go first, and end with
+        # the others.
+        spans = [
+            (int(run[0]), int(run[-1]) + 1) for run in np.array_split(range(len(tasks)), count)
+        ]
         groups = self._sendable([(a, pickle.dumps(list(tasks[a:b]))) for a, b in spans])
         work = functools.partial(worker.run_tasks, groups)
         with self._explained():
@@ -215,6 +219,15 @@ class SparkEngine(Engine):
     def store(self, destination: Any) -> SparkStore:
         settings = self.settings
         return SparkStore(self.spark, destination, settings.storage_options, settings.staging)
+
+    def expect_writes(self) -> None:
+        """Write a scratch table, as a new JVM takes seconds to load Delta's writer.
+
+        Nobody reads the outcome: a real write meets any fault again, and reports it.
+        """
+        if self._is_new and (folder := self.staging.folder) and folder.local_path:
+            store, row = self.store(f"file:{folder.path}"), pa.table({RUN_KEY: ["0"], "value": [0]})
+            self.threads.submit(store.replace, "scratch", row, f"{RUN_KEY} = '0'")
 
     def present(self, table: pa.Table) -> "DataFrame":
         return create_frame(self.spark, table)

@@ -5,6 +5,7 @@ import shutil
 import sys
 import threading
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -182,17 +183,25 @@ def _startup_output() -> Iterator[int]:
 
 def _start(conf: "SparkConf", packages: dict[str, str]) -> "SparkSession":
     """Start a session in the running JVM, adding only what its settings lack."""
+    from pyspark import SparkContext
     from pyspark.sql import SparkSession
 
-    jars = [jar for package, name in packages.items() for jar in _load_if_absent(package, name)]
-    for key, additions in (("spark.jars", jars), (_EXTENSIONS_KEY, [_DELTA_EXTENSION])):
-        items = filter(None, [*(conf.get(key) or "").split(","), *additions])
-        if joined := ",".join(dict.fromkeys(items)):
-            conf.set(key, joined)
+    extensions = [*(conf.get(_EXTENSIONS_KEY) or "").split(","), _DELTA_EXTENSION]
+    conf.set(_EXTENSIONS_KEY, ",".join(dict.fromkeys(filter(None, extensions))))
     for key, value in _UNLESS_SET.items():
         conf.setIfMissing(key, value)
     if site.has_metastore(key for key, _ in conf.getAll()):
         conf.setIfMissing("spark.sql.catalogImplementation", "hive")
+    with ThreadPoolExecutor(1) as beside:  # each of the two takes seconds, and one core
+        loading = beside.map(_load_if_absent, packages, packages.values())
+        context: Any = SparkContext.getOrCreate(conf)
+        try:
+            jars = [jar for own in loading for jar in own]
+        except InputError:
+            context.stop()  # or the next try would take it as it is
+            raise
+    for jar in [] if context._jsc.isLocal() else jars:  # a local executor is in this JVM
+        context._jsc.addJar(jar)
     return SparkSession.builder.config(conf=conf).getOrCreate()
 
 

@@ -1,7 +1,10 @@
 """The functions that Spark runs on executors."""
 
+import functools
+import gc
 import os
 import pickle
+import sys
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -75,6 +78,14 @@ def run_tasks(groups: Sequence[tuple[int, bytes | StagedTable]], batches: Batche
     finally:
         open_staged.cache_clear()  # the worker outlives the run, whose files are then removed
         free_marks()
+        _freeze(len(sys.modules))
+
+
+@functools.cache
+def _freeze(modules: int) -> None:
+    """Spare so many modules the collection that Spark makes after each task, of about 80 ms."""
+    gc.collect()
+    gc.freeze()
 
 
 def stage_partition(staging: Staging, batches: Batches) -> Batches:
