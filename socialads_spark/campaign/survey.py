@@ -79,9 +79,10 @@ def survey_edges(
         for _, parts in runs
     ]
     surveyed: EdgeGroups = {ad: [] for ad in groups}
+    seen = np.empty(0, np.uint8)
 
     def id_columns() -> Iterator[pa.ChunkedArray]:
-        seen = np.empty(0, np.uint8)
+        nonlocal seen
         for (ad, parts), survey in zip(runs, engine.run(tasks), strict=True):
             faults.merge(survey.faults)
             surveyed[ad] += parts if survey.faults.found else survey.parts
@@ -91,9 +92,11 @@ def survey_edges(
             seen[: len(bits)] |= bits
             yield survey.ids.load()["id"]
             engine.discard(survey.bits)
-        yield pa.chunked_array([np.flatnonzero(np.unpackbits(seen))])
 
-    ids = graph_users(distinct_ids(id_columns()), edges, faults)
+    unmarked = distinct_ids(id_columns())
+    marked = pa.chunked_array([np.flatnonzero(np.unpackbits(seen).view(np.bool_))])
+    is_all_marked = not len(unmarked) and unmarked.type == marked.type
+    ids = graph_users(marked if is_all_marked else distinct_ids([unmarked, marked]), edges, faults)
     has_text_ids = not len(ids) and edges.is_typed and is_text(edges.types["src"])
     return as_text(ids) if has_text_ids else ids, surveyed
 

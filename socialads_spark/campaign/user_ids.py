@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from socialads_spark.compiled import kernel
+from socialads_spark.compiled import kernel, prefetch
 from socialads_spark.errors import InputError
 from socialads_spark.sources.checks import Faults, as_integers, as_text, plain_integers
 from socialads_spark.sources.nulls import AMONG_INTEGERS
@@ -20,6 +20,7 @@ from socialads_spark.sources.spellings import (
 )
 
 DENSE = 8  # integers that span at most this many times their number are marked, and not hashed
+_ONES = np.array([byte.bit_count() for byte in range(256)], np.uint32)
 
 
 def distinct_ids(columns: Iterable[pa.ChunkedArray]) -> pa.ChunkedArray:
@@ -137,14 +138,16 @@ def _ranked_bits(ascending: np.ndarray) -> np.ndarray:
     """
     is_there = np.zeros(-(-(ascending[-1] + 1) // 32) * 32, np.bool_)
     is_there[ascending] = True
-    before = ascending.searchsorted(np.arange(0, len(is_there), 32)).astype(np.uint32)
-    return np.stack([np.packbits(is_there, bitorder="little").view("<u4"), before], axis=1)
+    bits = np.packbits(is_there, bitorder="little")
+    counts = np.add.reduceat(_ONES[bits], np.arange(0, len(bits), 4))
+    return np.stack([bits.view("<u4"), counts.cumsum(dtype=np.uint32) - counts], axis=1)
 
 
 @kernel
 def _rank(words: np.ndarray, ids: np.ndarray, low: int, places: np.ndarray) -> None:
     """Fill `places` with each id's rank by the `words` of `_ranked_bits`, or with -1."""
     for i in range(len(ids)):
+        prefetch(words, (ids[min(i + 24, len(ids) - 1)] - low) >> 5 << 1)
         word, bit = np.uint64(ids[i] - low) >> np.uint64(5), (ids[i] - low) & 31
         bits = np.int64(words[word, 0])
         count = bits & ((1 << bit) - 1)  # of its ones, added in pairs, then fours, then bytes

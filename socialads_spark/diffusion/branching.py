@@ -25,7 +25,7 @@ from socialads_spark.diffusion.graph import AdView, Graph, edge_chances
 from socialads_spark.diffusion.streams import HALF, LOW
 
 MOST_SWEEPS = 12  # more would follow longer paths, but let tight cycles inflate their users
-SETTLED = 0.002  # a sweep that changes the total by less than this share is the last
+SETTLED = 0.002  # sweeps end once the next would change the total by less than this share
 LIKELY_PARENT = 0.05  # edges that fire less often than this seldom close a loop
 BLOCK_EDGES = 1 << 23  # a block's arrays then take about 100 MB
 SCALES = 4  # as many as fit in a processor's registers
@@ -33,6 +33,7 @@ PULL_UNIT = 2.0**14  # sums of chances are kept as whole numbers, which add up a
 
 Hold = Callable[[np.ndarray], ArrayLike]  # keeps an array where `np.asarray` finds it in any step
 Step = Callable[[Graph, Hold], Any]
+_Returns = list[tuple[ArrayLike, ArrayLike]]  # the last two results of each `_find_returns`
 
 
 class Workers(NamedTuple):
@@ -72,9 +73,8 @@ class Branching:
         count = max(1, -(-workers.edges // BLOCK_EDGES))
         shares = np.array_split(np.arange(count), min(workers.width, count))
         found = list(self._run([partial(_find_returns, view, own, count) for own in shares]))
-        returns = [(pull, pairs) for _, pull, pairs in found]
-        self._shares = list(self._run([partial(_discount, own, returns) for own, *_ in found]))
-        self.release(itertools.chain(*returns))
+        self._shares = [blocks for blocks, *_ in found]
+        self._returns = [(pull, pairs) for _, pull, pairs in found]  # the first sweep uses them up
 
     def release(self, arrays: Iterable[ArrayLike]) -> None:
         for array in arrays:
@@ -107,16 +107,18 @@ class Branching:
 
     def _settle(self, rule: _Rule, unreached: ArrayLike | None = None) -> tuple[list, list]:
         def step(is_last: bool) -> list[tuple[ArrayLike, float, float]]:
-            terms = (rule, is_last, self._engaged, unreached, state)
-            steps: list[Step] = [partial(_sweep, own, *terms) for own in self._shares]
-            return [block for own in self._run(steps) for block in own]
+            terms = (self._returns, rule, is_last, self._engaged, unreached, state)
+            swept = list(self._run([partial(_sweep, own, *terms) for own in self._shares]))
+            self.release(itertools.chain(*self._returns))
+            self._shares, self._returns = [blocks for blocks, _ in swept], []
+            return [outcome for _, outcomes in swept for outcome in outcomes]
 
-        state: list[ArrayLike] = []
+        state, change = list[ArrayLike](), 0.0
         for _ in range(MOST_SWEEPS):
             figures, changes, totals = zip(*step(is_last=False), strict=True)
             self.release(state)
-            state = list(figures)
-            if math.fsum(changes) <= SETTLED * math.fsum(totals):
+            state, before, change = list(figures), change, math.fsum(changes)
+            if change**2 <= SETTLED * math.fsum(totals) * max(before, change):  # they fall evenly
                 break
         return state, [figures for figures, *_ in step(is_last=True)]
 
@@ -149,9 +151,7 @@ def _find_returns(
     return blocks, hold(pull), hold(np.sort(np.concatenate(returns)))
 
 
-def _discount(
-    blocks: list[_Block], returns: list[tuple[ArrayLike, ArrayLike]], graph: Graph, hold: Hold
-) -> list[_Block]:
+def _discount(blocks: list[_Block], returns: _Returns, graph: Graph, hold: Hold) -> list[_Block]:
     """Lower each edge's chance by the share of times that its target was its user's prompter."""
     discounted = []
     for users, chances, _ in blocks:
@@ -169,6 +169,7 @@ def _discount(
 
 def _sweep(
     blocks: list[_Block],
+    returns: _Returns,
     rule: _Rule,
     is_last: bool,
     engaged: np.ndarray,
@@ -176,8 +177,9 @@ def _sweep(
     before: list[ArrayLike],
     graph: Graph,
     hold: Hold,
-) -> list[tuple[ArrayLike, float, float]]:
-    """Return each block's new figures, with the sum of their changes and their own sum."""
+) -> tuple[list[_Block], list[tuple[ArrayLike, float, float]]]:
+    """Return the blocks, and each one's new figures, the sum of their changes and their sum."""
+    blocks = _discount(blocks, returns, graph, hold) if returns else blocks
     state = (
         joined(before) if before else np.tile(np.array(rule.start, np.float32), (graph.users, 1))
     )
@@ -197,7 +199,7 @@ def _sweep(
             new[:, -1].sum(dtype=float),
         )
         outcomes.append((hold(new), change, total))
-    return outcomes
+    return blocks, outcomes
 
 
 @helper
