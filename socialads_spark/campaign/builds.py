@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from typing import TYPE_CHECKING, NamedTuple
 
 from socialads_spark.campaign.ads import Ad
-from socialads_spark.campaign.edges import EdgeRows
+from socialads_spark.campaign.edges import EdgeRows, build_direction
 from socialads_spark.campaign.survey import EdgeGroups
 from socialads_spark.diffusion.graph import graph_bytes
 from socialads_spark.diffusion.layout import Layout
@@ -66,7 +66,7 @@ def plan_graphs(
         mixes = {ads[ad].topics for ad in members if not is_idle[ad]} or {ads[members[0]].topics}
         highest = tuple(map(max, zip(*mixes, strict=True)))
         layout = Layout(ceilings=highest) if len(mixes) > 1 else Layout(mix=highest)
-        direction = _direction(settings, edges)
+        direction = build_direction(settings, edges)
         rows = EdgeRows(groups.get(group, []), ids, direction, settings.probability, len(highest))
         recipes.append(GraphRecipe(rows, layout, members))
         sizes.append(graph_bytes(users, rows.count, layout.width(rows.width), len(mixes) > 1))
@@ -88,12 +88,8 @@ def _check_memory(engine: Engine, users: int, for_graphs: int) -> None:
         )
 
 
-def _direction(settings: "Settings", edges: Source) -> str:
-    return "both" if edges.symmetric else settings.direction
-
-
 def _ways(settings: "Settings", edges: Source) -> int:
-    return 2 if _direction(settings, edges) == "both" else 1
+    return 2 if build_direction(settings, edges) == "both" else 1
 
 
 def _check_size(what: str, count: int, most: int) -> None:

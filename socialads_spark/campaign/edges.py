@@ -3,19 +3,25 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
+from socialads_spark.campaign.bins import Bins, common_bins, in_bins
 from socialads_spark.campaign.user_ids import SeenIds, UserIndex, distinct_ids
 from socialads_spark.diffusion.layout import Edges
 from socialads_spark.errors import InputError
 from socialads_spark.sources.checks import Checked, Faults, is_list
-from socialads_spark.sources.parts import Part, TablePart, count_rows, stage_rows
+from socialads_spark.sources.parts import Part, Source, TablePart, count_rows, stage_rows
 from socialads_spark.sources.staging import StagedTable, Staging
 
+if TYPE_CHECKING:  # executors have no pydantic
+    from socialads_spark.settings import Settings
+
 BITS_AN_ID = 64  # a bitmap of no more is no larger than a list of the ids
+SURVEY_ROWS = 1 << 22  # a task
+_REVERSED = {"influences": "follows", "follows": "influences", "both": "both"}
 _COUNTS = "If these are counts or weights, give --probability weighted-cascade, or a constant."
 _TOPICS = "Give one chance for each of the topics in the ads table."
 
@@ -50,12 +56,19 @@ class SurveyEdges:
     parts: Sequence[Part]
     topics: int | None  # None leaves `p` unchecked
     stages_rows: bool
+    leaving: str | None  # the end by whose bins to sort them, which spares a large graph a pass
     staging: Staging
     result_bytes: int
 
     def __call__(self) -> Survey:
-        faults, parts = Faults(), list[Part]()
+        faults, parts, waiting = Faults(), list[Part](), list[pa.Table]()
         seen = SeenIds(BITS_AN_ID * 2 * count_rows(self.parts))
+
+        def stage_waiting() -> None:
+            if waiting:
+                rows, ad_id = pa.concat_tables(waiting), self.parts[0].ad_id
+                waiting.clear()
+                parts.append(_staged(self.staging, rows, self.leaving, ad_id))
 
         def id_columns() -> Iterator[pa.ChunkedArray]:
             with faults.gathering():
@@ -70,15 +83,42 @@ class SurveyEdges:
                         yield from ends.values()
                         chances = None if self.topics is None else _chances(rows, self.topics)
                         if not (is_staged or faults.found):
-                            table = self.staging.put(_compact(ends, chances))
-                            parts.append(CheckedPart(table, 0, len(batch), part.ad_id))
+                            compact = _compact(ends, chances)
+                            is_full = sum(map(len, waiting)) >= 2 * SURVEY_ROWS
+                            if waiting and (is_full or compact.schema != waiting[0].schema):
+                                stage_waiting()
+                            waiting.append(compact)
+                stage_waiting()
 
         ids = self.staging.put(pa.table({"id": distinct_ids(seen.unmarked(id_columns()))}))
         return Survey(self.staging.put_arrays([[seen.bits()]]), ids, parts, faults)
 
 
+@dataclass(frozen=True)
 class CheckedPart(TablePart):
     """Edges that were staged once they had passed the checks, and are of no use after building."""
+
+    bins: Bins | None = None  # of the end that they leave
+
+
+def _staged(
+    staging: Staging, rows: pa.Table, leaving: str | None, ad_id: str | None = None
+) -> CheckedPart:
+    rows, bins = in_bins(rows, leaving) if leaving else (rows, None)
+    return CheckedPart(staging.put(rows), 0, len(rows), ad_id, bins=bins)
+
+
+def stage_in_bins(staging: Staging, edges: Edges) -> CheckedPart:
+    ends = {end: pa.chunked_array([getattr(edges, end).view(np.int32)]) for end in ("src", "dst")}
+    chances = edges.chances if edges.chances.shape[1] > 1 else edges.chances[:, 0]
+    return _staged(staging, _compact(ends, chances), "src")
+
+
+def build_direction(settings: "Settings", edges: Source) -> str:
+    """Return the direction of the first graph that is built of these rows."""
+    direction = "both" if edges.symmetric else settings.direction
+    is_turned = settings.probability == "weighted-cascade"  # only dst's edges tell its share
+    return _REVERSED[direction] if is_turned else direction
 
 
 def _compact(ends: dict[str, pa.ChunkedArray], chances: np.ndarray | None) -> pa.Table:
@@ -101,7 +141,7 @@ class EdgeRows:
     """Some checked rows, and how they become edges."""
 
     parts: Sequence[Part]
-    ids: StagedTable
+    ids: StagedTable | int  # or the number of users, where the rows have their indices
     direction: str
     probability: str | float | None
     topics: int  # in each list of chances; 0 where there is one chance
@@ -120,10 +160,30 @@ class EdgeRows:
         return [replace(self, parts=parts) for parts in runs]
 
     def read(self) -> Edges:
-        (src, dst), chances = self._read(UserIndex(self.ids.load()["id"]))
+        ids = self.ids
+        index = UserIndex.of_indices(ids) if isinstance(ids, int) else UserIndex(ids.load()["id"])
+        (src, dst), chances = self._read(index)
         if self.direction == "both":
             return Edges(*map(np.concatenate, ([src, dst], [dst, src], [chances, chances])))
         return Edges(dst, src, chances) if self.direction == "follows" else Edges(src, dst, chances)
+
+    def bins(self, wanted: int) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return the user at which each bin starts, and its row in each part, if all are sorted."""
+        sorted_ = [part.bins for part in self.parts if isinstance(part, CheckedPart) and part.bins]
+        if len(sorted_) < max(len(self.parts), 1):
+            return None
+        low_bits, starts = common_bins(sorted_, wanted)
+        lowest = np.arange(starts.shape[1]) << low_bits
+        if isinstance(self.ids, int):
+            return np.append(lowest[:-1].clip(max=self.ids), self.ids), starts
+        if (ids := self.ids.load()["id"]).type != pa.int64():  # text sorts otherwise
+            return None
+        return np.r_[0, ids.to_numpy().searchsorted(lowest[1:-1]), len(ids)], starts
+
+    def between(self, starts: np.ndarray, ends: np.ndarray) -> "EdgeRows":
+        """Return the edges from these rows of the staged parts to those."""
+        spans = zip(self.used_up, starts.tolist(), (ends - starts).tolist(), strict=True)
+        return replace(self, parts=[TablePart(*span) for span in spans if span[2]])
 
     @property
     def used_up(self) -> list[StagedTable]:

@@ -1,7 +1,7 @@
 """The graphs of a run, and how each ad spreads on its own."""
 
 from collections.abc import Iterable, Sequence
-from dataclasses import dataclass, field, replace
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -13,8 +13,6 @@ from socialads_spark.diffusion.layout import Layout
 from socialads_spark.engines.base import Engine
 from socialads_spark.progress import Progress, counted
 from socialads_spark.sources.staging import StagedTable
-
-_REVERSED = {"influences": "follows", "follows": "influences", "both": "both"}
 
 
 @dataclass(frozen=True, eq=False)
@@ -59,9 +57,8 @@ class Graphs:
         self._ceilings = [recipe.layout.ceilings for recipe in recipes]
         self._turned: dict[int, Built] = {}
         builds = [Build(recipe.rows, self._users, recipe.layout) for recipe in recipes]
-        if engine.settings.probability == "weighted-cascade":  # only dst's edges tell its share
-            rows = [replace(r.rows, direction=_REVERSED[r.rows.direction]) for r in recipes]
-            builds = [Build(reverse, self._users, Layout(is_even=True)) for reverse in rows]
+        if engine.settings.probability == "weighted-cascade":  # its rows are read turned round
+            builds = [build._replace(layout=Layout(is_even=True)) for build in builds]
             first = build_all(engine, builds, progress)
             self._turned = dict(enumerate(first))
             self._built = self._turn(self._turned)

@@ -1,7 +1,8 @@
 """Building graphs on the workers, in slices, so that no task holds a large one.
 
-Some tasks sort pieces of the edges by the user that they leave. Others each lay out a range of
-users. A last one streams those slices into one file. The cuts do not change the graph.
+The edges are sorted in pieces by the bin of the user that they leave, unless the survey did that.
+Tasks then each lay out a range of users, and a last one streams those slices into one file. The
+cuts do not change the graph.
 """
 
 import itertools
@@ -13,12 +14,13 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 from numpy.typing import DTypeLike
 
+from socialads_spark.campaign.bins import BIN_BITS, by_bin
+from socialads_spark.campaign.edges import CheckedPart, EdgeRows, stage_in_bins
 from socialads_spark.diffusion.graph import NODE, graph_bytes
 from socialads_spark.diffusion.layout import (
     Dropped,
     Edges,
     Layout,
-    binned,
     lay_out,
     turned_edges,
 )
@@ -29,9 +31,9 @@ from socialads_spark.sources.staging import StagedTable, Staging, load_arrays
 
 SLICE_BYTES = 96 << 20  # of the graph; a task needs about three times that
 LEAST_SLICE_BYTES = 8 << 20  # to keep idle workers busy, slices may be this small
-# A bin is a range of users that is laid out at once, so it should fit the processor's cache. Slices
-# are cut between bins, whose number has from so few to so many bits.
-BIN_BYTES, LEAST_BIN_BITS, BIN_BITS = 2 << 20, 6, 10
+# A bin of users is laid out at once, so it should fit the processor's cache. Slices are cut between
+# bins, of which it takes a few dozen to cut them evenly.
+BIN_BYTES, FEWEST_BINS = 2 << 20, 64
 
 
 class EdgeSource(Protocol):
@@ -80,11 +82,18 @@ class Build(NamedTuple):
         source = self.source
         return graph_bytes(self.users, source.count, source.width, bool(self.layout.ceilings))
 
-    @property
-    def bin_bits(self) -> int:
-        """A user's bin is its index without so many of the lowest bits."""
-        wanted = min(max((self.size // BIN_BYTES).bit_length(), LEAST_BIN_BITS), BIN_BITS)
-        return max(0, self.users.bit_length() - wanted)
+    def bins(self) -> tuple[np.ndarray, np.ndarray] | None:
+        """Return those of `EdgeRows`, where the source is sorted by them."""
+        wanted = max(self.size // BIN_BYTES, FEWEST_BINS)
+        return self.source.bins(2 * wanted) if isinstance(self.source, EdgeRows) else None
+
+    def needs_sorting(self) -> bool:
+        """Say whether it has no bins, or one too large, as where ids crowd a part of their span."""
+        if (bins := self.bins()) is None:
+            return True
+        return bool(
+            np.diff(bins[1].sum(axis=0)).max() > SLICE_BYTES / self.size * self.source.count
+        )
 
 
 class Built(NamedTuple):
@@ -133,28 +142,26 @@ def _in_slices(wanted: Sequence[tuple[Build, int]], engine: Engine, run: Any) ->
         outcomes = run([task for own in tasks for task in own])
         return [list(itertools.islice(outcomes, len(own))) for own in tasks]
 
-    pieces = each(
-        [
-            [_SortPiece(own, build.users, build.bin_bits, staging) for own in build.source.split(n)]
-            for build, n in wanted
-        ]
-    )
-    for table in (table for build, _ in wanted for table in build.source.used_up):
-        engine.discard(table)
-    slices = each([_cut(*own, sorted, staging) for own, sorted in zip(wanted, pieces, strict=True)])
-    for piece in itertools.chain(*pieces):
-        engine.discard(piece.edges)
-    del pieces, piece
+    def discard(builds: Iterable[Build]) -> None:
+        for table in (table for build in builds for table in build.source.used_up):
+            engine.discard(table)
+
+    builds, counts = (list(own) for own in zip(*wanted, strict=True))
+    unsorted = {k: build for k, build in enumerate(builds) if build.needs_sorting()}
+    splits = [build.source.split(counts[k]) for k, build in unsorted.items()]
+    pieces = each([[_SortPiece(source, staging) for source in split] for split in splits])
+    for (k, build), parts in zip(unsorted.items(), pieces, strict=True):
+        topics = build.source.width * (build.source.width > 1)
+        builds[k] = build._replace(source=EdgeRows(parts, build.users, "influences", None, topics))
+    discard(unsorted.values())
+    slices = each([_cut(*own, staging) for own in zip(builds, counts, strict=True)])
+    discard(builds)
+    builds = pieces = parts = []  # they may be in memory
     widths = [build.layout.width(build.source.width) for build, _ in wanted]
     built = list(run([_Join(*own, staging) for own in zip(slices, widths, strict=True)]))
     for array in (array for own in itertools.chain(*slices) for array in own.arrays):
         engine.discard(array)
     return built
-
-
-class _Piece(NamedTuple):
-    edges: StagedTable
-    starts: np.ndarray  # of each bin of users
 
 
 class _Slice(NamedTuple):
@@ -163,22 +170,21 @@ class _Slice(NamedTuple):
     dropped: Dropped
 
 
-def _cut(build: Build, count: int, pieces: list[_Piece], staging: Staging) -> list["_LayOutSlice"]:
+def _cut(build: Build, count: int, staging: Staging) -> list["_LayOutSlice"]:
     """Ranges of about equal size, however the edges are spread over the users."""
-    starts = np.sum([piece.starts for piece in pieces], axis=0)
-    sizes = starts + (np.arange(len(starts)) << build.bin_bits)
+    source, bins = build.source, build.bins()
+    assert bins and isinstance(source, EdgeRows)
+    firsts, starts = bins
+    sizes = starts.sum(axis=0) + firsts
     inner = np.searchsorted(sizes, np.arange(1, count) * sizes[-1] / count).tolist()
-    firsts = np.minimum(np.arange(len(starts)) << build.bin_bits, build.users).tolist()
     return [
         _LayOutSlice(
-            [_Piece(piece.edges, piece.starts[begin : end + 1]) for piece in pieces],
-            firsts[begin : end + 1],
-            build.users,
-            build.source.width,
-            build.layout,
+            build._replace(source=source.between(starts[:, begin], starts[:, end])),
+            np.diff(starts[:, begin : end + 1]),
+            firsts[begin : end + 1].tolist(),
             staging,
         )
-        for begin, end in itertools.pairwise(sorted({0, *inner, len(starts) - 1}))
+        for begin, end in itertools.pairwise(sorted({0, *inner, len(firsts) - 1}))
     ]
 
 
@@ -198,49 +204,28 @@ class _BuildWhole:
 @dataclass(frozen=True)
 class _SortPiece:
     source: EdgeSource
-    users: int
-    bin_bits: int
     staging: Staging
     result_bytes = 8 << BIN_BITS
 
-    def __call__(self) -> _Piece:
-        bins = ((self.users - 1) >> self.bin_bits) + 1
-        edges, starts = binned(self.source.read(), self.bin_bits, bins)
-        return _Piece(self.staging.put_arrays([[own] for own in edges]), starts)
+    def __call__(self) -> CheckedPart:
+        return stage_in_bins(self.staging, self.source.read())
 
 
 @dataclass(frozen=True)
 class _LayOutSlice:
-    pieces: Sequence[_Piece]  # with the starts of this slice's bins
-    firsts: Sequence[int]  # the user at which each of those starts, and the last one's end
-    population: int
-    width: int
-    layout: Layout
+    build: Build  # with this slice's edges
+    counts: np.ndarray  # [pieces, bins]; of those, in their order
+    firsts: Sequence[int]  # the user at which each bin starts, and the last one's end
     staging: Staging
     result_bytes = 0
 
     def __call__(self) -> _Slice:
-        bins = zip(self._gather(), itertools.pairwise(self.firsts), strict=True)
-        laid = [lay_out(own, range(*users), self.population, self.layout) for own, users in bins]
+        (source, population, layout), ranges = self.build, itertools.pairwise(self.firsts)
+        bins = zip(by_bin(source.read(), self.counts), ranges, strict=True)
+        laid = [lay_out(edges, range(*users), population, layout) for edges, users in bins]
         nodes, *others = zip(*(graph for graph, _ in laid), strict=True)
         arrays = [self.staging.put_arrays([own]) for own in (_joined(nodes), *others)]
         return _Slice(arrays, sum(graph.edges for graph, _ in laid), _total(d for _, d in laid))
-
-    def _gather(self) -> list[Edges]:
-        """Return each bin's edges. The pieces are opened one at a time, as they may be remote."""
-        counts = np.diff([piece.starts for piece in self.pieces])  # [pieces, bins]
-        ends, bins = np.cumsum(counts, axis=0), list[Edges]()
-        for count in ends[-1].tolist():
-            chances = np.empty((count, self.width), np.float32)
-            bins.append(Edges(np.empty(count, np.uint32), np.empty(count, np.uint32), chances))
-        for number in np.flatnonzero(counts.any(axis=1)):
-            table, starts = self.pieces[number]
-            src, dst, chances = load_arrays(table, np.uint32, np.uint32, np.float32)
-            columns = (src, dst, chances.reshape(-1, self.width))
-            for k, end in enumerate(ends[number].tolist()):
-                for into, column in zip(bins[k], columns, strict=True):
-                    into[end - counts[number, k] : end] = column[starts[k] : starts[k + 1]]
-        return bins
 
 
 @dataclass(frozen=True)

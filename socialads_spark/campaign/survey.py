@@ -7,7 +7,13 @@ import numpy as np
 import pyarrow as pa
 
 from socialads_spark.campaign.ads import Ad, ad_ids, usual_length
-from socialads_spark.campaign.edges import SplitByAd, SurveyEdges, in_runs
+from socialads_spark.campaign.edges import (
+    SURVEY_ROWS,
+    SplitByAd,
+    SurveyEdges,
+    build_direction,
+    in_runs,
+)
 from socialads_spark.campaign.user_ids import distinct_ids, graph_users
 from socialads_spark.engines.base import Engine
 from socialads_spark.progress import name_some
@@ -23,7 +29,6 @@ from socialads_spark.sources.spellings import find_ids
 from socialads_spark.sources.staging import load_arrays
 
 EdgeGroups = dict[str | None, list[Part]]  # by ad id; None for edges that all ads share
-SURVEY_ROWS = 1 << 22  # a task
 
 
 def group_edges(engine: Engine, edges: Source, faults: Faults) -> EdgeGroups:
@@ -72,11 +77,18 @@ def survey_edges(
     is_compact = engine.holds_graphs and pa.types.is_integer(edges.types["src"])
     stages_rows = staging.folder is not None or is_compact
     runs = [(ad, parts) for ad, group in groups.items() for parts in in_runs(group, SURVEY_ROWS)]
+    end = {"influences": "src", "follows": "dst"}.get(build_direction(engine.settings, edges))
+    leaving = {ad: end if count_rows(group) > SURVEY_ROWS else None for ad, group in groups.items()}
     tasks = [
         SurveyEdges(
-            parts, checked, stages_rows, staging, engine.unstaged_bytes(4 * count_rows(parts))
+            parts,
+            checked,
+            stages_rows,
+            leaving[ad],
+            staging,
+            engine.unstaged_bytes(4 * count_rows(parts)),
         )
-        for _, parts in runs
+        for ad, parts in runs
     ]
     surveyed: EdgeGroups = {ad: [] for ad in groups}
     seen = np.empty(0, np.uint8)

@@ -104,6 +104,13 @@ class UserIndex:
             if not self._is_unbroken and self._high - self._low < DENSE * len(ids):
                 self._words = _ranked_bits(ids.to_numpy() - self._low)
 
+    @staticmethod
+    def of_indices(users: int) -> "UserIndex":
+        """Return one that only finds, in a column that has indices already."""
+        index = UserIndex(pa.chunked_array([[0]]))
+        index._high = users - 1
+        return index
+
     @property
     def is_dense(self) -> bool:
         """If not, each call of `find` hashes all the ids: give it many at once."""

@@ -95,16 +95,6 @@ def turned_edges(graph: Graph, users: range) -> Edges:
     return Edges(graph.slots["target"][rows], np.repeat(owners, np.diff(starts)), chances)
 
 
-def binned(edges: Edges, bits: int, bins: int) -> tuple[Edges, np.ndarray]:
-    """Return the edges in the order of `src >> bits`, and where each of those bins starts."""
-    given = Edges(*map(as_input, edges, (np.uint32, np.uint32, np.float32)))
-    if len(given.src) and given.src.max() >> bits >= bins:
-        raise IndexError("a user has no bin")
-    moved, starts = Edges(*map(np.empty_like, given)), np.zeros(bins + 2, np.int64)
-    _move_to_bins(given, bits, moved, starts)
-    return moved, starts[:-1]
-
-
 def _sort_rows(starts: np.ndarray, order: np.ndarray, dst: np.ndarray) -> np.ndarray:
     """Sort each row of `order` by `dst`, and return the targets in that order."""
     keys, is_left = np.empty(len(order), np.uint64), np.empty(len(starts) - 1, np.bool_)
@@ -144,20 +134,6 @@ def _counting_sort(keys: np.ndarray, order: np.ndarray, starts: np.ndarray) -> N
             prefetch(order, starts[keys[i + 16] + 1])
         order[starts[keys[i] + 1]] = i
         starts[keys[i] + 1] += 1
-
-
-@kernel
-def _move_to_bins(given: Edges, bits: int, moved: Edges, starts: np.ndarray) -> None:
-    """Do a counting sort that moves the edges themselves, as few bins all stay in the cache."""
-    for src in given.src:
-        starts[(src >> bits) + 2] += 1
-    accumulate(starts)
-    for i in range(len(given.src)):
-        cursor = (given.src[i] >> bits) + 1
-        at, starts[cursor] = starts[cursor], starts[cursor] + 1
-        moved.src[at], moved.dst[at] = given.src[i], given.dst[i]
-        for topic in range(given.chances.shape[1]):
-            moved.chances[at, topic] = given.chances[i, topic]
 
 
 @kernel

@@ -6,7 +6,7 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from socialads_spark.campaign import slices
+from socialads_spark.campaign import slices, survey
 from socialads_spark.campaign.graphs import Graphs
 from socialads_spark.campaign.reading import read_campaign
 from socialads_spark.engines.base import Engine
@@ -45,10 +45,45 @@ def test_slices_join_to_the_whole_graph(settings, slice_bytes, tmp_path, monkeyp
     assert whole[1]["self_loops"] and whole[1]["repeated_edges"]
 
     monkeypatch.setattr(slices, "SLICE_BYTES", slice_bytes)
-    monkeypatch.setattr(slices, "BIN_BITS", 6)
     assert graphs_of(tables, Staging(), **settings) == whole
     removed = []
     monkeypatch.setattr(Engine, "discard", lambda _, table: removed.append(discard(table)))
     assert graphs_of(tables, Staging(Location.parse(tmp_path)), **settings) == whole
     assert len(removed) > 12
     assert len(list(tmp_path.glob("*.arrow"))) <= 3  # the graph each way, and the survey's ids
+
+
+@pytest.mark.parametrize(
+    ("first_ids", "other_users", "settings", "is_sorted_again"),
+    [
+        ((0, 0, 0), [], {}, False),
+        ((0, 700, 40), [-5, 9_000], {"direction": "follows"}, False),
+        ((0, 0, 0), [], {"probability": "weighted-cascade"}, False),
+        ((0, 0, 0), [], {"direction": "both"}, True),
+        ((2**30, 2**30, 2**30), [], {}, True),
+        ((0, 2**40, 0), [], {}, True),
+        ((0, -9, 0), [], {}, True),
+    ],
+)
+def test_the_survey_sorts_a_large_table_where_its_ids_allow(
+    first_ids, other_users, settings, is_sorted_again, tmp_path, monkeypatch
+):
+    rng, ids = np.random.default_rng(1), set(other_users)
+    for part, first in enumerate(first_ids):
+        src, dst = first + 3 * rng.integers(200 * (part + 1), size=(2, 2000))
+        rows = pa.table({"src": src, "dst": dst, "p": rng.random(2000)})
+        saved(rows, tmp_path / f"edges/{part}.parquet")
+        ids |= {*src.tolist(), *dst.tolist()}
+    tables = {
+        "edges": tmp_path / "edges",
+        "ads": pa.table({"ad_id": ["a"], "budget": [5], "cpe": [1]}),
+        "users": pa.table({"user_id": list(ids), "attention": [1] * len(ids)}),
+    }
+    whole = graphs_of(tables, Staging(), **settings)
+
+    sorted_, sort = [], slices._SortPiece.__call__
+    monkeypatch.setattr(slices._SortPiece, "__call__", lambda s: sorted_.append(s) or sort(s))
+    monkeypatch.setattr(slices, "SLICE_BYTES", 10_000)
+    monkeypatch.setattr(survey, "SURVEY_ROWS", 2000)
+    assert graphs_of(tables, Staging(Location.parse(tmp_path)), **settings) == whole
+    assert any(isinstance(task.source, slices.EdgeRows) for task in sorted_) == is_sorted_again

@@ -98,6 +98,8 @@ class SparkStore:
                 self._spark.sql(f"DELETE FROM {name} WHERE false")
 
     def schema(self, table: str) -> pa.Schema | None:
+        if self.local_folder and not os.path.lexists(self.local_folder / table):
+            return None  # Spark takes a tenth of a second to say so
         with spark_errors(InputError, f"Cannot open `{table}` at {self}: ", self._place.secrets):
             try:
                 return arrow_schema(self._place.load(table).schema)
