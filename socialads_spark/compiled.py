@@ -8,7 +8,8 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import cgutils, compiler, config, event, types
+from numba.core import caching, cgutils, compiler, config, event, types
+from numba.core.runtime import rtsys
 from numba.extending import intrinsic
 
 from socialads_spark.kernel_cache import with_lasting_source
@@ -64,6 +65,15 @@ class _Compiler(compiler.Compiler):
             config.OPT, config.LOOP_VECTORIZE = usual
 
 
+class _Cache(caching.FunctionCache):
+    """Load machine code without first importing all of numba's compiler, which takes 0.3 s."""
+
+    def load_overload(self, signature: Any, context: Any) -> Any:
+        rtsys.initialize(context)
+        with self._guard_against_spurious_io_errors():
+            return self._load_overload(signature, context)
+
+
 # No fastmath: results must not depend on the processor that runs a task.
 _OPTIONS = {"error_model": "numpy", "no_cfunc_wrapper": True, "pipeline_class": _Compiler}
 
@@ -78,7 +88,8 @@ def kernel(function: Function, makes_arrays: bool = False) -> Function:
     compiled = None
     if lasting := with_lasting_source(function):
         with suppress(RuntimeError):  # no cache folder is writable
-            compiled = numba.njit(cache=True, **options)(lasting)
+            compiled = numba.njit(**options)(lasting)
+            compiled._cache = _Cache(lasting)
     compiled = compiled or numba.njit(**options)(function)
     # A task names it, as numba would send its code, and each executor compile that in every run.
     compiled.__reduce_ex__ = lambda protocol: function.__name__
