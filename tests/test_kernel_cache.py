@@ -1,6 +1,7 @@
 """Kernels are compiled once, also where each process has its own install or only a zip."""
 
 import os
+import pickle
 import shutil
 import subprocess
 import sys
@@ -9,6 +10,7 @@ from pathlib import Path
 import pytest
 
 import socialads_spark
+from socialads_spark.diffusion import layout
 
 PACKAGE = Path(socialads_spark.__file__).parent
 SORTS = """
@@ -62,6 +64,14 @@ def test_a_change_in_a_helpers_file_compiles_its_callers_anew(tmp_path):
     with (folder / PACKAGE.name / "diffusion/graph.py").open("a") as file:
         file.write("# changed\n")
     assert sorts(folder, NUMBA_CACHE_DIR=tmp_path / "cache") == "compiled"
+
+
+def test_a_kernel_that_travels_in_a_task_keeps_its_cache(tmp_path):
+    (tmp_path / "task").write_bytes(pickle.dumps(layout._counting_sort))
+    program = "import pickle; print(pickle.load(open('task', 'rb')).stats.cache_path)"
+    assert python(tmp_path, "-c", program, NUMBA_CACHE_DIR=tmp_path).stdout.startswith(
+        str(tmp_path)
+    )
 
 
 @pytest.mark.slow

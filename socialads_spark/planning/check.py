@@ -99,6 +99,16 @@ def is_worse_than_none(wave: Wave, ad: int, known: Estimate) -> bool:
     return bool(is_final and known.spread.miss(left) > aims.pending[ad].miss(left))
 
 
+def expected_miss(wave: Wave, estimates: Mapping[int, Estimate], errors: float) -> float:
+    """Return a single campaign's expected miss in money, plus so many of its standard errors."""
+    aims, miss, variance = wave.aims, 0.0, 0.0
+    for ad, known in estimates.items():
+        left, spread = aims.gaps[ad] + aims.coming[ad], known.spread
+        miss += aims.cpe[ad] * min(spread.miss(left), aims.pending[ad].miss(left))
+        variance += aims.cpe[ad] ** 2 * spread.variance / spread.trials
+    return miss + errors * math.sqrt(variance)
+
+
 def _carried(wave: Wave, ad: int, pick: Pick, known: Estimate | None) -> Estimate:
     """Carry what was known of an ad over to its new seeds."""
     if known is None:

@@ -1,5 +1,6 @@
 """The sampling and the sweeps that workers do. `name` names a task's random stream."""
 
+import math
 from contextlib import closing
 from dataclasses import dataclass
 from functools import partial
@@ -73,7 +74,8 @@ class Sweep:
     """Return what each user brings once engaged: its certainty equivalents, and last its mean.
 
     Sweeps would let a viral cascade grow without end. A pilot from the best users shows how large
-    one really gets, and adding 1 / that to each 1 / scale levels them off there.
+    one really gets, and adding 1 / that to each 1 / scale levels them off there. That alone
+    would make the largest look free of risk, so no user's is less than the pilot's.
     """
 
     graph: StagedTable
@@ -90,26 +92,33 @@ class Sweep:
     def run_on(self, workers: Workers) -> np.ndarray:
         with closing(Branching(workers, self.view)) as branching:
             worth, onward = branching.means(ceiling=min(self.ceiling, 100.0 * workers.users))
-            blocks, most = onward, float(workers.users)
+            blocks, caps = onward, np.array([workers.users])
             if len(self.scales):
-                (most,) = workers.run([partial(_largest_cascade, self.view, self.name, worth)])
-                most = max(most, self.scales[-1] / 4)
+                (sizes,) = workers.run([partial(_largest_cascades, self.view, self.name, worth)])
+                most = max(np.average(sizes, weights=sizes), self.scales[-1] / 4)
                 scales = 1 / (np.append(1 / self.scales, 0) + 1 / most)
+                caps = most * np.append([_sure_share(sizes, scale) for scale in self.scales], 1)
                 blocks = branching.certainty_equivalents(scales)
             figures = joined(blocks)
             branching.release([*worth, *onward, *blocks])
         if not len(self.scales):
             figures = 1 + figures / (1 + figures / self.ceiling)
-        return np.minimum(figures, np.float32(most), out=figures)
+        return np.minimum(figures, caps.astype(np.float32), out=figures)
 
 
-def _largest_cascade(view: AdView, name: Name, means: list, graph: Graph, _: Hold) -> float:
+def _sure_share(sizes: np.ndarray, scale: float) -> float:
+    """Return the certainty equivalent of these outcomes, as a share of their mean."""
+    beyond_least = math.fsum(math.exp(-size / scale) for size in sizes - sizes.min()) / len(sizes)
+    return (sizes.min() - scale * math.log(beyond_least)) / sizes.mean()
+
+
+def _largest_cascades(view: AdView, name: Name, means: list, graph: Graph, _: Hold) -> np.ndarray:
     worth = joined(means)[:, 0]
     fanout = (graph.nodes["rate"] + graph.nodes["strong"])[:-1] * (worth > 0)
     hubs = np.unique([_highest(rank) for rank in (worth, fanout)])
-    pilot = simulate_cascades(graph, hubs, np.ones(len(hubs)), LANES, stream(*name), view)
-    sizes = pilot.sizes + 1.0
-    return float(np.average(sizes, weights=sizes))
+    return (
+        simulate_cascades(graph, hubs, np.ones(len(hubs)), LANES, stream(*name), view).sizes + 1.0
+    )
 
 
 def _highest(rank: np.ndarray) -> np.ndarray:

@@ -7,6 +7,7 @@ import pytest
 
 from socialads_spark import InputError, allocate, evaluate
 from socialads_spark.campaign import survey
+from socialads_spark.campaign.user_ids import UserIndex
 from socialads_spark.sources.parts import FilePart
 
 ADS = pa.table({"ad_id": ["a"], "budget": [100], "cpe": [1]})
@@ -34,3 +35,14 @@ def test_empty_lists_of_chances_are_refused(tmp_path):
     pq.write_table(pa.table({"src": [1], "dst": [2], "p": chances}), tmp_path / "edges.parquet")
     with pytest.raises(InputError, match="column `topics` is missing"):
         allocate(tmp_path / "edges.parquet", ADS, engine="local")
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_ids_with_gaps_are_found_at_their_ranks(seed):
+    rng = np.random.default_rng(seed)
+    low, span = int(rng.integers(-(2**40), 2**40)), int(rng.integers(40, 400))
+    ids = (low + np.flatnonzero(rng.random(span) < rng.uniform(0.3, 0.99))).tolist()
+    index, asked = UserIndex(pa.chunked_array([ids])), range(ids[0], ids[-1] + 1)
+    assert index.is_dense
+    found = index.find(pa.chunked_array([list(asked)]))
+    assert found.tolist() == [ids.index(id_) if id_ in ids else -1 for id_ in asked]

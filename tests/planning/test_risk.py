@@ -5,6 +5,7 @@ import pyarrow as pa
 import pytest
 
 from socialads_spark import InputError, allocate, evaluate
+from socialads_spark.planning.select import Selector
 from tests.support.campaigns import World, campaign, log, seeds_of, star, statuses
 from tests.support.exact import random_tiny, size_chances
 from tests.support.graphs import social_edges
@@ -103,3 +104,34 @@ def test_a_penalty_is_paid_where_it_buys_a_smaller_miss():
 def test_only_fit_plans_for_risk():
     with pytest.raises(InputError, match="--algorithm paper plans for the average"):
         allocate(*campaign(LOTTERY, [11.0]), algorithm="paper", objective="risk")
+
+
+def test_a_giant_cascade_is_not_taken_for_a_sure_thing():
+    edges = [*social_edges(2, 2000, 30_000, p=0.15), *star(0, range(1, 60))]
+    giant = evaluate(*campaign(edges, [1000.0]), log([0])).ad_results["engagements"][0].as_py()
+    alone = pa.table({"user_id": range(2000, 5000), "attention": [1] * 3000})
+    result = allocate(*campaign(edges, [float(round(giant))]), alone, objective="risk")
+    assert result.run["expected_miss"] < 0.005 * giant  # so many users who are alone would be exact
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_a_last_wave_ends_no_worse_than_a_plan_that_it_checked(seed, monkeypatch):
+    """Every draft after the first is spoilt, as ads that compete for few seeds can spoil it."""
+    rounds, select = [], Selector.select
+
+    def spoilt(selector, ratings, known):
+        picks = select(selector, ratings, known)
+        rounds.append(picks)
+        if len(rounds) == 1:
+            return picks
+        selector.plan.clear(picks)
+        return {ad: selector._pick(ad, known.get(ad)) for ad in picks}
+
+    monkeypatch.setattr(Selector, "select", spoilt)
+    tables = campaign(social_edges(seed, 2000, 10_000, strength=0.3), [300.0, 200.0])
+    result = allocate(*tables, max_seeds=100, objective="risk")
+    assert len(rounds) > 1
+    assert result.ad_results["seeds"].to_pylist() == [
+        len(pick.seeds) for pick in rounds[0].values()
+    ]
+    assert result.run["seeds"] == 100
