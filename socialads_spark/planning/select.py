@@ -11,6 +11,7 @@ from socialads_spark.planning.check import Estimate, Goal, Pick, next_goal
 from socialads_spark.planning.wave import Wave
 from socialads_spark.selection.baselines import fill_in_order
 from socialads_spark.selection.draft import draft, is_short
+from socialads_spark.selection.greedy import NOTHING
 from socialads_spark.selection.local_search import LocalSearch, Misses, attempt, refit
 from socialads_spark.selection.paper import algorithm_2, algorithm_4
 from socialads_spark.selection.plan import Plan
@@ -119,10 +120,11 @@ class Selector:
         plan, coverage = self.plan, self.plan.coverages[ad]
         seeds, gains = coverage.best_first()
         rated = changed = coverage.engagements
-        if known:  # a seed gains nothing, so the gains of the earlier ones are what was dropped
+        if known and np.array_equal(np.sort(seeds), np.sort(known.pick.seeds)):
+            changed = 0.0
+        elif known:  # a seed gains nothing, so the gains of the earlier ones are what was dropped
             dropped = float(coverage.gains(known.pick.seeds).clip(0).sum())
-            is_same = not dropped and len(seeds) == len(known.pick.seeds)
-            changed = 0.0 if is_same else dropped + abs(rated - known.pick.rated + dropped)
+            changed = max(dropped + abs(rated - known.pick.rated + dropped), NOTHING)
         seeds = seeds if self._algorithm == "fit" else coverage.seeds
         goal = Goal(float(plan.terms[ad]["aim"]), float(plan.terms[ad]["slack"]), self._scales[ad])
         shortfall = plan.gap(ad) * is_short(plan, ad)
