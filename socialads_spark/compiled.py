@@ -85,12 +85,11 @@ def kernel(function: Function, makes_arrays: bool = False) -> Function:
     to compile and to run.
     """
     options = _OPTIONS | {"nogil": True, "_nrt": makes_arrays}
-    compiled = None
-    if lasting := with_lasting_source(function):
+    lasting = with_lasting_source(function)
+    compiled = numba.njit(**options)(lasting or function)
+    if lasting:
         with suppress(RuntimeError):  # no cache folder is writable
-            compiled = numba.njit(**options)(lasting)
             compiled._cache = _Cache(lasting)
-    compiled = compiled or numba.njit(**options)(function)
     # A task names it, as numba would send its code, and each executor compile that in every run.
     compiled.__reduce_ex__ = lambda protocol: function.__name__
     return compiled

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, NamedTuple
 from socialads_spark.campaign.ads import Ad
 from socialads_spark.campaign.edges import EdgeRows, build_direction
 from socialads_spark.campaign.survey import EdgeGroups
+from socialads_spark.campaign.user_ids import UserIndex
 from socialads_spark.diffusion.graph import graph_bytes
 from socialads_spark.diffusion.layout import Layout
 from socialads_spark.engines.base import Engine
@@ -48,11 +49,11 @@ def plan_graphs(
     ads: Sequence[Ad],
     is_idle: Sequence[bool],
     ids: StagedTable,
-    users: int,
+    index: UserIndex,
     progress: Progress,
 ) -> list[GraphRecipe]:
     """Plan one graph for each group of edges, which serves the topics of all but the idle ads."""
-    settings = engine.settings
+    settings, users, light = engine.settings, len(index.ids), index.for_tasks(engine.staging)
     _check_size("users", users, MOST_USERS)
     if edges.symmetric and settings.direction != "both":
         progress.note("edges: the file says that it is symmetric, so each row counts both ways.")
@@ -67,7 +68,9 @@ def plan_graphs(
         highest = tuple(map(max, zip(*mixes, strict=True)))
         layout = Layout(ceilings=highest) if len(mixes) > 1 else Layout(mix=highest)
         direction = build_direction(settings, edges)
-        rows = EdgeRows(groups.get(group, []), ids, direction, settings.probability, len(highest))
+        rows = EdgeRows(
+            groups.get(group, []), ids, light, direction, settings.probability, len(highest)
+        )
         recipes.append(GraphRecipe(rows, layout, members))
         sizes.append(graph_bytes(users, rows.count, layout.width(rows.width), len(mixes) > 1))
     engine.check_graph_size(max(sizes))

@@ -1,97 +1,33 @@
-"""Checking edge rows and reading them as arrays, on the workers."""
+"""Staging checked edge rows, and reading them as arrays, on the workers."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, NamedTuple
+from typing import TYPE_CHECKING, cast
 
 import numpy as np
 import pyarrow as pa
 
 from socialads_spark.campaign.bins import Bins, common_bins, in_bins
-from socialads_spark.campaign.user_ids import SeenIds, UserIndex, distinct_ids
+from socialads_spark.campaign.user_ids import UserIndex
 from socialads_spark.diffusion.layout import Edges
 from socialads_spark.errors import InputError
 from socialads_spark.sources.checks import Checked, Faults, is_list
-from socialads_spark.sources.parts import Part, Source, TablePart, count_rows, stage_rows
+from socialads_spark.sources.parts import Part, Source, TablePart, count_rows
 from socialads_spark.sources.staging import StagedTable, Staging
 
 if TYPE_CHECKING:  # executors have no pydantic
     from socialads_spark.settings import Settings
 
-BITS_AN_ID = 64  # a bitmap of no more is no larger than a list of the ids
-SURVEY_ROWS = 1 << 22  # a task
 _REVERSED = {"influences": "follows", "follows": "influences", "both": "both"}
 _COUNTS = "If these are counts or weights, give --probability weighted-cascade, or a constant."
 _TOPICS = "Give one chance for each of the topics in the ads table."
 
 
-def _chances(rows: Checked, topics: int) -> np.ndarray:
+def checked_chances(rows: Checked, topics: int) -> np.ndarray:
     if is_list(rows.rows["p"].type):
         return rows.lists("p", topics, _TOPICS)
     return rows.numbers("p", most=1, remedy=f"Give a chance from 0 to 1. {_COUNTS}")
-
-
-@dataclass(frozen=True)
-class SplitByAd:
-    part: Part
-    staging: Staging
-    result_bytes: int
-
-    def __call__(self) -> list[TablePart]:
-        return stage_rows(self.part.batches(), self.staging)
-
-
-class Survey(NamedTuple):
-    bits: StagedTable  # of `SeenIds`
-    ids: StagedTable  # those that have no bit
-    parts: list[Part]  # from which to read the same edges next
-    faults: Faults
-
-
-@dataclass(frozen=True)
-class SurveyEdges:
-    """Check some edges, list their users, and stage the rows, so that no file is read twice."""
-
-    parts: Sequence[Part]
-    topics: int | None  # None leaves `p` unchecked
-    stages_rows: bool
-    leaving: str | None  # the end by whose bins to sort them, which spares a large graph a pass
-    staging: Staging
-    result_bytes: int
-
-    def __call__(self) -> Survey:
-        faults, parts, waiting = Faults(), list[Part](), list[pa.Table]()
-        seen = SeenIds(BITS_AN_ID * 2 * count_rows(self.parts))
-
-        def stage_waiting() -> None:
-            if waiting:
-                rows, ad_id = pa.concat_tables(waiting), self.parts[0].ad_id
-                waiting.clear()
-                parts.append(_staged(self.staging, rows, self.leaving, ad_id))
-
-        def id_columns() -> Iterator[pa.ChunkedArray]:
-            with faults.gathering():
-                for part in self.parts:
-                    is_staged = isinstance(part, TablePart) or not self.stages_rows
-                    parts.extend([part] * is_staged)
-                    for batch in part.batches():
-                        rows, ends = Checked("edges", batch, faults, part.ad_id), {}
-                        for end in ("src", "dst"):
-                            with faults.gathering():
-                                ends[end] = rows.user_ids(end)
-                        yield from ends.values()
-                        chances = None if self.topics is None else _chances(rows, self.topics)
-                        if not (is_staged or faults.found):
-                            compact = _compact(ends, chances)
-                            is_full = sum(map(len, waiting)) >= 2 * SURVEY_ROWS
-                            if waiting and (is_full or compact.schema != waiting[0].schema):
-                                stage_waiting()
-                            waiting.append(compact)
-                stage_waiting()
-
-        ids = self.staging.put(pa.table({"id": distinct_ids(seen.unmarked(id_columns()))}))
-        return Survey(self.staging.put_arrays([[seen.bits()]]), ids, parts, faults)
 
 
 @dataclass(frozen=True)
@@ -101,7 +37,7 @@ class CheckedPart(TablePart):
     bins: Bins | None = None  # of the end that they leave
 
 
-def _staged(
+def stage_checked(
     staging: Staging, rows: pa.Table, leaving: str | None, ad_id: str | None = None
 ) -> CheckedPart:
     rows, bins = in_bins(rows, leaving) if leaving else (rows, None)
@@ -111,7 +47,7 @@ def _staged(
 def stage_in_bins(staging: Staging, edges: Edges) -> CheckedPart:
     ends = {end: pa.chunked_array([getattr(edges, end).view(np.int32)]) for end in ("src", "dst")}
     chances = edges.chances if edges.chances.shape[1] > 1 else edges.chances[:, 0]
-    return _staged(staging, _compact(ends, chances), "src")
+    return stage_checked(staging, compacted(ends, chances), "src")
 
 
 def build_direction(settings: "Settings", edges: Source) -> str:
@@ -121,7 +57,7 @@ def build_direction(settings: "Settings", edges: Source) -> str:
     return _REVERSED[direction] if is_turned else direction
 
 
-def _compact(ends: dict[str, pa.ChunkedArray], chances: np.ndarray | None) -> pa.Table:
+def compacted(ends: dict[str, pa.ChunkedArray], chances: np.ndarray | None) -> pa.Table:
     columns = dict(ends)
     for name, ids in ends.items():
         if ids.type == pa.int64():
@@ -141,7 +77,8 @@ class EdgeRows:
     """Some checked rows, and how they become edges."""
 
     parts: Sequence[Part]
-    ids: StagedTable | int  # or the number of users, where the rows have their indices
+    ids: StagedTable | None  # None where the rows have the users' indices
+    index: UserIndex | None  # of those, unless each task must make its own
     direction: str
     probability: str | float | None
     topics: int  # in each list of chances; 0 where there is one chance
@@ -160,25 +97,24 @@ class EdgeRows:
         return [replace(self, parts=parts) for parts in runs]
 
     def read(self) -> Edges:
-        ids = self.ids
-        index = UserIndex.of_indices(ids) if isinstance(ids, int) else UserIndex(ids.load()["id"])
+        index = self.index or UserIndex(cast(StagedTable, self.ids).load()["id"])
         (src, dst), chances = self._read(index)
         if self.direction == "both":
             return Edges(*map(np.concatenate, ([src, dst], [dst, src], [chances, chances])))
         return Edges(dst, src, chances) if self.direction == "follows" else Edges(src, dst, chances)
 
-    def bins(self, wanted: int) -> tuple[np.ndarray, np.ndarray] | None:
+    def bins(self, wanted: int, users: int) -> tuple[np.ndarray, np.ndarray] | None:
         """Return the user at which each bin starts, and its row in each part, if all are sorted."""
         sorted_ = [part.bins for part in self.parts if isinstance(part, CheckedPart) and part.bins]
         if len(sorted_) < max(len(self.parts), 1):
             return None
         low_bits, starts = common_bins(sorted_, wanted)
-        lowest = np.arange(starts.shape[1]) << low_bits
-        if isinstance(self.ids, int):
-            return np.append(lowest[:-1].clip(max=self.ids), self.ids), starts
-        if (ids := self.ids.load()["id"]).type != pa.int64():  # text sorts otherwise
-            return None
-        return np.r_[0, ids.to_numpy().searchsorted(lowest[1:-1]), len(ids)], starts
+        lowest = np.arange(1, starts.shape[1] - 1) << low_bits
+        if self.ids is not None:
+            if (ids := self.ids.load()["id"]).type != pa.int64():  # text sorts otherwise
+                return None
+            lowest = ids.to_numpy().searchsorted(lowest)
+        return np.r_[0, lowest.clip(max=users), users], starts
 
     def between(self, starts: np.ndarray, ends: np.ndarray) -> "EdgeRows":
         """Return the edges from these rows of the staged parts to those."""
@@ -200,7 +136,7 @@ class EdgeRows:
                 if read + len(batch) > count:
                     raise _changed()
                 if self.probability is None:
-                    chances = _chances(rows, self.topics)
+                    chances = checked_chances(rows, self.topics)
                     p[read : read + len(batch)] = chances.reshape(len(batch), self.width)
                 read += len(batch)
                 for columns, name in zip(waiting, ("src", "dst"), strict=True):

@@ -153,7 +153,7 @@ def read_campaign(engine: Engine, tables: Mapping[str, Any], progress: Progress)
         not (ad.budget or given or len(engaged)) or ad.terms.has_ended(clock)
         for ad, engaged in zip(ads, flight.engaged, strict=True)
     ]
-    recipes = plan_graphs(engine, edges, groups, ads, is_idle, staged_ids, len(index.ids), progress)
+    recipes = plan_graphs(engine, edges, groups, ads, is_idle, staged_ids, index, progress)
     inputs = {
         name: {"delta_version": None, **source.about, "rows": count_rows(source.parts)}
         for name, source in sources.items()

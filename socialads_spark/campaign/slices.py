@@ -7,7 +7,7 @@ cuts do not change the graph.
 
 import itertools
 import math
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any, NamedTuple, Protocol
 
@@ -16,6 +16,7 @@ from numpy.typing import DTypeLike
 
 from socialads_spark.campaign.bins import BIN_BITS, by_bin
 from socialads_spark.campaign.edges import CheckedPart, EdgeRows, stage_in_bins
+from socialads_spark.campaign.user_ids import UserIndex
 from socialads_spark.diffusion.graph import NODE, graph_bytes
 from socialads_spark.diffusion.layout import (
     Dropped,
@@ -34,6 +35,8 @@ LEAST_SLICE_BYTES = 8 << 20  # to keep idle workers busy, slices may be this sma
 # A bin of users is laid out at once, so it should fit the processor's cache. Slices are cut between
 # bins, of which it takes a few dozen to cut them evenly.
 BIN_BYTES, FEWEST_BINS = 2 << 20, 64
+
+_Run = Callable[[Sequence[Any]], Iterator[Any]]
 
 
 class EdgeSource(Protocol):
@@ -84,16 +87,15 @@ class Build(NamedTuple):
 
     def bins(self) -> tuple[np.ndarray, np.ndarray] | None:
         """Return those of `EdgeRows`, where the source is sorted by them."""
-        wanted = max(self.size // BIN_BYTES, FEWEST_BINS)
-        return self.source.bins(2 * wanted) if isinstance(self.source, EdgeRows) else None
+        wanted = 2 * max(self.size // BIN_BYTES, FEWEST_BINS)  # it gives from half as many
+        return self.source.bins(wanted, self.users) if isinstance(self.source, EdgeRows) else None
 
     def needs_sorting(self) -> bool:
         """Say whether it has no bins, or one too large, as where ids crowd a part of their span."""
         if (bins := self.bins()) is None:
             return True
-        return bool(
-            np.diff(bins[1].sum(axis=0)).max() > SLICE_BYTES / self.size * self.source.count
-        )
+        largest = int(np.diff(bins[1].sum(axis=0)).max())
+        return largest * self.size > SLICE_BYTES * self.source.count
 
 
 class Built(NamedTuple):
@@ -135,33 +137,49 @@ def _count_slices(engine: Engine, size: int, graphs: int) -> int:
     )
 
 
-def _in_slices(wanted: Sequence[tuple[Build, int]], engine: Engine, run: Any) -> list[Built]:
-    staging = engine.staging
-
-    def each(tasks: list[list[Any]]) -> list[list[Any]]:
-        outcomes = run([task for own in tasks for task in own])
-        return [list(itertools.islice(outcomes, len(own))) for own in tasks]
-
-    def discard(builds: Iterable[Build]) -> None:
-        for table in (table for build in builds for table in build.source.used_up):
-            engine.discard(table)
-
-    builds, counts = (list(own) for own in zip(*wanted, strict=True))
-    unsorted = {k: build for k, build in enumerate(builds) if build.needs_sorting()}
-    splits = [build.source.split(counts[k]) for k, build in unsorted.items()]
-    pieces = each([[_SortPiece(source, staging) for source in split] for split in splits])
-    for (k, build), parts in zip(unsorted.items(), pieces, strict=True):
-        topics = build.source.width * (build.source.width > 1)
-        builds[k] = build._replace(source=EdgeRows(parts, build.users, "influences", None, topics))
-    discard(unsorted.values())
-    slices = each([_cut(*own, staging) for own in zip(builds, counts, strict=True)])
-    discard(builds)
-    builds = pieces = parts = []  # they may be in memory
+def _in_slices(wanted: Sequence[tuple[Build, int]], engine: Engine, run: _Run) -> list[Built]:
+    slices = _lay_out_slices(_with_bins(wanted, engine, run), engine, run)
     widths = [build.layout.width(build.source.width) for build, _ in wanted]
-    built = list(run([_Join(*own, staging) for own in zip(slices, widths, strict=True)]))
+    built = list(run([_Join(*own, engine.staging) for own in zip(slices, widths, strict=True)]))
     for array in (array for own in itertools.chain(*slices) for array in own.arrays):
         engine.discard(array)
     return built
+
+
+def _with_bins(
+    wanted: Sequence[tuple[Build, int]], engine: Engine, run: _Run
+) -> list[tuple[Build, int]]:
+    """Return the builds with sources that are sorted by bins."""
+    splits = [build.source.split(count) if build.needs_sorting() else [] for build, count in wanted]
+    tasks = [[_SortPiece(source, engine.staging) for source in split] for split in splits]
+    ready = []
+    for (build, count), parts in zip(wanted, _each(run, tasks), strict=True):
+        if parts:
+            _discard_source(build, engine)
+            index, width = UserIndex.of_indices(build.users), build.source.width
+            rows = EdgeRows(parts, None, index, "influences", None, width if width > 1 else 0)
+        ready.append((build._replace(source=rows) if parts else build, count))
+    return ready
+
+
+def _lay_out_slices(
+    wanted: Sequence[tuple[Build, int]], engine: Engine, run: _Run
+) -> list[list["_Slice"]]:
+    slices = _each(run, [_cut(build, count, engine.staging) for build, count in wanted])
+    for build, _ in wanted:
+        _discard_source(build, engine)
+    return slices
+
+
+def _each(run: _Run, tasks: Sequence[Sequence[Any]]) -> list[list[Any]]:
+    """Run some lists of tasks in one round, and return a list of outcomes for each."""
+    outcomes = run([task for own in tasks for task in own])
+    return [list(itertools.islice(outcomes, len(own))) for own in tasks]
+
+
+def _discard_source(build: Build, engine: Engine) -> None:
+    for table in build.source.used_up:
+        engine.discard(table)
 
 
 class _Slice(NamedTuple):

@@ -2,19 +2,21 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from socialads_spark.campaign.ads import Ad, ad_ids, usual_length
 from socialads_spark.campaign.edges import (
-    SURVEY_ROWS,
-    SplitByAd,
-    SurveyEdges,
     build_direction,
+    checked_chances,
+    compacted,
     in_runs,
+    stage_checked,
 )
-from socialads_spark.campaign.user_ids import distinct_ids, graph_users
+from socialads_spark.campaign.user_ids import SeenIds, distinct_ids, graph_users
 from socialads_spark.engines.base import Engine
 from socialads_spark.progress import name_some
 from socialads_spark.sources.checks import (
@@ -24,11 +26,14 @@ from socialads_spark.sources.checks import (
     is_list,
     is_text,
 )
-from socialads_spark.sources.parts import Part, Source, count_rows
+from socialads_spark.sources.parts import Part, Source, TablePart, count_rows, stage_rows
 from socialads_spark.sources.spellings import find_ids
-from socialads_spark.sources.staging import load_arrays
+from socialads_spark.sources.staging import StagedTable, Staging, load_arrays
 
 EdgeGroups = dict[str | None, list[Part]]  # by ad id; None for edges that all ads share
+SURVEY_ROWS = 1 << 22  # a task
+PILE_BYTES = 64 << 20  # a little more than a task's rows take with one chance each
+BITS_AN_ID = 64  # a bitmap of no more is no larger than a list of the ids
 
 
 def group_edges(engine: Engine, edges: Source, faults: Faults) -> EdgeGroups:
@@ -44,7 +49,7 @@ def group_edges(engine: Engine, edges: Source, faults: Faults) -> EdgeGroups:
         return {None: parts}
     mixed = [part for part in parts if part.ad_id is None and not part.is_split]
     tasks = [
-        SplitByAd(part, engine.staging, engine.unstaged_bytes(24 * part.rows)) for part in mixed
+        _SplitByAd(part, engine.staging, engine.unstaged_bytes(24 * part.rows)) for part in mixed
     ]
     parts = [part for part in parts if part.ad_id is not None or part.is_split]
     parts += [part for split in engine.run(tasks) for part in engine.share_parts(split)]
@@ -80,7 +85,7 @@ def survey_edges(
     end = {"influences": "src", "follows": "dst"}.get(build_direction(engine.settings, edges))
     leaving = {ad: end if count_rows(group) > SURVEY_ROWS else None for ad, group in groups.items()}
     tasks = [
-        SurveyEdges(
+        _SurveyEdges(
             parts,
             checked,
             stages_rows,
@@ -125,3 +130,78 @@ def match_ads(groups: EdgeGroups, ads: Sequence[Ad], faults: Faults) -> None:
         count = sum(count_rows(groups[ad_id]) for ad_id in unknown)
         problem = f"edges: `ad_id` is an unknown ad ({name_some(sorted(unknown))})"
         faults.add(problem, "Add it to the ads table, or drop its edges.", count)
+
+
+@dataclass(frozen=True)
+class _SplitByAd:
+    part: Part
+    staging: Staging
+    result_bytes: int
+
+    def __call__(self) -> list[TablePart]:
+        return stage_rows(self.part.batches(), self.staging)
+
+
+class Survey(NamedTuple):
+    bits: StagedTable  # of `SeenIds`
+    ids: StagedTable  # those that have no bit
+    parts: list[Part]  # from which to read the same edges next
+    faults: Faults
+
+
+@dataclass(frozen=True)
+class _SurveyEdges:
+    """Check some edges, list their users, and stage the rows, so that no file is read twice."""
+
+    parts: Sequence[Part]
+    topics: int | None  # None leaves `p` unchecked
+    stages_rows: bool
+    leaving: str | None  # the end by whose bins to sort them, which spares a large graph a pass
+    staging: Staging
+    result_bytes: int
+
+    def __call__(self) -> Survey:
+        faults, parts = Faults(), list[Part]()
+        seen = SeenIds(BITS_AN_ID * 2 * count_rows(self.parts))
+        pile = _Pile(self.staging, self.leaving, self.parts[0].ad_id if self.parts else None)
+
+        def id_columns() -> Iterator[pa.ChunkedArray]:
+            with faults.gathering():
+                for part in self.parts:
+                    is_staged = isinstance(part, TablePart) or not self.stages_rows
+                    parts.extend([part] * is_staged)
+                    for batch in part.batches():
+                        rows, ends = Checked("edges", batch, faults, part.ad_id), {}
+                        for end in ("src", "dst"):
+                            with faults.gathering():
+                                ends[end] = rows.user_ids(end)
+                        yield from ends.values()
+                        p = None if self.topics is None else checked_chances(rows, self.topics)
+                        if not (is_staged or faults.found):
+                            parts.extend(pile.add(compacted(ends, p)))
+                parts.extend(pile.stage())
+
+        ids = self.staging.put(pa.table({"id": distinct_ids(seen.unmarked(id_columns()))}))
+        return Survey(self.staging.put_arrays([[seen.bits()]]), ids, parts, faults)
+
+
+class _Pile:
+    """Rows that wait to be staged together, as each slice of a graph opens every staged table."""
+
+    def __init__(self, staging: Staging, leaving: str | None, ad_id: str | None) -> None:
+        self._staging, self._leaving, self._ad_id = staging, leaving, ad_id
+        self._tables, self._bytes = list[pa.Table](), 0
+
+    def add(self, rows: pa.Table) -> list[Part]:
+        """Take more rows, and return the part that had to be staged to make room for them."""
+        fits = self._bytes < PILE_BYTES and all(t.schema == rows.schema for t in self._tables[:1])
+        staged = [] if fits else self.stage()
+        self._tables.append(rows)
+        self._bytes += rows.nbytes
+        return staged
+
+    def stage(self) -> list[Part]:
+        if not self._tables:
+            return []
+        rows, self._tables, self._bytes = pa.concat_tables(self._tables), [], 0
+        return [stage_checked(self._staging, rows, self._leaving, self._ad_id)]

@@ -1,6 +1,8 @@
 """User ids, and the dense indices that stand for them. Indices follow the order of the ids."""
 
+import copy
 from collections.abc import Iterable, Iterator
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -18,6 +20,7 @@ from socialads_spark.sources.spellings import (
     rounded_among,
     rounding_fault,
 )
+from socialads_spark.sources.staging import Staging
 
 DENSE = 8  # integers that span at most this many times their number are marked, and not hashed
 _ONES = np.array([byte.bit_count() for byte in range(256)], np.uint32)
@@ -97,7 +100,8 @@ class UserIndex:
         if ids.type != pa.int64():
             _refuse_null_words(ids)
         self.ids = ids
-        self._words, self._is_unbroken = np.empty((0, 2), np.uint32), False
+        self._words: Any = None
+        self._is_unbroken = False
         if ids.type == pa.int64() and len(ids):
             self._low, self._high = ids[0].as_py(), ids[-1].as_py()
             self._is_unbroken = self._high - self._low + 1 == len(ids)
@@ -106,15 +110,24 @@ class UserIndex:
 
     @staticmethod
     def of_indices(users: int) -> "UserIndex":
-        """Return one that only finds, in a column that has indices already."""
+        """Return one for tasks, that finds in a column which has indices already."""
         index = UserIndex(pa.chunked_array([[0]]))
         index._high = users - 1
         return index
 
+    def for_tasks(self, staging: Staging) -> "UserIndex | None":
+        """Return, if it is dense, a copy without the ids. It finds only where all are there."""
+        if not self.is_dense:
+            return None
+        light = copy.copy(self)
+        light.ids = pa.chunked_array([], pa.int64())
+        light._words = None if self._is_unbroken else staging.hold(self._words)
+        return light
+
     @property
     def is_dense(self) -> bool:
         """If not, each call of `find` hashes all the ids: give it many at once."""
-        return self._is_unbroken or len(self._words) > 0
+        return self._is_unbroken or self._words is not None
 
     def matching(self, column: pa.ChunkedArray) -> pa.ChunkedArray:
         """The column in the type of the ids. Text matches the integer that it spells."""
@@ -131,11 +144,17 @@ class UserIndex:
                 places = np.empty(len(values), np.int32)
                 if self._is_unbroken:
                     return np.subtract(values, self._low, out=places, casting="unsafe")
-                values = np.ascontiguousarray(values).view()
-                values.flags.writeable = False  # as most are, and the kernel is compiled for
-                _rank(self._words, values, self._low, places)
+                self._words = _read_only(self._words)  # a task loads them once
+                _rank(self._words, _read_only(values), self._low, places)
                 return places
         return find_ids(column, self.ids)
+
+
+def _read_only(array: Any) -> np.ndarray:
+    """Return an array as a mapped file gives it, so that numba compiles a kernel once."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
 
 
 def _ranked_bits(ascending: np.ndarray) -> np.ndarray:

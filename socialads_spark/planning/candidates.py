@@ -51,25 +51,24 @@ class Dealer:
 
     def deal(self, ad: int, users: np.ndarray, values: np.ndarray) -> np.ndarray:
         """Return the places in a pool of an ad's users, out of those whose value is above 0."""
-        listed = np.flatnonzero(values > 0)
-        if self._deck is None or len(listed) <= self._best + self._sizes[ad]:
-            return listed
-        values, places = (
-            values[listed],
-            self._deck[users[listed]] - np.float32(self._starts[ad] % 1),
-        )
-        is_dealt = places + (places < 0) < self._sizes[ad] / len(listed)
-        return listed[is_dealt | (values > np.partition(values, -self._best)[-self._best])]
+        is_listed = values > 0
+        count = np.count_nonzero(is_listed)
+        if self._deck is not None and count > self._best + self._sizes[ad]:
+            places = self._deck[users] - np.float32(self._starts[ad] % 1)
+            is_dealt = places + (places < 0) < self._sizes[ad] / count
+            is_listed &= is_dealt | (values > np.partition(values, -self._best)[-self._best])
+        return np.flatnonzero(is_listed)
 
     def _pool(self, ad: int, worth: np.ndarray) -> Pool:
         campaign, values = self._wave.campaign, worth[:, -1].copy()
         audience, clicks = campaign.audiences[ad], campaign.clicks[ad]
         for first in range(0, len(values), CHUNK_USERS):
-            users = np.arange(first, first + len(own := values[first : first + CHUNK_USERS]))
-            own *= campaign.limits.room[users] > 0 if campaign.limits.are_hard else 1
+            rows = slice(first, first + CHUNK_USERS)
+            users = np.arange(first, first + len(own := values[rows]))
+            own *= campaign.limits.room[rows] > 0 if campaign.limits.are_hard else 1
             own *= audience.has(users) if audience else 1
             own *= clicks.of(users) if clicks.listed else 1
-            own *= 1 if campaign.visit_rates is None else campaign.visit_rates[users]
+            own *= 1 if campaign.visit_rates is None else campaign.visit_rates[rows]
         best = self._pooled // 4 + 1
         is_best = values > np.partition(values, -best)[-best]
         share = min(1, 3 * best / max(int(np.count_nonzero(values)), 1))

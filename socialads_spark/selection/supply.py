@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socialads_spark.compiled import helper, kernel
+from socialads_spark.selection.heap import least, new_heap, pop, push
 
 STEPS = 256  # to an ad's gap, which tells each period's part to under 0.5% of it
 PASSES = 8  # each moves ads out of their most crowded periods; later ones change little
@@ -53,23 +54,24 @@ class _Filling(NamedTuple):
     is_open: np.ndarray  # [ads, periods]
     places: np.ndarray  # [ads, periods]; where each ad is in its order
     planned: np.ndarray  # [ads, periods]; the share of the user there that is already planned
-    levels: np.ndarray  # [ads]; the lowest goes next, and inf is done
-    turns: np.ndarray  # [2 x ads]; a tournament tree of the ads by their levels
+    turns: np.ndarray  # a heap of the ads that are not done, as (level, 0, ad); the lowest is next
 
 
 def share_out(supply: Supply, demand: Demand, passes: int = PASSES) -> Shares:
     """Return shares whose shortfalls are inverse to the ads' priorities, and as small as found."""
-    best, least = None, math.inf
+    best, least_loss = None, math.inf
     for _ in range(passes):
         won, crowding = np.zeros((2, *demand.waves.shape))
         unseen = np.ones(demand.values.shape, np.float32)
         shares = Shares(won, np.zeros(len(won)), crowding, unseen, supply.pairs.copy())
-        _fill_periods(supply._replace(room=supply.room.copy()), demand, shares, _start(demand))
+        places, planned = np.zeros(won.shape, np.int64), np.zeros(won.shape)
+        filling = _Filling(won.copy(), demand.waves > 0, places, planned, new_heap(len(won)))
+        _fill_periods(supply._replace(room=supply.room.copy()), demand, shares, filling)
         lacks = demand.gaps - won.sum(axis=1)
         loss = float(np.sum(demand.urgency * lacks**2))
-        if best and loss > (1 - NEGLIGIBLE) * least:
+        if best and loss > (1 - NEGLIGIBLE) * least_loss:
             return best
-        best, least = shares, loss
+        best, least_loss = shares, loss
         if np.max(demand.urgency * lacks) < NEGLIGIBLE:
             break
         levels = np.where(demand.waves > 0, crowding + 2 * NEGLIGIBLE, np.inf)
@@ -79,34 +81,14 @@ def share_out(supply: Supply, demand: Demand, passes: int = PASSES) -> Shares:
     return best
 
 
-def _start(demand: Demand) -> _Filling:
-    ads, shape = len(demand.gaps), demand.waves.shape
-    levels, turns = -demand.urgency * demand.gaps, np.tile(np.arange(ads), 2)
-    places = np.zeros(shape, np.int64)
-    return _Filling(np.zeros(shape), demand.waves > 0, places, np.zeros(shape), levels, turns)
-
-
-@helper
-def _play_off(levels: np.ndarray, turns: np.ndarray, node: int) -> None:
-    left, right = turns[2 * node], turns[2 * node + 1]
-    is_left = levels[left] < levels[right] or (levels[left] == levels[right] and left < right)
-    turns[node] = left if is_left else right
-
-
 @kernel
 def _fill_periods(supply: Supply, demand: Demand, shares: Shares, filling: _Filling) -> None:
     """Fill `shares`, and use up `supply.room`."""
-    won, is_open, places, planned, levels, turns = filling
-    for node in range(len(won) - 1, 0, -1):
-        _play_off(levels, turns, node)
-    node = 0
-    while len(won):
-        while node := node >> 1:  # above the ad that went last
-            _play_off(levels, turns, node)
-        ad = turns[1]
-        level, levels[ad], node = levels[ad], math.inf, len(won) + ad
-        if level == math.inf:
-            break
+    won, is_open, places, planned, turns = filling
+    for ad in range(len(won)):
+        push(turns, (-demand.urgency[ad] * demand.gaps[ad], 0.0, float(ad)))
+    while turns[0, 0]:
+        level, ad = least(turns)[0], pop(turns)
         gap, period, lag, total = demand.gaps[ad], -1, math.inf, 0.0
         for other in range(won.shape[1]):
             total += won[ad, other]
@@ -126,7 +108,7 @@ def _fill_periods(supply: Supply, demand: Demand, shares: Shares, filling: _Fill
         if gained < (1 - 1e-6) * step or step < 1e-9 * gap:
             is_open[ad, period], shares.crowding[ad, period] = False, max(-level, 0.0)
         if (lack := lack - gained) > -gap:
-            levels[ad] = -lack * (demand.urgency[ad] if lack > 0 else 1 / gap)
+            push(turns, (-lack * (demand.urgency[ad] if lack > 0 else 1 / gap), 0.0, float(ad)))
 
 
 @helper

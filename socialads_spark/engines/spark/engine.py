@@ -226,7 +226,10 @@ class SparkEngine(Engine):
         Nobody reads the outcome: a real write meets any fault again, and reports it.
         """
         if self._is_new and (folder := self.staging.folder) and folder.local_path:
-            store, row = self.store(f"file:{folder.path}"), pa.table({RUN_KEY: ["0"], "value": [0]})
+            store, row = (
+                self.store(folder.local_path.as_uri()),
+                pa.table({RUN_KEY: ["0"], "value": [0]}),
+            )
             self.threads.submit(store.replace, "scratch", row, f"{RUN_KEY} = '0'")
 
     def present(self, table: pa.Table) -> "DataFrame":
