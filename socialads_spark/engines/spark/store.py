@@ -81,7 +81,7 @@ class SparkStore:
             as_frame, spark, staging_parent=staging, storage_options=storage_options
         )
         self._place = _find_place(spark, destination, storage_options)
-        self.local_folder = self._place.local_folder
+        self.local_folder, self._has_delta = self._place.local_folder, False
 
     def __str__(self) -> str:
         return str(self._place)
@@ -98,15 +98,17 @@ class SparkStore:
                 self._spark.sql(f"DELETE FROM {name} WHERE false")
 
     def schema(self, table: str) -> pa.Schema | None:
-        if self.local_folder and not os.path.lexists(self.local_folder / table):
-            return None  # Spark takes a tenth of a second to say so
+        # Spark takes a tenth of a second to miss a table. Its first try shows that it has Delta.
+        if self._has_delta and self.local_folder and not os.path.lexists(self.local_folder / table):
+            return None
         with spark_errors(InputError, f"Cannot open `{table}` at {self}: ", self._place.secrets):
             try:
                 return arrow_schema(self._place.load(table).schema)
             except Exception as error:
-                if _NO_TABLE.search(str(error)):
-                    return None
-                raise
+                if not _NO_TABLE.search(str(error)):
+                    raise
+        self._has_delta = True
+        return None
 
     def files(self, table: str) -> Iterable[str]:
         if self.local_folder:
