@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from contextlib import AbstractContextManager, suppress
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -20,12 +21,13 @@ Function = Callable[..., Any]
 _UNUSED_PASSES = ("inline_closure_likes", "nopython_rewrites")
 
 
-def _leave_wrappers(module: Any) -> None:
+def _add_module(add: Callable[[ir.Module], None], module: ir.Module) -> None:
     """Keep the optimiser from the code that unpacks Python's arguments, which is long and cheap."""
     for function in module.functions:
         if function.name.startswith("_ZN7cpython") and not function.is_declaration:
-            function.add_function_attribute("noinline")
-            function.add_function_attribute("optnone")
+            function.attributes.add("noinline")
+            function.attributes.add("optnone")
+    add(module)
 
 
 def _with_roomy_stack(function: Function) -> Function:
@@ -55,7 +57,8 @@ class _Compiler(compiler.Compiler):
     def compile_extra(self, function: Function) -> Any:
         library = self.state.targetctx.codegen().create_library(function.__qualname__)
         library.enable_object_caching()
-        library._optimize_functions = _leave_wrappers
+        library._optimize_functions = lambda module: None
+        library.add_ir_module = partial(_add_module, library.add_ir_module)
         self.state.library = library
         usual = config.OPT, config.LOOP_VECTORIZE  # numba's lock keeps other compilers out
         config.OPT, config.LOOP_VECTORIZE = min(config.OPT, 2), False
