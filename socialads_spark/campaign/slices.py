@@ -154,11 +154,13 @@ def _with_bins(
     tasks = [[_SortPiece(source, engine.staging) for source in split] for split in splits]
     ready = []
     for (build, count), parts in zip(wanted, _each(run, tasks), strict=True):
-        if parts:
-            _discard_source(build, engine)
-            index, width = UserIndex.of_indices(build.users), build.source.width
-            rows = EdgeRows(parts, None, index, "influences", None, width if width > 1 else 0)
-        ready.append((build._replace(source=rows) if parts else build, count))
+        if not parts:
+            ready.append((build, count))
+            continue
+        _discard_source(build, engine)
+        index, width = UserIndex.of_indices(build.users), build.source.width
+        rows = EdgeRows(parts, None, index, "influences", None, width if width > 1 else 0)
+        ready.append((build._replace(source=rows), count))
     return ready
 
 

@@ -21,7 +21,7 @@ from socialads_spark.diffusion.streams import HALF, LOW
 STRONG = 0.6  # from here on, a coin is no dearer than the -log(1 - p) picks that it replaces
 PIECE_RATE = 64.0  # larger Poisson means are drawn in pieces: exp(-mean) must fit a float32
 FULL = 2.0**32 - 2  # the highest coin that is drawn, so that one higher misses even a sure edge
-TINY = 1e-8  # under it, a chance is its weight. Above, exp and log beat expm1 and log1p for speed
+TINY = 1e-8  # under it, a chance is its weight. Above, exp beats expm1 for speed
 LANES = 64  # trials run side by side, one to each bit of a user's mark
 
 # A user's slots start at `start`, the `strong` ones first; both kinds are in the order of their

@@ -94,19 +94,25 @@ def next_goal(wave: Wave, ad: int, known: Estimate | None) -> Goal | None:
 
 def is_worse_than_none(wave: Wave, ad: int, known: Estimate) -> bool:
     """Say whether a single campaign would end nearer its budget with no last seeds at all."""
-    aims, left = wave.aims, wave.aims.gaps[ad] + wave.aims.coming[ad]
-    is_final = aims.weighs_risk and aims.waves_left[ad] == 1
-    return bool(is_final and known.spread.miss(left) > aims.pending[ad].miss(left))
+    if not (wave.aims.weighs_risk and wave.aims.waves_left[ad] == 1):
+        return False
+    with_seeds, with_none = _misses(wave, ad, known)
+    return with_seeds > with_none
 
 
 def expected_miss(wave: Wave, estimates: Mapping[int, Estimate], errors: float) -> float:
     """Return a single campaign's expected miss in money, plus so many of its standard errors."""
     aims, miss, variance = wave.aims, 0.0, 0.0
     for ad, known in estimates.items():
-        left, spread = aims.gaps[ad] + aims.coming[ad], known.spread
-        miss += aims.cpe[ad] * min(spread.miss(left), aims.pending[ad].miss(left))
-        variance += aims.cpe[ad] ** 2 * spread.variance / spread.trials
+        miss += aims.cpe[ad] * min(_misses(wave, ad, known))
+        variance += aims.cpe[ad] ** 2 * known.spread.variance / known.spread.trials
     return miss + errors * math.sqrt(variance)
+
+
+def _misses(wave: Wave, ad: int, known: Estimate) -> tuple[float, float]:
+    """Return a single campaign's expected miss in engagements, with these seeds and with none."""
+    left = wave.aims.gaps[ad] + wave.aims.coming[ad]
+    return known.spread.miss(left), wave.aims.pending[ad].miss(left)
 
 
 def _carried(wave: Wave, ad: int, pick: Pick, known: Estimate | None) -> Estimate:

@@ -75,7 +75,7 @@ class Sweep:
 
     Sweeps would let a viral cascade grow without end. A pilot from the best users shows how large
     one really gets, and adding 1 / that to each 1 / scale levels them off there. That alone
-    would make the largest look free of risk, so no user's is less than the pilot's.
+    would make the largest look free of risk, so each figure is also capped at the pilot's own.
     """
 
     graph: StagedTable
@@ -116,9 +116,8 @@ def _largest_cascades(view: AdView, name: Name, means: list, graph: Graph, _: Ho
     worth = joined(means)[:, 0]
     fanout = (graph.nodes["rate"] + graph.nodes["strong"])[:-1] * (worth > 0)
     hubs = np.unique([_highest(rank) for rank in (worth, fanout)])
-    return (
-        simulate_cascades(graph, hubs, np.ones(len(hubs)), LANES, stream(*name), view).sizes + 1.0
-    )
+    pilot = simulate_cascades(graph, hubs, np.ones(len(hubs)), LANES, stream(*name), view)
+    return pilot.sizes + 1.0
 
 
 def _highest(rank: np.ndarray) -> np.ndarray:
