@@ -1,5 +1,6 @@
 """Sampling reverse-reachable (RR) sets: the users whose engagement would reach a given root."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -27,6 +28,21 @@ class RRSets(NamedTuple):
     members: np.ndarray  # uint32, [sum of sizes]; set after set, each with its root first
 
 
+class Guess(NamedTuple):
+    """A guess at who engages, which `walks.py` makes, and what each set shows of it."""
+
+    # float32, [users, 4]. Each user's chance of no engagement: of its own accord, as guessed, as
+    # that guess for its parents implies, and the logarithm of the guess.
+    missed: np.ndarray
+    # [sets]; the guessed chance that no member engages. It is a logarithm, as it would underflow in
+    # a giant set, from where it can come back.
+    waiting: np.ndarray
+    errors: np.ndarray  # [sets]; by how much the guess was too high for the root
+
+
+NO_GUESS = Guess(np.empty((0, 4), np.float32), np.empty(0), np.empty(0))
+
+
 def sample_rr_sets(
     turned: Graph,
     first: int,
@@ -35,18 +51,20 @@ def sample_rr_sets(
     shuffle: np.uint64,
     thinning: Thinning = KEEP_ALL,
     view: AdView = AS_GIVEN,
+    guess: Guess = NO_GUESS,
 ) -> RRSets:
     """Draw the sets numbered first, first + 1, ... of an ad's sample.
 
     Every user is a root in turn. The first pass, which alone may be left unfinished, takes them in
-    the random order that `shuffle` names. Each set is drawn at one of the view's appeals.
+    the random order that `shuffle` names. Each set is drawn at one of the view's appeals. With a
+    `guess`, whose errors this fills, roots are random, and a set ends once it holds a sure seed.
     """
     sizes = np.empty(count, np.uint32)
     check_view(turned, view)
     is_out = np.zeros(turned.users if len(view.engaged) else 0, np.bool_)
     is_out[view.engaged] = True
     spreading = Spreading(turned, view.weights, view.lanes())
-    return RRSets(sizes, _sample(spreading, is_out, first, state, shuffle, thinning, sizes))
+    return RRSets(sizes, _sample(spreading, is_out, guess, first, state, shuffle, thinning, sizes))
 
 
 @helper
@@ -96,10 +114,41 @@ def _store(visits: np.ndarray, floor: np.uint64, sizes: np.ndarray, members: np.
     return stored
 
 
+@helper
+def _test_guess(
+    guess: Guess, visits: np.ndarray, counts: np.ndarray, picks: np.ndarray, is_new: np.ndarray
+) -> None:
+    """Add to each set's error the change that these visits were expected to make to `waiting`."""
+    (missed, waiting, errors), end = guess, np.uint64(0)
+    for i in range(np.uint64(len(visits))):
+        number, user = (visits[i] >> HALF) - ONE, visits[i] & LOW
+        begin, end = end, end + np.uint64(counts[i])
+        if waiting[number] > -math.inf:
+            own, others, again = missed[user, 0], waiting[number] - missed[user, 3], 1.0
+            errors[number] += math.exp(others) * (np.float64(missed[user, 2]) - missed[user, 1])
+            others += math.log(own) if own < 1 else 0.0
+            for j in range(begin, end):
+                if is_new[j]:
+                    others += missed[picks[j] & LOW, 3]
+                elif picks[j] != visits[i] and not _is_among(picks[j], picks[begin:j]):
+                    again *= missed[picks[j] & LOW, 1]  # the guess took it for a fresh chance
+            errors[number] += math.exp(others) * (1 - again) if again < 1 else 0.0
+            waiting[number] = others
+
+
+@helper
+def _is_among(pick: np.uint64, picks: np.ndarray) -> bool:
+    found = False
+    for other in picks:
+        found |= other == pick
+    return found
+
+
 @allocating_kernel
 def _sample(
     spreading: Spreading,
     is_out: np.ndarray,
+    guess: Guess,
     first: int,
     state: np.uint64,
     shuffle: np.uint64,
@@ -125,7 +174,11 @@ def _sample(
         root = (first + done) % users
         for lane in range(lanes):
             number = first + done + lane
-            user = shuffled(number, users, shuffle) if number < users else np.uint64(root)
+            if len(guess.missed):  # independent roots, whose errors tell their own variance
+                user = np.uint64(uniform(shuffle + STEP * np.uint64(number)) * users)
+                guess.waiting[done + lane] = guess.missed[user, 3]
+            else:
+                user = shuffled(number, users, shuffle) if number < users else np.uint64(root)
             root = root + 1 if root + 1 < users else 0
             prefetch(nodes, user)
             queue[lane] = floor + (np.uint64(lane) << HALF) + user
@@ -141,12 +194,11 @@ def _sample(
         while head < tail:
             end = min(tail, head + BATCH)
             draws, state = count_draws(spreading, queue[head:end], counts, state)
-            if keep_every > 1:
-                for i in range(head, end):
-                    number = int(np.int64(queue[i] >> HALF)) - 1
-                    if sizes[number] > cap and _is_cut(first + number, shuffle, keep_every):
-                        draws -= counts[i - head]
-                        counts[i - head] = 0
+            for i in range(head, end if keep_every > 1 or len(guess.missed) else head):
+                number = int(np.int64(queue[i] >> HALF)) - 1
+                is_cut = sizes[number] > cap and _is_cut(first + number, shuffle, keep_every)
+                if is_cut or (len(guess.missed) and guess.waiting[number] == -math.inf):
+                    draws, counts[i - head] = draws - counts[i - head], 0
             if draws + 4 > len(picks):
                 sources, picks = with_room(sources, draws + 4), with_room(picks, draws + 4)
             if tail + draws > len(queue):
@@ -158,13 +210,17 @@ def _sample(
                 if len(is_out) and (is_out[picks[j] & LOW] or is_out[sources[j] & LOW]):
                     picks[j] = sources[j]
                 prefetch(table, _home(table, picks[j]))
+                if len(guess.missed):
+                    prefetch(guess.missed, (picks[j] & LOW) * np.uint64(4))
             for j in range(np.uint64(draws)):
                 visit = picks[j]
                 place = _find(table, visit, floor)
-                is_new = table[place] != visit
+                sources[j] = is_new = table[place] != visit
                 table[place] = queue[np.uint64(tail)] = visit
                 tail += is_new
                 sizes[(visit >> HALF) - ONE] += is_new
+            if len(guess.missed):
+                _test_guess(guess, queue[head:end], counts, picks, sources)
             head = end
 
         if stored + tail > len(members):

@@ -22,8 +22,8 @@ ROUGHEST = 0.025  # of the seeds' rating; a first measurement shows how far off 
 STEP = 2.5  # a measurement divides the error by this, so the last costs more than all before it
 RESERVE = 1.5  # standard errors under the target, to aim at until those are small
 LEAST_SURPRISE = 0.02  # of a change of seeds, however well their ratings have held
-# After a fine check, which is dear, or after so many, each allows more error, so that plans end.
-# One that shows the ratings of a change to be clearly off does not, as the next may be too.
+# After so many checks, each allows more error, so that plans end. One that shows the ratings of a
+# change to be clearly off does not, as the next may be too.
 PATIENCE, WIDENING = 6, 1.3
 CLEARLY_OFF = 0.25  # of a seed's rating; whoever took its place might well be as far off
 # A single campaign's shape takes so many users reached, within these numbers of trials.
@@ -170,9 +170,8 @@ def _pooled(wave: Wave, ad: int, known: Estimate, spread: Spread, request: Reque
         measured, stderr = known.centre + weight * surprise, stderr * math.sqrt(weight)
     # Where the cap on work stopped a measurement, asking again would get no further.
     floor = max(known.floor, spread.stderr / FINEST * (spread.stderr > 1.5 * request.stderr))
-    is_fine = stderr <= aims.tolerances[ad] and not aims.weighs_risk
     is_misled = abs(surprise) > CLEARLY_OFF * pick.changed + 3 * max(floor, aims.tolerances[ad])
-    if (known.checks >= PATIENCE or is_fine) and not is_misled:
+    if known.checks >= PATIENCE and not is_misled:
         floor = max(floor, aims.tolerances[ad]) * WIDENING
     corrections = _corrections(pick, spread, may_rise=not aims.weighs_risk)
     pick = pick._replace(rated=pick.rated + float(corrections.sum(dtype=np.float64)))

@@ -31,7 +31,7 @@ EXTRA_TRIALS = 1.15  # aiming high makes a second round rare, and with it the bi
 SWITCH = 3  # times less work, for which it pays to drop the trials so far and start again
 MOST_ROUNDS = 8  # two nearly always do
 # For walks: the work for each edge that pays for their sweeps, and the cost of a user visited.
-WALKS_FROM, WALK_COST = 1.0, 4.0
+WALKS_FROM, WALK_COST = 1.0, 2.0
 
 
 class Measured(NamedTuple):
@@ -141,7 +141,8 @@ class Measurement:
             and is_dear
             and work > max(sweeps, WALK_COST * known.walk_cost / self.stderr**2)
         ):
-            return Walk(self.seeding, self.turned, known.spread.mean, self.stderr, work / WALK_COST)
+            errors = self.stderr, min(self.finest, self.stderr)
+            return Walk(self.seeding, self.turned, known.spread.mean, *errors, work / WALK_COST)
         return None
 
     def _after_pilot(self, known: Measured, spread: Spread) -> Measured:

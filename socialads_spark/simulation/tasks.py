@@ -130,10 +130,12 @@ class Walk:
     turned: StagedTable
     expected: float
     stderr: float
+    finest: float
     most_work: float
     result_bytes = 0
 
     def __call__(self) -> Walked:
         seeding = self.seeding
-        terms = (self.expected, self.stderr, self.most_work, stream(*seeding.name, "walks"))
-        return estimate_by_walks(load_graph(self.turned), seeding.seeds, seeding.ctr, *terms)
+        terms = (self.expected, self.stderr, self.finest, self.most_work, (*seeding.name, "walks"))
+        graph, view = load_graph(self.turned), seeding.graph.view
+        return estimate_by_walks(graph, view, seeding.seeds, seeding.ctr, *terms)

@@ -114,15 +114,17 @@ def test_tallies_add_up_to_the_tally_of_all_their_trials():
     assert spread.percentile(0.95) == np.quantile(sizes, 0.95, method="inverted_cdf")
 
 
+def walk(graph, seeds, ctr, expected, stderr, most_work=1e9, run=0):
+    seeding = AS_GIVEN, np.array(seeds), np.array(ctr)
+    return estimate_by_walks(graph, *seeding, expected, stderr, stderr, most_work, (run,))
+
+
 @pytest.mark.parametrize("seed", range(1, 4))
 def test_walks_find_the_exact_spread_and_their_error_bars_cover_it(seed):
     edges = [*random_edges(np.random.default_rng(seed), 7, 10), (5, 6, 0.4), (6, 5, 0.7)]
     edges, seeds, ctr = list({edge[:2]: edge for edge in edges}.values()), [5, 0], [0.6, 1.0]
     exact, graph = size_chances(7, edges, seeds, ctr) @ np.arange(8), turned(graph_of(7, edges))
-    found = [
-        estimate_by_walks(graph, np.array(seeds), np.array(ctr), exact, 0.05, 1e9, stream(run))
-        for run in range(300)
-    ]
+    found = [walk(graph, seeds, ctr, exact, 0.05, run=run) for run in range(300)]
     misses = np.array([(mean - exact) / stderr for mean, stderr, _ in found])
     assert abs(misses.mean()) < 0.25
     assert 0.9 <= np.mean(np.abs(misses) < 1.96) <= 0.99
@@ -138,9 +140,18 @@ def test_walks_agree_with_cynetdiff_or_give_up(edges):
     )
     truth = cynetdiff_spread(USERS, edges, seeds, ctr, 8000)
     for expected in (0, USERS):  # a poor idea of the spread costs only time
-        found = estimate_by_walks(graph, seeds, ctr, expected, 4.0, 1e9, stream(0))
+        found = walk(graph, seeds, ctr, expected, 4.0)
         assert found.stderr <= 4.0
         assert_agree(found, truth)
-    given_up = estimate_by_walks(graph, seeds, ctr, USERS, 0.01, 1e5, stream(0))
+    given_up = walk(graph, seeds, ctr, USERS, 0.01, 1e5)
     assert given_up.stderr > 0.01
     assert given_up.cost == pytest.approx(found.cost, rel=0.5)
+
+
+def test_walks_through_a_giant_set_can_still_miss_the_seed():
+    """The seed reaches a hub half the time. The hub and its crowd all follow one another."""
+    crowd = range(2, 600)
+    edges = [(0, 1, 0.5), *((1, user, 1.0) for user in crowd), *((user, 1, 1.0) for user in crowd)]
+    exact = 1 + 0.5 * (1 + len(crowd))
+    found = walk(turned(graph_of(600, edges)), [0], [1.0], 600, 10.0)
+    assert abs(found.mean - exact) < 4 * found.stderr <= 40
