@@ -14,7 +14,7 @@ from socialads_spark.machine import size_text
 from socialads_spark.planning.check import Estimate
 from socialads_spark.planning.sampler import Sampler, Sizes
 from socialads_spark.planning.select import MANY_SEEDS
-from socialads_spark.planning.sweeps import rate_by_sweeps
+from socialads_spark.planning.sweeps import rate_by_sweeps, with_large_cascades
 from socialads_spark.planning.wave import Wave
 from socialads_spark.selection.bound import earned, sampling_margin
 from socialads_spark.selection.draft import is_far_short
@@ -43,12 +43,15 @@ class Rater:
         wave, aims = self._wave, self._wave.aims
         if not self._is_fit or (wave.campaign.users <= FEW_USERS and not aims.weighs_risk):
             return self._sampled(self._sampler.first_sizes(aims.live, are_required=True), aims.live)
-        with wave.progress.stage("sweep"):
-            ratings, largest = rate_by_sweeps(wave)
-        self._swept = dict(ratings)
         # A plan for risk has no use for the large cascades, unless it turns out to be short.
-        meeting = [ad for ad in ratings if largest[ad] > SMALL_CASCADE * wave.campaign.users]
-        return ratings if aims.weighs_risk else ratings | self._try_samples(meeting)
+        with wave.progress.stage("sweep"):
+            size = int(SMALL_CASCADE * wave.campaign.users)
+            meeting = [] if aims.weighs_risk else with_large_cascades(wave, size)
+        sampled = self._try_samples(meeting)
+        if others := [ad for ad in aims.live if ad not in sampled]:
+            with wave.progress.stage("sweep"):
+                self._swept = rate_by_sweeps(wave, others)
+        return dict(sorted((self._swept | sampled).items()))
 
     def finer_ratings(self, plan: Plan, estimates: Mapping[int, Estimate]) -> dict[int, Rating]:
         """Return new ratings for the ads whose picks would gain by them."""

@@ -10,7 +10,7 @@ import numpy as np
 from socialads_spark.diffusion.branching import BLOCK_EDGES, Step, Workers
 from socialads_spark.diffusion.graph import CERTAIN, AdView, median
 from socialads_spark.planning.candidates import Dealer, Pool
-from socialads_spark.planning.tasks import Sweep, SweepStep
+from socialads_spark.planning.tasks import ProbeHubs, Sweep, SweepStep
 from socialads_spark.planning.wave import Wave
 from socialads_spark.selection.ratings import Rating, Risks
 from socialads_spark.sources.staging import StagedTable
@@ -39,21 +39,28 @@ class _Key(NamedTuple):
     power: int  # of SCALE_STEP, near the ad's gap
 
 
-def rate_by_sweeps(wave: Wave) -> tuple[dict[int, Rating], dict[int, float]]:
-    """Return each live ad's rating, and the most that one of its users brings once engaged."""
+def with_large_cascades(wave: Wave, size: int) -> list[int]:
+    """Return the live ads in which a single user brings more than so many engagements."""
+    keys = {ad: _keys(wave, ad, False)[0] for ad in wave.aims.live}
+    sweeps = {key: _task(wave, key, False) for key in dict.fromkeys(keys.values())}
+    probes = [ProbeHubs(sweep.graph, sweep.view, sweep.name, size) for sweep in sweeps.values()]
+    is_large = dict(zip(sweeps, wave.engine.run(probes), strict=True))
+    return [ad for ad, key in keys.items() if is_large[key]]
+
+
+def rate_by_sweeps(wave: Wave, live: Sequence[int]) -> dict[int, Rating]:
     aims, needs = wave.aims, dict[tuple[_Key, ...], list[int]]()
-    for ad in aims.live:
+    for ad in live:
         usual, high = _keys(wave, ad, aims.weighs_risk)
         needs.setdefault((usual, high if aims.weighs_risk else usual), []).append(ad)
-    ratings, largest, dealer = dict[int, Rating](), dict[int, float](), Dealer(wave)
+    ratings, dealer = dict[int, Rating](), Dealer(wave)
     for keys, (worth, at_high) in _swept(wave, needs, lambda key: _task(wave, key, False)):
         if at_high is not worth:
             worth = worth + np.float32(HIGH_SHARE) * (at_high - worth)
         for pool, ads in dealer.pools(needs[keys], worth):
             rate = functools.partial(_rating, wave, dealer, pool, _scales(keys[0]))
             ratings |= zip(ads, wave.engine.threads.map(rate, ads), strict=True)
-        largest |= dict.fromkeys(needs[keys], float(worth[:, -1].max()))
-    return dict(sorted(ratings.items())), largest
+    return ratings
 
 
 def rough_worths(wave: Wave, ads: Sequence[int]) -> dict[int, np.ndarray]:

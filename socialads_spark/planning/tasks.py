@@ -10,6 +10,7 @@ import numpy as np
 
 from socialads_spark.diffusion.branching import Branching, Hold, Step, Workers, in_process, joined
 from socialads_spark.diffusion.cascades import simulate_cascades
+from socialads_spark.diffusion.estimate import Tally, estimate_spread
 from socialads_spark.diffusion.graph import LANES, AdView, Graph
 from socialads_spark.diffusion.rr_sets import RRSets, sample_rr_sets
 from socialads_spark.diffusion.streams import Name, stream
@@ -70,6 +71,24 @@ class ProbeSets:
 
 
 @dataclass(frozen=True)
+class ProbeHubs:
+    """Say whether one of the users with the most followers brings over `size` engagements."""
+
+    graph: StagedTable
+    view: AdView
+    name: Name
+    size: int
+    result_bytes = 0
+
+    def __call__(self) -> bool:
+        graph, thinning = load_graph(self.graph), Thinning(self.size, LANES // 4)
+        hubs, state = _highest(_fanout(graph)), stream(*self.name)
+        ctr = np.ones(len(hubs))
+        pilot = simulate_cascades(graph, hubs, ctr, LANES, state, self.view, thinning=thinning)
+        return bool(estimate_spread(Tally.of(pilot), self.size).gains.max() > self.size)
+
+
+@dataclass(frozen=True)
 class Sweep:
     """Return what each user brings once engaged: its certainty equivalents, and last its mean.
 
@@ -114,10 +133,13 @@ def _sure_share(sizes: np.ndarray, scale: float) -> float:
 
 def _largest_cascades(view: AdView, name: Name, means: list, graph: Graph, _: Hold) -> np.ndarray:
     worth = joined(means)[:, 0]
-    fanout = (graph.nodes["rate"] + graph.nodes["strong"])[:-1] * (worth > 0)
-    hubs = np.unique([_highest(rank) for rank in (worth, fanout)])
+    hubs = np.unique([_highest(rank) for rank in (worth, _fanout(graph) * (worth > 0))])
     pilot = simulate_cascades(graph, hubs, np.ones(len(hubs)), LANES, stream(*name), view)
     return pilot.sizes + 1.0
+
+
+def _fanout(graph: Graph) -> np.ndarray:
+    return (graph.nodes["rate"] + graph.nodes["strong"])[:-1]
 
 
 def _highest(rank: np.ndarray) -> np.ndarray:
