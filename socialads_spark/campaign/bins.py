@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from socialads_spark.diffusion.layout import Edges, sort_into_bins
 
@@ -29,7 +30,7 @@ def in_bins(rows: pa.Table, leaving: str) -> tuple[pa.Table, Bins | None]:
     highest = int(numbers.max(initial=0))
     low_bits = max(highest.bit_length() - BIN_BITS, 0)
     order, starts = sort_into_bins(numbers >> low_bits, (highest >> low_bits) + 1)
-    return rows.take(order), Bins(low_bits, starts)
+    return pc.take(rows.combine_chunks(), order, boundscheck=False), Bins(low_bits, starts)
 
 
 def common_bins(pieces: Sequence[Bins], wanted: int) -> Bins:

@@ -240,13 +240,13 @@ def test_tasks_that_fail_after_their_work_and_are_retried_change_nothing(tmp_pat
 
         from socialads_spark.engines.spark import worker as spark_worker
 
-        yield from spark_worker.run_tasks(groups, batches)
+        yield from spark_worker.run_rows(groups, batches)
         for kind in ("BuildWhole", "SampleSets"):
             if kind.encode() in groups[0][1] and TaskContext.get().attemptNumber() == 0:
                 (tmp_path / kind).touch()
                 raise OSError("the first try fails")
 
-    monkeypatch.setattr(spark_worker, "run_tasks", fail_the_first_try)
+    monkeypatch.setattr(spark_worker, "run_rows", fail_the_first_try)
     result = on_connect(edges(), ADS, staging=tmp_path, cores=1)
     assert {path.name for path in tmp_path.iterdir()} == {"BuildWhole", "SampleSets"}
     local = on_local()

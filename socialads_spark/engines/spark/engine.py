@@ -1,10 +1,10 @@
-"""The Spark engine: tasks run on executors through `mapInArrow`, on classic Spark or Connect."""
+"""The Spark engine: tasks run on executors, on classic Spark or through Spark Connect."""
 
 import functools
 import itertools
 import pickle
 import re
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import TYPE_CHECKING, Any
 
@@ -34,7 +34,7 @@ from socialads_spark.engines.spark.shipping import (
 from socialads_spark.engines.spark.sources import SparkReader
 from socialads_spark.engines.spark.store import SparkStore
 from socialads_spark.engines.spark.width import TASKS_PER_CORE, round_width
-from socialads_spark.engines.spark.worker import OUTCOME_SCHEMA, PIECE_BYTES, decode
+from socialads_spark.engines.spark.worker import OUTCOME_SCHEMA, PIECE_BYTES, Groups, Piece, decode
 from socialads_spark.errors import InputError
 from socialads_spark.lake.publish import RUN_KEY
 from socialads_spark.machine import size_text
@@ -172,24 +172,33 @@ class SparkEngine(Engine):
             (int(run[0]), int(run[-1]) + 1) for run in np.array_split(range(len(tasks)), count)
         ]
         groups = self._sendable([(a, pickle.dumps(list(tasks[a:b]))) for a, b in spans])
-        work = functools.partial(worker.run_tasks, groups)
+        # An executor holds a task's whole result on its heap, so large ones are spread out.
+        is_large = max(sum(sizes[a:b]) for a, b in spans) > 2 * PARTITION_BYTES
+        collect = self._through_frame if is_connect(self.spark) else self._through_rdd
+        pieces: list[dict[int, Any]] = [{} for _ in tasks]
         with self._explained():
-            outcomes = self.spark.range(0, count, 1, count).mapInArrow(work, OUTCOME_SCHEMA)
-            if max(sum(sizes[a:b]) for a, b in spans) > 2 * PARTITION_BYTES:
-                # An executor holds a task's whole result on its heap, so spread out the pieces.
-                outcomes = outcomes.repartition(sum(sizes) // PIECE_BYTES, "task", "piece")
-            rows = collect_arrow(outcomes)
+            for (task, piece), payload in collect(groups, is_large * sum(sizes) // PIECE_BYTES):
+                pieces[task][piece] = payload
         self._measure_width()  # executors come and go
-        pieces: list[dict[int, pa.Buffer]] = [{} for _ in tasks]
-        for task, piece, payload in zip(*rows.columns, strict=True):
-            pieces[task.as_py()][piece.as_py()] = payload.as_buffer()
-        del rows
         for own in pieces:
             yield decode([own.pop(piece) for piece in range(len(own))])
 
-    def _sendable(
-        self, groups: Sequence[tuple[int, bytes]]
-    ) -> Sequence[tuple[int, bytes | StagedTable]]:
+    def _through_rdd(self, groups: Groups, spread_over: int) -> Iterable[Piece]:
+        """Run a round with no query to plan and compile, which costs a new JVM half a second."""
+        numbers = self.spark.sparkContext.parallelize(range(len(groups)), len(groups))
+        pieces = numbers.mapPartitions(functools.partial(worker.run_groups, groups))
+        return (pieces.partitionBy(spread_over, sum) if spread_over else pieces).collect()
+
+    def _through_frame(self, groups: Groups, spread_over: int) -> Iterable[Piece]:
+        numbers = self.spark.range(0, len(groups), 1, len(groups))
+        pieces = numbers.mapInArrow(functools.partial(worker.run_rows, groups), OUTCOME_SCHEMA)
+        rows = collect_arrow(
+            pieces.repartition(spread_over, "task", "piece") if spread_over else pieces
+        )
+        for task, piece, payload in zip(*rows.columns, strict=True):
+            yield (task.as_py(), piece.as_py()), payload.as_buffer()
+
+    def _sendable(self, groups: Sequence[tuple[int, bytes]]) -> Groups:
         """Send large tasks as files, as Spark Connect takes a plan in one message of 128 MB."""
         if not is_connect(self.spark) or sum(len(tasks) for _, tasks in groups) <= DIRECT_BYTES:
             return groups

@@ -33,9 +33,9 @@ def is_on_this_machine(spark: "SparkSession", location: Location) -> bool:
 
 
 @functools.lru_cache(maxsize=1)
-def _default_file_system(spark: "SparkSession") -> str:
-    # With no value, SET only reads, and unlike `spark.conf` it sees Hadoop's settings too.
-    return str(spark.sql("SET fs.defaultFS").collect()[0]["value"])
+def _default_file_system(spark: Any) -> str:
+    # `spark.conf` does not see Hadoop's settings, and a first query would take seconds.
+    return str(spark._jsparkSession.sessionState().newHadoopConf().get("fs.defaultFS"))
 
 
 class SparkListing(ArrowListing):

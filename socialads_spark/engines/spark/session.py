@@ -1,12 +1,13 @@
 """Finding the caller's Spark session, or starting one that has Delta Lake."""
 
+import importlib
 import os
 import shutil
 import sys
 import threading
 from collections.abc import Iterator
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -200,9 +201,18 @@ def _start(conf: "SparkConf", packages: dict[str, str]) -> "SparkSession":
         except InputError:
             context.stop()  # or the next try would take it as it is
             raise
-    for jar in [] if context._jsc.isLocal() else jars:  # a local executor is in this JVM
-        context._jsc.addJar(jar)
-    return SparkSession.builder.config(conf=conf).getOrCreate()
+        if context._jsc.isLocal():  # its executor has the jars, and a core to spare until then
+            beside.submit(context.range(context.defaultParallelism).foreach, _load_package)
+        else:
+            for jar in jars:
+                context._jsc.addJar(jar)
+        return SparkSession.builder.config(conf=conf).getOrCreate()
+
+
+def _load_package(_: int) -> None:
+    """Get a worker ready. If that fails, so does the first round, which then says why."""
+    with suppress(ImportError):
+        importlib.import_module("socialads_spark.engines.spark.worker")
 
 
 def _load_if_absent(package: str, class_name: str) -> list[str]:

@@ -5,7 +5,7 @@ import gc
 import os
 import pickle
 import sys
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -26,6 +26,8 @@ OUTCOME_SCHEMA = "task long, piece long, payload binary"
 PIECE_BYTES = 8 << 20
 
 Batches = Iterator[pa.RecordBatch]
+Piece = tuple[tuple[int, int], Any]  # (task, piece), and its bytes
+Groups = Sequence[tuple[int, bytes | StagedTable]]  # each one's first task, and its pickled tasks
 
 
 @dataclass(frozen=True)
@@ -44,15 +46,19 @@ class Shipped:
         return open_staged(Location.parse(SparkFiles.get(self.on_driver.name)))
 
 
-def _encode(number: int, work: Callable[[], Any]) -> Batches:
+def _encode(number: int, work: Callable[[], Any]) -> Iterator[Piece]:
     try:
         outcome = work()
     except InputError as error:  # a retry would not mend it, and the user needs its own words
         outcome = error
-    payload = memoryview(pickle.dumps(outcome, protocol=5))
+    payload = pickle.dumps(outcome, protocol=5)
     for piece, start in enumerate(range(0, len(payload), PIECE_BYTES)):
-        part = pa.array([payload[start : start + PIECE_BYTES]], pa.binary())
-        yield pa.record_batch({"task": [number], "piece": [piece], "payload": part})
+        yield (number, piece), payload[start : start + PIECE_BYTES]
+
+
+def _as_rows(pieces: Iterable[Piece]) -> Batches:
+    for (task, piece), payload in pieces:
+        yield pa.record_batch({"task": [task], "piece": [piece], "payload": [payload]})
 
 
 def decode(pieces: Sequence[Any]) -> Any:
@@ -62,19 +68,20 @@ def decode(pieces: Sequence[Any]) -> Any:
     return outcome
 
 
-def run_tasks(groups: Sequence[tuple[int, bytes | StagedTable]], batches: Batches) -> Batches:
-    """Each input row names a group: the number of its first task, and its pickled tasks."""
+def run_rows(groups: Groups, batches: Batches) -> Batches:
+    return _as_rows(run_groups(groups, (n for batch in batches for n in batch["id"].to_pylist())))
+
+
+def run_groups(groups: Groups, numbers: Iterable[int]) -> Iterator[Piece]:
     if scratch := os.environ.get("SPARK_LOCAL_DIRS"):  # the executor's own, which end with it
         keep_copies_in(Path(scratch.split(",")[0], "socialads"))
     try:
-        for batch in batches:
-            for group in batch["id"].to_pylist():
-                first, pickled = groups[group]
-                if not isinstance(pickled, bytes):
-                    pickled = pickled.load()["tasks"][0].as_py()
-                tasks = pickle.loads(pickled)[::-1]
-                for number in range(first, first + len(tasks)):
-                    yield from _encode(number, tasks.pop())  # done tasks free what they hold
+        for first, pickled in (groups[number] for number in numbers):
+            if not isinstance(pickled, bytes):
+                pickled = pickled.load()["tasks"][0].as_py()
+            tasks = pickle.loads(pickled)[::-1]
+            for number in range(first, first + len(tasks)):
+                yield from _encode(number, tasks.pop())  # done tasks free what they hold
     finally:
         open_staged.cache_clear()  # the worker outlives the run, whose files are then removed
         free_marks()
@@ -89,7 +96,7 @@ def _freeze(modules: int) -> None:
 
 
 def stage_partition(staging: Staging, batches: Batches) -> Batches:
-    yield from _encode(0, lambda: stage_rows((pa.table(batch) for batch in batches), staging))
+    return _as_rows(_encode(0, lambda: stage_rows(map(pa.table, batches), staging)))
 
 
 def follow_edges(graphs: Sequence[StagedTable], batches: Batches) -> Batches:

@@ -15,6 +15,7 @@ from socialads_spark.engines.choice import start_engine
 from socialads_spark.engines.spark import engine as spark_engine
 from socialads_spark.engines.spark import worker as spark_worker
 from socialads_spark.engines.spark.dialect import collect_arrow, create_frame
+from socialads_spark.engines.spark.engine import PARTITION_BYTES
 from socialads_spark.planning import sweeps
 from socialads_spark.progress import Progress
 from socialads_spark.settings import Settings
@@ -171,10 +172,10 @@ def test_staged_files_are_removed(spark, given, tmp_path, monkeypatch):
 def test_a_failure_on_executors_is_explained_and_leaves_no_files(
     spark, tmp_path, monkeypatch, on_executor, on_driver, message
 ):
-    def fail(groups, batches):
+    def fail(groups, numbers):
         raise on_executor(f"with {len(list(tmp_path.rglob('*.arrow')))} files staged")
 
-    monkeypatch.setattr(spark_worker, "run_tasks", fail)
+    monkeypatch.setattr(spark_worker, "run_groups", fail)
     with pytest.raises(on_driver, match=message):
         on_spark(edges(), ADS, staging=tmp_path)
     assert not list(tmp_path.iterdir())
@@ -189,6 +190,19 @@ def test_an_outcome_larger_than_a_row_comes_back_whole(spark):
     try:
         for outcome, size in zip(engine.run(tasks), sizes, strict=True):
             np.testing.assert_array_equal(outcome, np.arange(size))
+    finally:
+        engine.close()
+
+
+def test_outcomes_too_large_for_one_executors_heap_are_spread_out_and_come_back_whole(spark):
+    size = 3 * spark_worker.PIECE_BYTES // 8
+    tasks = [functools.partial(np.arange, first, first + size) for first in (0, 7)]
+    for task in tasks:
+        task.result_bytes = 3 * PARTITION_BYTES
+    engine = start_engine(Settings(engine="spark", cores=2), {})
+    try:
+        for outcome, task in zip(engine.run(tasks), tasks, strict=True):
+            np.testing.assert_array_equal(outcome, task())
     finally:
         engine.close()
 
