@@ -49,7 +49,7 @@ class Pick(NamedTuple):
     """One ad's seeds, with their figures in rated engagements."""
 
     seeds: np.ndarray  # the best first
-    gains: np.ndarray  # what each added when it was chosen
+    gains: np.ndarray  # what each adds to those before it
     rated: float
     changed: float  # what was dropped plus what was added, since the pick before
     resolution: float  # of the rating

@@ -90,11 +90,17 @@ class Coverage:
         """The seeds in the order of choice."""
         return self.arrays.chosen["user"][: self.count].astype(np.int64)
 
-    def best_first(self) -> tuple[np.ndarray, np.ndarray]:
-        """Return the seeds, and what each added when it was chosen, by that."""
-        gains = self.arrays.chosen["gain"][: self.count]
-        order = descending(gains.clip(0))
-        return self.seeds[order], gains[order]
+    @property
+    def steps(self) -> np.ndarray:
+        """What each seed added to those before it, when it was chosen or last sorted."""
+        return self.arrays.chosen["gain"][: self.count].copy()
+
+    def sort(self) -> None:
+        """Put the best seeds first, and make `steps` true of that order."""
+        chosen = self.arrays.chosen[: self.count]
+        chosen[:] = chosen[descending(chosen["gain"].clip(0))]
+        if self.rating.sample.drawn:
+            _rate_in_order(self.arrays)
 
     def gains(self, users: ArrayLike) -> np.ndarray:
         """Return the engagements that each would add: none for a seed, or for an unlisted user."""
@@ -105,18 +111,16 @@ class Coverage:
     def losses(self) -> np.ndarray:
         """Return the engagements that dropping each seed would lose."""
         if not self.rating.sample.drawn:
-            return self.arrays.chosen["gain"][: self.count].astype(np.float64)
+            return self.steps.astype(np.float64)
         losses = np.zeros(self.count)
         _losses(self.arrays, losses)
         return losses
 
     def correct(self, corrections: np.ndarray) -> None:
-        """Add to the ratings of the seeds, which are in the order of `best_first`."""
-        chosen = self.arrays.chosen[: self.count]
-        off = np.flatnonzero(corrections)
-        order, corrections = descending(chosen["gain"].clip(0))[off], corrections[off]
-        chosen["gain"][order] += corrections
-        self.arrays.means[np.searchsorted(self.rating.users, chosen["user"][order])] += corrections
+        """Add to the rating of each seed."""
+        chosen, off = self.arrays.chosen, np.flatnonzero(corrections)
+        chosen["gain"][off] += corrections[off]
+        self.arrays.means[self.rating.users.searchsorted(chosen["user"][off])] += corrections[off]
         self._totals["engagements"] += corrections.sum(dtype=np.float64)
 
     def add(self, users: ArrayLike) -> None:
@@ -180,7 +184,7 @@ def add_seed(coverage: CoverageArrays, user: int, place: int) -> None:
     seed = coverage.chosen[totals["seeds"]]
     seed["user"], seed["gain"] = user, gain_at(coverage, place)
     totals["seeds"] += 1
-    _toggle(coverage, place, np.int64(1))
+    _toggle(coverage, place, np.int64(1), np.bool_(True))
 
 
 @kernel
@@ -204,7 +208,7 @@ def _remove_all(coverage: CoverageArrays, ascending: np.ndarray) -> None:
             chosen[kept] = chosen[k]
             kept += 1
         else:
-            _toggle(coverage, place_of(coverage.users, user), np.int64(-1))
+            _toggle(coverage, place_of(coverage.users, user), np.int64(-1), np.bool_(True))
     totals["seeds"] = kept
 
 
@@ -224,9 +228,20 @@ def _losses(coverage: CoverageArrays, losses: np.ndarray) -> None:
             totals["work"] += starts[place + 1] - starts[place]
 
 
+@kernel
+def _rate_in_order(coverage: CoverageArrays) -> None:
+    """Take all seeds out and put them back, which leaves every `reach` as it is."""
+    totals = coverage.totals[0]
+    for sign in (-1, 1):
+        for seed in coverage.chosen[: totals["seeds"]]:
+            before, place = totals["engagements"], place_of(coverage.users, np.int64(seed["user"]))
+            _toggle(coverage, place, sign, np.bool_(False))
+            seed["gain"] = totals["engagements"] - before
+
+
 @helper
-def _toggle(coverage: CoverageArrays, place: int, sign: int) -> None:
-    """Add a seed or take it out, and update the `reach` of all who share a set with it."""
+def _toggle(coverage: CoverageArrays, place: int, sign: int, moves_reach: np.bool_) -> None:
+    """Add a seed or take it out, which changes the `reach` of all who share a set with it."""
     if place < 0:
         return
     _, means, alone, set_starts, members, starts, sets, ctr, reach, missed, sure = coverage[:11]
@@ -252,8 +267,8 @@ def _toggle(coverage: CoverageArrays, place: int, sign: int) -> None:
                     missed[number] *= 1 - ctr[members[j]]
         change = before - missed[number] * (sure[number] == 0)
         work += 4
-        if change != 0:
-            covered += change
+        covered += change
+        if change != 0 and moves_reach:
             work += int(np.int64(end - begin))
             for j in range(begin, end):
                 reach[members[j]] -= change

@@ -49,16 +49,21 @@ def attempt(
     return False
 
 
-def refit(plan: Plan, ads: Collection[int]) -> None:
-    """Drop each ad's weakest seeds until the gap is one that users fit, and then fill it."""
+def trim(plan: Plan, ads: Collection[int], to_refill: bool = False) -> None:
+    """Drop each ad's weakest seeds until it is nearest its aim, or has a gap that users fit."""
     for ad in ads:
         coverage, terms = plan.coverages[ad], plan.terms[ad]
-        if coverage.count and plan.gap(ad) < terms["smallest"]:
+        if coverage.count and plan.gap(ad) < terms["smallest"] * to_refill:
             losses = coverage.losses()
             weakest = np.argsort(losses, kind="stable")
             gaps = plan.gap(ad) + np.append(0, np.cumsum(losses[weakest]))
             fits = (np.abs(gaps) <= terms["slack"]) | (gaps >= terms["smallest"] - terms["slack"])
-            plan.drop(ad, coverage.seeds[weakest[: np.argmax(fits) if fits.any() else None]])
+            count = np.argmax(np.append(fits, True)) if to_refill else np.argmin(np.abs(gaps))
+            plan.drop(ad, coverage.seeds[weakest[:count]])
+
+
+def refit(plan: Plan, ads: Collection[int]) -> None:
+    trim(plan, ads, to_refill=True)
     fill_to_fit(plan, ads)
 
 
@@ -164,15 +169,17 @@ class LocalSearch:
                 if is_affordable and plan.coverages[ad].gains(user)[0] > 0:
                     plan.add(ad, user)
 
-        def mend() -> None:
+        def replace() -> None:
             if out and not into:  # the greedy would take it straight back, so it sits out at first
                 usual, prices[out[0][1]] = prices[out[0][1]], math.inf
                 fill_to_fit(plan, touched)
                 prices[out[0][1]] = usual
-            refit(plan, touched)
+            trim(plan, touched)
 
         self._deadline -= MOVE_WORK
-        if gained := attempt(self._misses, touched, [force, mend], noise):
+        if gained := attempt(
+            self._misses, touched, [force, replace, lambda: refit(plan, touched)], noise
+        ):
             attempt(self._misses, touched, [lambda: fill_to_fit(plan, touched)])
             self._survey()
         return gained

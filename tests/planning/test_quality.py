@@ -36,6 +36,17 @@ def test_fit_nears_the_optimum_and_the_bound_stays_above_it(unconstrained):
     assert min(shares) >= 0.9
 
 
+@pytest.mark.parametrize(
+    "seed",
+    [208, 227, 203, 275],
+    ids=["overlapping seeds", "a seed inside another", "two for one", "one for three"],
+)
+def test_fit_finds_the_optimum_where_seeds_must_be_exchanged(seed):
+    tiny = random_tiny(seed)
+    result = allocate(**tiny.tables(), **tiny.options)
+    assert tiny.score(tiny.seeds_of(result)) == pytest.approx(tiny.best())
+
+
 PENALTIES = {"problem": "unconstrained", "max_seeds": 2, "total_penalty": 50}
 TRAPS = {
     "a hub too large for the budget": sure(9, [star(0, range(1, 7)) + star(7, [8])], [2.5]),
@@ -52,7 +63,7 @@ TRAPS = {
 }
 
 
-@pytest.mark.parametrize("bystanders", [0, 40])  # with them, too many users to search exhaustively
+@pytest.mark.parametrize("bystanders", [0, 40])  # barred users, who must change nothing
 @pytest.mark.parametrize("name", TRAPS)
 def test_fit_avoids_the_traps_of_the_greedy(name, bystanders):
     tiny = TRAPS[name]

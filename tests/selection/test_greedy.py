@@ -42,6 +42,9 @@ def test_coverage_follows_any_adds_and_removals(count):
         seeds ^= {user}
         now = plain_engagements(sets, ctr, seeds)
         assert coverage.engagements == pytest.approx(now, abs=1e-9)
+    coverage.sort()
+    firsts = [plain_engagements(sets, ctr, set(coverage.seeds[:n])) for n in range(len(seeds) + 1)]
+    assert coverage.steps == pytest.approx(np.diff(firsts), abs=1e-5)
     gains = [plain_engagements(sets, ctr, seeds | {user}) - now for user in range(USERS)]
     losses = [now - plain_engagements(sets, ctr, seeds - {user}) for user in coverage.seeds]
     assert coverage.gains(np.arange(USERS)) == pytest.approx(gains, abs=1e-9)
