@@ -139,6 +139,13 @@ def as_input(array: Any, dtype: type) -> np.ndarray:
     return np.require(array, dtype, ["C", "W"])
 
 
+def as_read_only(array: Any) -> np.ndarray:
+    """Return an array as a mapped file gives it, for a kernel that may be given either."""
+    view = np.ascontiguousarray(array).view()
+    view.flags.writeable = False
+    return view
+
+
 @intrinsic
 def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

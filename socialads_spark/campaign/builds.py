@@ -53,7 +53,8 @@ def plan_graphs(
     progress: Progress,
 ) -> list[GraphRecipe]:
     """Plan one graph for each group of edges, which serves the topics of all but the idle ads."""
-    settings, users, light = engine.settings, len(index.ids), index.for_tasks(engine.staging)
+    settings, users = engine.settings, len(index.ids)
+    dense = index.dense.held(engine.staging.hold) if index.dense else None
     _check_size("users", users, MOST_USERS)
     if edges.symmetric and settings.direction != "both":
         progress.note("edges: the file says that it is symmetric, so each row counts both ways.")
@@ -69,7 +70,7 @@ def plan_graphs(
         layout = Layout(ceilings=highest) if len(mixes) > 1 else Layout(mix=highest)
         direction = build_direction(settings, edges)
         rows = EdgeRows(
-            groups.get(group, []), ids, light, direction, settings.probability, len(highest)
+            groups.get(group, []), ids, dense, direction, settings.probability, len(highest)
         )
         recipes.append(GraphRecipe(rows, layout, members))
         sizes.append(graph_bytes(users, rows.count, layout.width(rows.width), len(mixes) > 1))

@@ -9,7 +9,7 @@ import numpy as np
 import pyarrow as pa
 
 from socialads_spark.campaign.bins import Bins, common_bins, in_bins
-from socialads_spark.campaign.user_ids import UserIndex
+from socialads_spark.campaign.user_ids import DenseIds, UserIndex
 from socialads_spark.diffusion.layout import Edges
 from socialads_spark.errors import InputError
 from socialads_spark.sources.checks import Checked, Faults, is_list
@@ -78,7 +78,7 @@ class EdgeRows:
 
     parts: Sequence[Part]
     ids: StagedTable | None  # None where the rows have the users' indices
-    index: UserIndex | None  # of those, unless each task must make its own
+    dense: DenseIds | None  # spares each task an index of those
     direction: str
     probability: str | float | None
     topics: int  # in each list of chances; 0 where there is one chance
@@ -97,8 +97,7 @@ class EdgeRows:
         return [replace(self, parts=parts) for parts in runs]
 
     def read(self) -> Edges:
-        index = self.index or UserIndex(cast(StagedTable, self.ids).load()["id"])
-        (src, dst), chances = self._read(index)
+        (src, dst), chances = self._read()
         if self.direction == "both":
             return Edges(*map(np.concatenate, ([src, dst], [dst, src], [chances, chances])))
         return Edges(dst, src, chances) if self.direction == "follows" else Edges(src, dst, chances)
@@ -125,10 +124,16 @@ class EdgeRows:
     def used_up(self) -> list[StagedTable]:
         return [part.table for part in self.parts if isinstance(part, CheckedPart)]
 
-    def _read(self, index: UserIndex) -> tuple[np.ndarray, np.ndarray]:
+    def _read(self) -> tuple[np.ndarray, np.ndarray]:
         count = count_rows(self.parts)
         ends, p = np.empty((2, count), np.int32), np.empty((count, self.width), np.float32)
         faults, read, indexed = Faults(), 0, 0
+        index: DenseIds | UserIndex
+        if self.dense:
+            index, enough = self.dense.held(np.asarray), 0
+        else:  # each search hashes all the ids, so rows wait to share one
+            index = UserIndex(cast(StagedTable, self.ids).load()["id"])
+            enough = 4 * len(index.ids)
         waiting: list[list[pa.ChunkedArray]] = [[], []]
         for part in self.parts:
             for batch in part.batches():
@@ -141,10 +146,11 @@ class EdgeRows:
                 read += len(batch)
                 for columns, name in zip(waiting, ("src", "dst"), strict=True):
                     columns.append(index.matching(rows.user_ids(name)))
-                if index.is_dense or read - indexed > 4 * len(index.ids) or read == count:
+                if read - indexed > enough or read == count > indexed:
                     for end, columns in zip(ends, waiting, strict=True):
                         chunks = [chunk for column in columns for chunk in column.chunks]
-                        end[indexed:read] = index.find(pa.chunked_array(chunks, index.ids.type))
+                        places = index.find(pa.chunked_array(chunks))
+                        end[indexed:read] = -1 if places is None else places
                     indexed, waiting = read, [[], []]
         if faults.found or read != count or ends.min(initial=0) < 0:
             raise _changed()

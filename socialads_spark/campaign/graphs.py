@@ -86,8 +86,8 @@ class Graphs:
         return [self._turned[number].graph for number in numbers]
 
     def for_walks(self, graph: AdGraph) -> StagedTable | None:
-        """Return an ad's graph turned round, if that is built and has just the ad's chances."""
-        if not graph.is_as_given or len(graph.view.engaged) or self._ceilings[graph.number]:
+        """Return an ad's graph turned round, if that is built and the ad spreads as given."""
+        if not graph.is_as_given or len(graph.view.engaged):
             return None
         return self._turned[graph.number].graph if graph.number in self._turned else None
 

@@ -16,7 +16,7 @@ from numpy.typing import DTypeLike
 
 from socialads_spark.campaign.bins import BIN_BITS, by_bin
 from socialads_spark.campaign.edges import CheckedPart, EdgeRows, stage_in_bins
-from socialads_spark.campaign.user_ids import UserIndex
+from socialads_spark.campaign.user_ids import DenseIds
 from socialads_spark.diffusion.graph import NODE, graph_bytes
 from socialads_spark.diffusion.layout import (
     Dropped,
@@ -158,8 +158,8 @@ def _with_bins(
             ready.append((build, count))
             continue
         _discard_source(build, engine)
-        index, width = UserIndex.of_indices(build.users), build.source.width
-        rows = EdgeRows(parts, None, index, "influences", None, width if width > 1 else 0)
+        indices, width = DenseIds(0, build.users - 1), build.source.width
+        rows = EdgeRows(parts, None, indices, "influences", None, width if width > 1 else 0)
         ready.append((build._replace(source=rows), count))
     return ready
 

@@ -1,14 +1,14 @@
 """User ids, and the dense indices that stand for them. Indices follow the order of the ids."""
 
-import copy
-from collections.abc import Iterable, Iterator
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
+from numpy.typing import ArrayLike
 
-from socialads_spark.compiled import kernel, prefetch
+from socialads_spark.compiled import as_read_only, kernel, prefetch
 from socialads_spark.errors import InputError
 from socialads_spark.sources.checks import Faults, as_integers, as_text, plain_integers
 from socialads_spark.sources.nulls import AMONG_INTEGERS
@@ -20,7 +20,6 @@ from socialads_spark.sources.spellings import (
     rounded_among,
     rounding_fault,
 )
-from socialads_spark.sources.staging import Staging
 
 DENSE = 8  # integers that span at most this many times their number are marked, and not hashed
 _ONES = np.array([byte.bit_count() for byte in range(256)], np.uint32)
@@ -95,39 +94,42 @@ def _refuse_null_words(ids: pa.ChunkedArray) -> None:
         )
 
 
+class DenseIds(NamedTuple):
+    """Integer ids that fill much of their span, in a form that is cheap to send to every task."""
+
+    low: int
+    high: int
+    words: ArrayLike | None = None  # of `_ranked_bits`; None where no id is missing
+
+    def held(self, hold: Callable[[np.ndarray], ArrayLike]) -> "DenseIds":
+        """Return the same, with the words wherever `hold` keeps them."""
+        return self if self.words is None else self._replace(words=hold(np.asarray(self.words)))
+
+    def matching(self, column: pa.ChunkedArray) -> pa.ChunkedArray:
+        return column if column.type == pa.int64() else as_integers(column)
+
+    def find(self, column: pa.ChunkedArray) -> np.ndarray | None:
+        """Return int32 indices, with -1 in the gaps, unless an id is null or outside the span."""
+        if not len(column) or column.null_count:
+            return None
+        values, places = as_read_only(column.to_numpy()), np.empty(len(column), np.int32)
+        if values.min() < self.low or values.max() > self.high:
+            return None
+        if self.words is None:
+            return np.subtract(values, self.low, out=places, casting="unsafe")
+        _rank(as_read_only(self.words), values, self.low, places)
+        return places
+
+
 class UserIndex:
     def __init__(self, ids: pa.ChunkedArray) -> None:
+        self.ids = ids
+        self.dense: DenseIds | None = None  # without it `find` hashes all the ids: give it many
         if ids.type != pa.int64():
             _refuse_null_words(ids)
-        self.ids = ids
-        self._words: Any = None
-        self._is_unbroken = False
-        if ids.type == pa.int64() and len(ids):
-            self._low, self._high = ids[0].as_py(), ids[-1].as_py()
-            self._is_unbroken = self._high - self._low + 1 == len(ids)
-            if not self._is_unbroken and self._high - self._low < DENSE * len(ids):
-                self._words = _ranked_bits(ids.to_numpy() - self._low)
-
-    @staticmethod
-    def of_indices(users: int) -> "UserIndex":
-        """Return one for tasks, that finds in a column which has indices already."""
-        index = UserIndex(pa.chunked_array([[0]]))
-        index._high = users - 1
-        return index
-
-    def for_tasks(self, staging: Staging) -> "UserIndex | None":
-        """Return, if it is dense, a copy without the ids. It finds only where all are there."""
-        if not self.is_dense:
-            return None
-        light = copy.copy(self)
-        light.ids = pa.chunked_array([], pa.int64())
-        light._words = None if self._is_unbroken else staging.hold(self._words)
-        return light
-
-    @property
-    def is_dense(self) -> bool:
-        """If not, each call of `find` hashes all the ids: give it many at once."""
-        return self._is_unbroken or self._words is not None
+        elif len(ids) and (high := ids[-1].as_py()) - (low := ids[0].as_py()) < DENSE * len(ids):
+            words = _ranked_bits(ids.to_numpy() - low) if high - low >= len(ids) else None
+            self.dense = DenseIds(low, high, words)
 
     def matching(self, column: pa.ChunkedArray) -> pa.ChunkedArray:
         """The column in the type of the ids. Text matches the integer that it spells."""
@@ -138,23 +140,8 @@ class UserIndex:
     def find(self, column: pa.ChunkedArray) -> np.ndarray:
         """int32 indices; -1 for an id that is not there."""
         column = self.matching(column)
-        if self.is_dense and len(column) and not column.null_count:
-            values = column.to_numpy()
-            if self._low <= values.min() and values.max() <= self._high:
-                places = np.empty(len(values), np.int32)
-                if self._is_unbroken:
-                    return np.subtract(values, self._low, out=places, casting="unsafe")
-                self._words = _read_only(self._words)  # a task loads them once
-                _rank(self._words, _read_only(values), self._low, places)
-                return places
-        return find_ids(column, self.ids)
-
-
-def _read_only(array: Any) -> np.ndarray:
-    """Return an array as a mapped file gives it, so that numba compiles a kernel once."""
-    view = np.ascontiguousarray(array).view()
-    view.flags.writeable = False
-    return view
+        places = self.dense.find(column) if self.dense else None
+        return find_ids(column, self.ids) if places is None else places
 
 
 def _ranked_bits(ascending: np.ndarray) -> np.ndarray:

@@ -20,7 +20,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socialads_spark.compiled import helper, kernel, prefetch
+from socialads_spark.compiled import as_read_only, helper, kernel, prefetch
 from socialads_spark.diffusion.graph import AdView, Graph, edge_chances
 from socialads_spark.diffusion.streams import HALF, LOW
 
@@ -185,8 +185,8 @@ def _sweep(
     )
     outcomes = []
     for users, chances, onward in blocks:
-        rows, p = slice(users.start, users.stop), np.asarray(chances if is_last else onward).view()
-        old, new, p.flags.writeable = state[rows].copy(), np.empty_like(state[rows]), False
+        rows, p = slice(users.start, users.stop), as_read_only(chances if is_last else onward)
+        old, new = state[rows].copy(), np.empty_like(state[rows])
         if is_last:
             rule.finish(graph, users.start, p, rule.terms, state, new)
         else:

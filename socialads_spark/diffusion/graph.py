@@ -15,7 +15,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import helper, kernel
+from socialads_spark.compiled import as_read_only, helper, kernel
 from socialads_spark.diffusion.streams import HALF, LOW
 
 STRONG = 0.6  # from here on, a coin is no dearer than the -log(1 - p) picks that it replaces
@@ -89,9 +89,7 @@ def graph_bytes(users: int, edges: int, topics: int = 1, has_envelope: bool = Fa
 
 def read_only(*arrays: np.ndarray) -> Graph:
     """Make a graph read-only, as a mapped file is, so that numba compiles each kernel once."""
-    for array in arrays:
-        array.flags.writeable = False
-    return Graph(*arrays)
+    return Graph(*map(as_read_only, arrays))
 
 
 def check_view(graph: Graph, view: AdView) -> None:

@@ -48,7 +48,7 @@ def estimate_by_walks(
     """
     users, (missed, guessed) = turned.users, _guess(turned, view, seeds, ctr, expected)
     walks, work, total, squares = 0, 0, 0.0, 0.0
-    count, wanted = 16, FEWEST_WALKS  # a few first, as they may go viral
+    count, wanted = 16, float(FEWEST_WALKS)  # a few first, as they may go viral
     while True:
         guess, state = Guess(missed, *np.zeros((2, count))), stream(*name, walks)
         sets = sample_rr_sets(turned, walks, count, state, stream(*name), view=view, guess=guess)

@@ -6,6 +6,7 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 
+from socialads_spark.compiled import as_read_only
 from socialads_spark.sources.staging import StagedTable
 
 Arrays = TypeVar("Arrays")
@@ -35,9 +36,7 @@ def as_array(column: pa.Array | pa.ChunkedArray) -> np.ndarray:
         column = column.chunk(0) if column.num_chunks == 1 else column.combine_chunks()
     if pa.types.is_fixed_size_list(column.type):
         return as_array(column.flatten()).reshape(len(column), column.type.list_size)
-    array = column.to_numpy()
-    array.flags.writeable = False
-    return array
+    return as_read_only(column.to_numpy())
 
 
 def starts_of(counts: np.ndarray) -> np.ndarray:

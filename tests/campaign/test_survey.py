@@ -43,6 +43,6 @@ def test_ids_with_gaps_are_found_at_their_ranks(seed):
     low, span = int(rng.integers(-(2**40), 2**40)), int(rng.integers(40, 400))
     ids = (low + np.flatnonzero(rng.random(span) < rng.uniform(0.3, 0.99))).tolist()
     index, asked = UserIndex(pa.chunked_array([ids])), range(ids[0], ids[-1] + 1)
-    assert index.is_dense
+    assert index.dense
     found = index.find(pa.chunked_array([list(asked)]))
     assert found.tolist() == [ids.index(id_) if id_ in ids else -1 for id_ in asked]

@@ -11,8 +11,9 @@ from socialads_spark.diffusion.graph import AS_GIVEN, AdView
 from socialads_spark.diffusion.layout import Layout
 from socialads_spark.diffusion.streams import stream
 from socialads_spark.diffusion.thinning import KEEP_ALL
+from socialads_spark.diffusion.walks import estimate_by_walks
 from tests.support.exact import assert_frequencies, reach_chances, size_chances
-from tests.support.graphs import build_graph, graph_of, rr_sets_of
+from tests.support.graphs import build_graph, graph_of, rr_sets_of, turned
 
 USERS, TRIALS = 6, 64_000
 PAIRS = [(0, 1), (0, 2), (0, 3), (0, 4), (1, 2), (2, 0), (2, 5), (3, 5), (4, 3), (5, 1)]
@@ -61,6 +62,14 @@ def test_a_control_variate_holds_at_an_envelope(engaged):
     spread = estimate_spread(Tally.of(found), KEEP_ALL.cap)
     assert spread.mean == pytest.approx(exact, abs=4 * spread.stderr)
     assert spread.stderr**2 < spread.variance / TRIALS / 2
+
+
+def test_walks_hold_at_an_envelope():
+    (graph, view), seeds, ctr = graph_and_view("envelope", [1.0], []), [0, 4], [0.7, 0.2]
+    exact = size_chances(USERS, own_edges(1, []), seeds, ctr) @ np.arange(USERS + 1)
+    back, seeding = turned(graph, LAYOUTS["envelope"][0]), map(np.array, (seeds, ctr))
+    found = estimate_by_walks(back, view, *seeding, exact, 0.005, 0.005, 1e9, ("walks",))
+    assert abs(found.mean - exact) < 4 * found.stderr <= 0.02
 
 
 @pytest.mark.parametrize("layout", LAYOUTS)

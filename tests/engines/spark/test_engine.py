@@ -15,7 +15,7 @@ from socialads_spark.engines.choice import start_engine
 from socialads_spark.engines.spark import engine as spark_engine
 from socialads_spark.engines.spark import worker as spark_worker
 from socialads_spark.engines.spark.dialect import collect_arrow, create_frame
-from socialads_spark.engines.spark.engine import PARTITION_BYTES
+from socialads_spark.engines.spark.engine import PARTITION_BYTES, SparkEngine
 from socialads_spark.planning import sweeps
 from socialads_spark.progress import Progress
 from socialads_spark.settings import Settings
@@ -178,6 +178,16 @@ def test_a_failure_on_executors_is_explained_and_leaves_no_files(
     monkeypatch.setattr(spark_worker, "run_groups", fail)
     with pytest.raises(on_driver, match=message):
         on_spark(edges(), ADS, staging=tmp_path)
+    assert not list(tmp_path.iterdir())
+
+
+@pytest.mark.parametrize("is_new", [True, False])
+def test_only_a_new_session_tries_out_deltas_writer_and_leaves_nothing(spark, is_new, tmp_path):
+    engine = SparkEngine(Settings(engine="spark", staging=tmp_path), spark, is_new)
+    engine.expect_writes()
+    engine.threads.shutdown()
+    assert len(list(tmp_path.glob("*/scratch/_delta_log/*.json"))) == is_new
+    engine.close()
     assert not list(tmp_path.iterdir())
 
 
