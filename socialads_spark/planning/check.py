@@ -69,6 +69,7 @@ class Estimate(NamedTuple):
     corrections: np.ndarray = np.empty(0)  # to the seeds' ratings, by that measurement
     checks: int = 0
     is_new: bool = False  # whether the latest check measured it
+    misrated: float = LEAST_SURPRISE  # the largest share of a rating that a check has corrected
     moved: float = 0.0  # the change in its rating since it was last measured
 
 
@@ -120,7 +121,7 @@ def _carried(wave: Wave, ad: int, pick: Pick, known: Estimate | None) -> Estimat
     if known is None:
         floor = wave.aims.targets[ad] * wave.beliefs[ad].doubt / 2
         return Estimate(pick, pick.rated, floor, moved=pick.rated)
-    surprise = min(max(2 * abs(1 - known.yield_), LEAST_SURPRISE), 1) * pick.changed
+    surprise = min(max(2 * abs(1 - known.yield_), known.misrated), 1) * pick.changed
     # A gain on a sample is a Poisson count, and the counts that fit a gap are the freak ones.
     noise = min(2 * math.sqrt(pick.changed * pick.resolution), pick.changed)
     is_redrafted = wave.aims.weighs_risk and pick.changed
@@ -174,10 +175,10 @@ def _pooled(wave: Wave, ad: int, known: Estimate, spread: Spread, request: Reque
     if known.checks >= PATIENCE and not is_misled:
         floor = max(floor, aims.tolerances[ad]) * WIDENING
     corrections = _corrections(pick, spread, may_rise=not aims.weighs_risk)
+    misrated = max(known.misrated, float(np.abs(corrections).sum()) / (pick.rated or math.inf))
     pick = pick._replace(rated=pick.rated + float(corrections.sum(dtype=np.float64)))
-    return Estimate(
-        pick, measured, floor, stderr, yield_, spread, corrections, known.checks + 1, True
-    )
+    figures = measured, floor, stderr, yield_, spread, corrections
+    return Estimate(pick, *figures, known.checks + 1, is_new=True, misrated=misrated)
 
 
 def _corrections(pick: Pick, spread: Spread, may_rise: bool) -> np.ndarray:
