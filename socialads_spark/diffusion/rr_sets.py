@@ -21,6 +21,8 @@ from socialads_spark.diffusion.thinning import KEEP_ALL, Thinning
 
 WAVE_MEMBERS = 4096  # sets are grown in waves of about this many members, to stay in the cache
 MOST_LANES = 2048  # sets in a wave; more would hide no further cache misses
+# What a draw leads to. It is void if it missed, or if its visit has drawn that edge already.
+NEW, MET_AGAIN, VOID = range(3)
 
 
 class RRSets(NamedTuple):
@@ -61,6 +63,8 @@ def sample_rr_sets(
     """
     sizes = np.empty(count, np.uint32)
     check_view(turned, view)
+    if len(guess.missed) and (len(guess.missed), len(guess.errors)) != (turned.users, count):
+        raise IndexError("the guess is of another graph, or for another number of sets")
     is_out = np.zeros(turned.users if len(view.engaged) else 0, np.bool_)
     is_out[view.engaged] = True
     spreading = Spreading(turned, view.weights, view.lanes())
@@ -116,7 +120,7 @@ def _store(visits: np.ndarray, floor: np.uint64, sizes: np.ndarray, members: np.
 
 @helper
 def _test_guess(
-    guess: Guess, visits: np.ndarray, counts: np.ndarray, picks: np.ndarray, is_new: np.ndarray
+    guess: Guess, visits: np.ndarray, counts: np.ndarray, picks: np.ndarray, kinds: np.ndarray
 ) -> None:
     """Add to each set's error the change that these visits were expected to make to `waiting`."""
     (missed, waiting, errors), end = guess, np.uint64(0)
@@ -128,20 +132,12 @@ def _test_guess(
             errors[number] += math.exp(others) * (np.float64(missed[user, 2]) - missed[user, 1])
             others += math.log(own) if own < 1 else 0.0
             for j in range(begin, end):
-                if is_new[j]:
+                if kinds[j] == NEW:
                     others += missed[picks[j] & LOW, 3]
-                elif picks[j] != visits[i] and not _is_among(picks[j], picks[begin:j]):
+                elif kinds[j] == MET_AGAIN:
                     again *= missed[picks[j] & LOW, 1]  # the guess took it for a fresh chance
             errors[number] += math.exp(others) * (1 - again) if again < 1 else 0.0
             waiting[number] = others
-
-
-@helper
-def _is_among(pick: np.uint64, picks: np.ndarray) -> bool:
-    found = False
-    for other in picks:
-        found |= other == pick
-    return found
 
 
 @allocating_kernel
@@ -165,6 +161,7 @@ def _sample(
     # A hash table of visits, unlike a mark per user, stays in the cache on a graph of any size.
     # It is kept nearly empty, as each collision is a mispredicted branch.
     table = np.zeros(32 * WAVE_MEMBERS, np.uint64)
+    drawn_by = np.zeros(len(table) if len(guess.missed) else 0, np.uint64)  # for each place
     sources, picks = np.empty(4 * BATCH, np.uint64), np.empty(4 * BATCH, np.uint64)
     counts = np.empty(2 * BATCH + 1, np.int64)
     done, stored, lanes = 0, 0, 16
@@ -205,6 +202,7 @@ def _sample(
                 queue = with_room(queue, tail + draws)
             if 3 * (tail + draws) > len(table):
                 table = _larger_table(queue[:tail], tail + draws, floor)
+                drawn_by = np.zeros(len(table) if len(drawn_by) else 0, np.uint64)
             state = pick_edges(spreading, queue[head:end], counts, Draws(sources, picks), state)
             for j in range(np.uint64(draws)):
                 if len(is_out) and (is_out[picks[j] & LOW] or is_out[sources[j] & LOW]):
@@ -215,7 +213,11 @@ def _sample(
             for j in range(np.uint64(draws)):
                 visit = picks[j]
                 place = _find(table, visit, floor)
-                sources[j] = is_new = table[place] != visit
+                is_new = table[place] != visit
+                if len(drawn_by):  # each source makes way for the kind of its draw
+                    is_void = visit == sources[j] or drawn_by[place] == sources[j]
+                    drawn_by[place] = sources[j]
+                    sources[j] = NEW if is_new else VOID if is_void else MET_AGAIN
                 table[place] = queue[np.uint64(tail)] = visit
                 tail += is_new
                 sizes[(visit >> HALF) - ONE] += is_new

@@ -53,7 +53,7 @@ def trim(plan: Plan, ads: Collection[int], to_refill: bool = False) -> None:
     """Drop each ad's weakest seeds until it is nearest its aim, or has a gap that users fit."""
     for ad in ads:
         coverage, terms = plan.coverages[ad], plan.terms[ad]
-        if coverage.count and plan.gap(ad) < terms["smallest"] * to_refill:
+        if coverage.count and plan.gap(ad) < (terms["smallest"] if to_refill else 0):
             losses = coverage.losses()
             weakest = np.argsort(losses, kind="stable")
             gaps = plan.gap(ad) + np.append(0, np.cumsum(losses[weakest]))
@@ -177,9 +177,8 @@ class LocalSearch:
             trim(plan, touched)
 
         self._deadline -= MOVE_WORK
-        if gained := attempt(
-            self._misses, touched, [force, replace, lambda: refit(plan, touched)], noise
-        ):
+        steps = [force, replace, lambda: refit(plan, touched)]
+        if gained := attempt(self._misses, touched, steps, noise):
             attempt(self._misses, touched, [lambda: fill_to_fit(plan, touched)])
             self._survey()
         return gained
