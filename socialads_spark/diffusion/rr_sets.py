@@ -191,11 +191,12 @@ def _sample(
         while head < tail:
             end = min(tail, head + BATCH)
             draws, state = count_draws(spreading, queue[head:end], counts, state)
-            for i in range(head, end if keep_every > 1 or len(guess.missed) else head):
-                number = int(np.int64(queue[i] >> HALF)) - 1
-                is_cut = sizes[number] > cap and _is_cut(first + number, shuffle, keep_every)
-                if is_cut or (len(guess.missed) and guess.waiting[number] == -math.inf):
-                    draws, counts[i - head] = draws - counts[i - head], 0
+            if keep_every > 1 or len(guess.missed):
+                for i in range(head, end):
+                    number = int(np.int64(queue[i] >> HALF)) - 1
+                    is_cut = sizes[number] > cap and _is_cut(first + number, shuffle, keep_every)
+                    if is_cut or (len(guess.missed) and guess.waiting[number] == -math.inf):
+                        draws, counts[i - head] = draws - counts[i - head], 0
             if draws + 4 > len(picks):
                 sources, picks = with_room(sources, draws + 4), with_room(picks, draws + 4)
             if tail + draws > len(queue):

@@ -118,18 +118,19 @@ class Selector:
 
     def _pick(self, ad: int, known: Estimate | None) -> Pick:
         plan, coverage = self.plan, self.plan.coverages[ad]
-        is_same = known and np.array_equal(np.sort(coverage.seeds), np.sort(known.pick.seeds))
         if self._algorithm == "fit":
             coverage.sort()
-        rated = coverage.engagements
-        changed = 0.0 if is_same else rated
-        if known and not is_same:  # a seed gains nothing, so these gains are of the dropped ones
+        seeds = coverage.seeds
+        rated = changed = coverage.engagements
+        if known and np.array_equal(np.sort(seeds), np.sort(known.pick.seeds)):
+            changed = 0.0
+        elif known:  # a seed gains nothing, so the gains of the earlier ones are what was dropped
             dropped = float(coverage.gains(known.pick.seeds).clip(0).sum())
             changed = max(dropped + abs(rated - known.pick.rated + dropped), NOTHING)
         goal = Goal(float(plan.terms[ad]["aim"]), float(plan.terms[ad]["slack"]), self._scales[ad])
         shortfall = plan.gap(ad) * is_short(plan, ad)
         figures = coverage.steps, rated, changed, coverage.rating.resolution
-        return Pick(coverage.seeds, *figures, goal, shortfall)
+        return Pick(seeds, *figures, goal, shortfall)
 
 
 class _SimulatedMisses(Misses):
