@@ -6,7 +6,7 @@ AIRFLOW := .venv-airflow
 PINNED := conf/constraints.txt
 INSTALL := $(BIN)/python -m pip install --quiet --constraint $(PINNED) --editable
 
-.PHONY: demo quick test test-spark35 test-spark40 test-airflow lint bench dist pins
+.PHONY: demo quick test test-spark35 test-spark40 test-airflow lint bench headline dist pins
 
 $(VENV)/.core: pyproject.toml $(PINNED)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -60,6 +60,9 @@ lint: $(VENV)/.test
 
 bench: $(VENV)/.bench
 	$(BIN)/python -m benchmarks $(ARGS)
+
+headline: $(VENV)/.core
+	$(BIN)/python -m benchmarks.headline $(ARGS)
 
 # Pins the newest releases that pyproject.toml allows. Run the tests before committing them.
 pins:

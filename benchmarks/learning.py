@@ -21,7 +21,7 @@ import pyarrow.parquet as pq
 from benchmarks.whole_job import COMMAND
 from socialads_spark.engines.local.store import read_delta
 from socialads_spark.learning.made_up_log import play_posts
-from socialads_spark.sources.locations import Location
+from socialads_spark.storage.locations import Location
 
 EDGES_PER_USER, EDGES_PER_ACTION = 20, 2
 TRIAL_POSTS = 2_000

@@ -20,18 +20,17 @@ from benchmarks.market import LIVE_ADS, market_on
 from benchmarks.whole_job import COMMAND, MEGABYTE, Job, run_job
 from benchmarks.workloads import Workload, obtain
 from socialads_spark import allocate
-from socialads_spark.campaign.graphs import Graphs
-from socialads_spark.campaign.reading import read_campaign
+from socialads_spark.campaign.reading import read_inputs
 from socialads_spark.diffusion.graph import graph_bytes
 from socialads_spark.diffusion.layout import Edges, lay_out
 from socialads_spark.diffusion.rr_sets import sample_rr_sets
 from socialads_spark.diffusion.streams import stream
 from socialads_spark.engines.local.engine import LocalEngine
-from socialads_spark.planning.planner import next_wave
+from socialads_spark.measuring.simulator import Request
 from socialads_spark.planning.sampler import Sampler
 from socialads_spark.progress import Progress
+from socialads_spark.session import Session
 from socialads_spark.settings import Settings
-from socialads_spark.simulation.simulator import Request, Simulator
 
 Row = tuple[str, str, str]
 REPEATS = 3
@@ -99,15 +98,15 @@ class _Stages:
 
     def __init__(self, workload: Workload, cores: int) -> None:
         self.engine = LocalEngine(Settings(cores=cores))
-        self.campaign = read_campaign(self.engine, workload.settings(), Progress())
-        graphs = Graphs(self.engine, self.campaign, Progress())
-        self._arguments = (self.engine, self.campaign, graphs, graphs.of_ad, Progress())
+        self._day, network, _ = read_inputs(self.engine, workload.settings(), Progress())
+        self.campaign, self._session = self._day.campaign, Session(self.engine, network, Progress())
+        self._session.graphs(self._day)
 
     def close(self) -> None:
         self.engine.close()
 
     def sample(self) -> None:
-        wave = next_wave(*self._arguments, "average")
+        wave = self._session.wave(self._day)
         sampler = Sampler(wave)
         graphs = sampler.first_sizes(wave.aims.live, are_required=True)
         sampler.grow_to(dict.fromkeys(graphs, 4 * self.campaign.users))
@@ -118,7 +117,7 @@ class _Stages:
             ids = self.campaign.index.ids.to_numpy()
             seeds = np.searchsorted(ids, rivals.seeds_of(allocations, ad.id))
             requests[number] = Request(seeds, "bench", 0.003 * ad.budget / ad.cpe)
-        return list(Simulator(*self._arguments).measure(requests).values())
+        return list(self._session.wave(self._day).simulator.measure(requests).values())
 
 
 def simulation(bench: Bench) -> Iterator[Row]:

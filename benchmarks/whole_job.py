@@ -18,7 +18,7 @@ import pyarrow as pa
 from benchmarks.workloads import Workload
 from socialads_spark.cli.output import STAGE_TITLES
 from socialads_spark.engines.local.store import read_delta
-from socialads_spark.sources.locations import Location
+from socialads_spark.storage.locations import Location
 
 COMMAND = [sys.executable, "-m", "socialads_spark"]
 MEGABYTE = 1e6

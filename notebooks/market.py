@@ -2,8 +2,8 @@
 # MAGIC %md
 # MAGIC # Run a market, a day at a time
 # MAGIC Ads start and end on their own days, most users do not visit, and nobody knows which post
-# MAGIC will catch on. Each day is the same call with another `now`. This notebook plays the ad
-# MAGIC server too, on a made-up graph.
+# MAGIC will catch on. Each day is the same call with another `now`. This notebook first plays a
+# MAGIC made-up market to its end, beside two other pacers, and then plans its first day.
 # MAGIC
 # MAGIC First add the `socialads-spark` wheel to this notebook's environment, or to the cluster's
 # MAGIC libraries. Nothing is saved.
@@ -12,17 +12,18 @@
 
 import numpy as np
 import pandas as pd
-import plotly.express as px
 from databricks.sdk.runtime import dbutils, display
 
-from socialads_spark import allocate, demo_tables
+from socialads_spark import allocate, demo_tables, simulate
 
 dbutils.widgets.text("days", "7", "Days to play")
+dbutils.widgets.text("plays", "4", "Plays of the market")
 dbutils.widgets.text("attention", "2", "Most ads for a user in a day")
 dbutils.widgets.text("staging", "", "Staging folder in a volume")
 
 given = {name: value for name, value in dbutils.widgets.getAll().items() if value}
-days = pd.date_range("2026-04-01", periods=int(given.pop("days")))
+today = pd.Timestamp("2026-04-01")
+playing = {"until": today + pd.Timedelta(days=int(given.pop("days"))), "plays": given.pop("plays")}
 
 # COMMAND ----------
 
@@ -50,75 +51,49 @@ display(ads)
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC ## A stand-in for the ad server
-# MAGIC Each post has an appeal that the planner is not told. A planned pair is served only if its
-# MAGIC user visits, and a post takes three hours to pass from a user to a follower.
+# MAGIC ## Your own pacer
+# MAGIC A pacer is a function that takes a day's tables and returns the pairs to serve. This one
+# MAGIC gives each ad that has money left its turn at the users who have room, and is blind to risk.
 
 # COMMAND ----------
 
-appeals = dict(zip(ads.ad_id, [1.3, 1.0, 0.7, 1.0], strict=True))
-live = pd.concat(
-    edges[rng.random(len(edges)) < 1 - (1 - edges.p) ** appeal].assign(ad_id=ad_id)
-    for ad_id, appeal in appeals.items()
-).rename(columns={"src": "user_id"})
-PAIR, LOG = ["ad_id", "user_id"], ["ad_id", "user_id", "time"]
 
-
-def serve(day, planned):
-    visitors = users[rng.random(len(users)) < users.visit_rate]
-    visitors = visitors.assign(
-        time=day + pd.to_timedelta(rng.integers(24, size=len(visitors)), "h")
-    )
-    served = planned.merge(visitors).merge(ads).sort_values(PAIR)
-    return served[LOG], served[rng.random(len(served)) < served.ctr][LOG]
-
-
-def spread(clicks):
-    engaged = fresh = clicks
-    while len(fresh):
-        reached = fresh.merge(live).assign(user_id=lambda rows: rows.dst)[LOG]
-        reached["time"] += pd.Timedelta(hours=3)
-        known = len(engaged)
-        engaged = pd.concat([engaged, reached]).drop_duplicates(PAIR)
-        fresh = engaged[known:]
-    return engaged
+def first_come(day):
+    ads, users, shown = (day[name].to_pandas() for name in ("ads", "users", "shown"))
+    members = day["audiences"].to_pandas().groupby("audience").user_id
+    pairs = []
+    for ad in ads[ads.waves_left > 0].itertuples():
+        is_free = (users.room > 0) & ~users.user_id.isin(shown[shown.ad_id == ad.ad_id].user_id)
+        if ad.audience:
+            is_free &= users.user_id.isin(members.get_group(ad.audience))
+        clicks = (ad.budget - ad.spent) / ad.cpe / ad.waves_left
+        chosen = is_free & ((ad.ctr * users.visit_rate * is_free).cumsum() < clicks)
+        users.loc[chosen, "room"] -= 1
+        pairs += [(ad.ad_id, user) for user in users.user_id[chosen]]
+    return pairs
 
 
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC ## Play
-# MAGIC A day's call needs nothing but that day's tables. It ignores the rows from `now` on.
+# MAGIC ## Play the market
+# MAGIC Each post has an appeal that no planner is told. All planners meet the same luck.
 
 # COMMAND ----------
 
 market = {"audiences": audiences, "attention_window": "1d", "appeal_deviation": 0.3, **given}
-shown = clicks = engaged = None
-for day in days:
-    result = allocate(edges, ads, users, now=day, shown=shown, engaged=engaged, **market)
-    served, clicked = serve(day, result.allocations.select(*PAIR).toPandas())
-    shown, clicks = pd.concat([shown, served]), pd.concat([clicks, clicked])
-    engaged = spread(clicks)
+rivals = ["followers", {"first come": first_come}]
+simulate(edges, ads, users, now=today, against=rivals, **playing, **market)
 
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC ## Spend against budget
+# MAGIC ## Plan today
+# MAGIC The same settings plan the real day. From tomorrow on, also give the ad server's logs as
+# MAGIC `shown` and `engaged`.
 
 # COMMAND ----------
 
-spend = engaged.merge(ads).sort_values("time")
-spend["share"] = (spend.groupby("ad_id").cumcount() + 1) * spend.cpe / spend.budget
-labels = {"time": "Day", "share": "Spent, as a share of the budget", "ad_id": "Ad"}
-lines = px.line(spend, x="time", y="share", color="ad_id", labels=labels)
-lines.add_hline(1, line_dash="dash", annotation_text="Budget").update_yaxes(tickformat=".0%").show()
-
-# COMMAND ----------
-
-# MAGIC %md
-# MAGIC ## The last day's view of each ad
-
-# COMMAND ----------
-
-columns = ["ad_id", "status", "behind_because", "budget", "spent", "forecast_billing"]
+result = allocate(edges, ads, users, now=today, **market)
+columns = ["ad_id", "status", "behind_because", "budget", "seeds", "forecast_billing"]
 display(result.ad_results.select(*columns).toPandas())

@@ -1,20 +1,19 @@
 # Databricks notebook source
 # MAGIC %md
 # MAGIC # Pace a campaign in waves
-# MAGIC Serve some seeds, watch who engages, and plan the rest. This notebook plays the ad server
-# MAGIC too, on a made-up campaign whose real chances are not quite those that the planner is given.
+# MAGIC Serve some seeds, watch who engages, and plan the rest. This notebook plays that on
+# MAGIC a made-up campaign whose real chances are not quite those that the planner is given.
 # MAGIC
 # MAGIC First add the `socialads-spark` wheel to this notebook's environment, or to the cluster's
 # MAGIC libraries. Nothing is saved.
 
 # COMMAND ----------
 
-import numpy as np
 import pandas as pd
 import plotly.express as px
 from databricks.sdk.runtime import dbutils, display
 
-from socialads_spark import allocate, demo_tables
+from socialads_spark import allocate, demo_tables, simulate
 
 dbutils.widgets.text("waves", "5", "Waves")
 dbutils.widgets.text("max_seeds", "1000", "Most seeds in the whole campaign")
@@ -28,44 +27,32 @@ edges, ads = (table.to_pandas() for table in demo_tables().values())
 # COMMAND ----------
 
 # MAGIC %md
-# MAGIC ## A stand-in for the ad server
-# MAGIC Chance decides once which edges will pass an ad on. A wave's cascades then run to their end.
-
-# COMMAND ----------
-
-real_factors = dict(zip(ads.ad_id, [0.8, 1.0, 1.15, 0.9], strict=True))
-luck = np.random.default_rng(0).random(len(edges))
-live = edges[luck < edges.p * edges.ad_id.map(real_factors)].rename(columns={"src": "user_id"})
-
-
-def who_engages(shown):
-    engaged = fresh = shown
-    while len(fresh):
-        reached = fresh.merge(live)[["ad_id", "dst"]].rename(columns={"dst": "user_id"})
-        known = len(engaged)
-        engaged = pd.concat([engaged, reached]).drop_duplicates()
-        fresh = engaged[known:]
-    return engaged
-
-
-# COMMAND ----------
-
-# MAGIC %md
 # MAGIC ## Play
-# MAGIC Each wave is told how many are left, who was shown what, and who has engaged.
+# MAGIC Each wave is told how many are left, who was shown what, and who has engaged. `simulate` is
+# MAGIC the ad server, in a world where posts have 0.8 times the appeal that the planner is given.
+# MAGIC A wave takes a month, so that its cascades have time to end.
 
 # COMMAND ----------
 
-shown = engaged = None
-spend = [ads.assign(wave=0, spent=0.0)]
-for wave in range(1, waves + 1):
-    result = allocate(
-        edges, ads, waves_left=waves - wave + 1, shown=shown, engaged=engaged, **given
-    )
-    shown = pd.concat([shown, result.allocations.select("ad_id", "user_id").toPandas()])
-    engaged = who_engages(shown)
-    engagements = ads.ad_id.map(engaged.ad_id.value_counts()).fillna(0)
-    spend.append(ads.assign(wave=wave, spent=ads.cpe * engagements))
+results = []
+
+
+def next_wave(day):
+    logs = {name: day[name] for name in ("shown", "engaged")}
+    results.append(allocate(edges, ads, waves_left=waves - len(results), **logs, **given))
+    return results[-1].allocations
+
+
+start = pd.Timestamp("2026-01-01")
+dated = ads.assign(end=start + pd.Timedelta(days=30 * waves - 1, hours=12))
+world = {"chances": 0.8, "appeal_deviation": 0, "ctr_deviation": 0}
+terms = {"now": start, "wave_length": "30d", "plays": 1, "world": world}
+played = simulate(edges, dated, against={"waves": next_wave}, **terms, **given)
+
+rows = [result.ad_results.select("ad_id", "spent").toPandas() for result in results]
+last = pd.DataFrame(played["planners"][1]["ads"])
+rows.append(last.assign(spent=last.billed + last.given_away))
+spend = [own.merge(ads).assign(wave=wave) for wave, own in enumerate(rows)]
 
 # COMMAND ----------
 
@@ -86,5 +73,4 @@ lines.add_hline(1, line_dash="dash", annotation_text="Budget").update_yaxes(tick
 
 # COMMAND ----------
 
-learnt = result.ad_results.select("ad_id", "chance_factor").toPandas()
-display(learnt.assign(real_factor=learnt.ad_id.map(real_factors)))
+display(results[-1].ad_results.select("ad_id", "chance_factor").toPandas())

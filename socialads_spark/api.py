@@ -10,13 +10,14 @@ from socialads_spark.keywords import (
     EvaluateKeywords,
     LearnKeywords,
     Place,
+    SimulateKeywords,
     StoreKeywords,
     Table,
     spell_out_keywords,
 )
 from socialads_spark.progress import Progress, log
 from socialads_spark.report.learnt import Model
-from socialads_spark.result import Result
+from socialads_spark.result import Result, Simulation
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -76,6 +77,34 @@ def evaluate(
         "clicks": clicks,
     }
     return pipeline.evaluate(*_resolve("evaluate", EvaluateKeywords, tables, settings), Progress())
+
+
+@spell_out_keywords
+def simulate(
+    edges: Table | None = None,
+    ads: Table | None = None,
+    users: Table | None = None,
+    clicks: Table | None = None,
+    **settings: Unpack[SimulateKeywords],
+) -> Simulation:
+    """Play a market from `now` to its end, with our planner and other pacers on the same luck.
+
+    `against` may be a dict of names and functions. Each function is given a dict with the day's
+    `now`, `ads`, `users`, `audiences`, `shown` and `engaged`, and returns (ad_id, user_id) pairs.
+
+    Example:
+        >>> edges = {"src": [1, 2], "dst": [2, 3], "p": [1.0, 1.0]}
+        >>> ads = [{"ad_id": "shoes", "budget": 6, "cpe": 2, "end": "2026-04-07"}]
+        >>> mine = {"last user": lambda day: [("shoes", 3)]}
+        >>> sure = {"appeal_deviation": 0, "ctr_deviation": 0}
+        >>> played = simulate(edges, ads, now="2026-04-07", against=mine, **sure)
+        >>> [(row["planner"], row["billed"]) for row in played["planners"]]
+        [('socialads', 6.0), ('last user', 2.0)]
+    """
+    from socialads_spark import pipeline
+
+    tables = {"edges": edges, "ads": ads, "users": users, "clicks": clicks}
+    return pipeline.simulate(*_resolve("simulate", SimulateKeywords, tables, settings), Progress())
 
 
 @spell_out_keywords

@@ -38,6 +38,7 @@ Table = (
     | _HasHistory
 )
 Pairs = Mapping[str, Any] | Sequence[str]
+Pacers = Mapping[str, Callable[[dict[str, Any]], Any]]  # each takes a day's tables, and gives pairs
 
 Algorithm = Literal["fit", "paper", "myopic", "degree", "pagerank", "random"]
 Objective = Literal["average", "risk"]
@@ -55,9 +56,10 @@ class Flag(NamedTuple):
     help: str
 
 
-PANELS = ("Tables", "Limits", "Method", "Market", "Pacing", "Reading", "Running")
-_TABLES, _LIMITS, _METHOD, _MARKET, _PACING, _READING, _RUNNING = PANELS
+PANELS = ("Tables", "Limits", "Method", "Market", "Pacing", "Playing", "Reading", "Running")
+_TABLES, _LIMITS, _METHOD, _MARKET, _PACING, _PLAYING, _READING, _RUNNING = PANELS
 _OUT = Flag(_TABLES, "DEST", "Folder, URI or catalog schema of the result tables.")
+_HTML = Flag(_TABLES, "FILE", "The page to write.")
 
 
 class StoreKeywords(TypedDict, total=False):
@@ -145,6 +147,9 @@ class EvaluateKeywords(JobKeywords, total=False):
     audiences: Annotated[
         Table | None, Flag(_MARKET, "SRC", "audience, user_id: who may be shown an ad.")
     ]
+    earlier: Annotated[
+        Place | None, Flag(_MARKET, "DEST", "Where the earlier waves are stored. Default --out.")
+    ]
     waves_left: Annotated[
         int | None, Flag(_PACING, "N", "Waves still to plan, with this one. It implies risk.")
     ]
@@ -160,6 +165,9 @@ class EvaluateKeywords(JobKeywords, total=False):
     ]
     ctr_deviation: Annotated[
         float | None, Flag(_PACING, "X", "The same for true over given click rates.")
+    ]
+    priors: Annotated[
+        Pairs | None, Flag(_PACING, "KEY=VALUE", "Any other prior, as in log_lag=4h. Repeatable.")
     ]
     precision: Annotated[
         float | None,
@@ -177,6 +185,32 @@ class EvaluateKeywords(JobKeywords, total=False):
 
 class AllocateKeywords(EvaluateKeywords, total=False):
     out: Annotated[Place | None, _OUT]
+
+
+class PlayKeywords(TypedDict, total=False):
+    until: Annotated[
+        str | date | None,
+        Flag(_PLAYING, "TIME", "The last wave begins before this. Default the last ad's end."),
+    ]
+    plays: Annotated[
+        int | None, Flag(_PLAYING, "N", "How often to play, each time with new luck. Default 4.")
+    ]
+    against: Annotated[
+        str | Pacers | Sequence[str | Pacers] | None,
+        Flag(_PLAYING, "NAME", "blind, followers or none. Repeatable. Default the first two."),
+    ]
+    vary: Annotated[
+        Pairs | None,
+        Flag(_PLAYING, "KEY=A,B", "Play ours once for each value of a setting. Repeatable."),
+    ]
+    world: Annotated[
+        Pairs | None,
+        Flag(_PLAYING, "KEY=VALUE", "How the world differs, as in serve_rate=0.65. Repeatable."),
+    ]
+
+
+class SimulateKeywords(EvaluateKeywords, PlayKeywords, total=False):
+    html: Annotated[Place | None, _HTML]
 
 
 class LearnKeywords(JobKeywords, total=False):
@@ -205,13 +239,13 @@ class _Tables(TypedDict):
 
 
 class _CommandKeywords(TypedDict):
-    html: Annotated[Place | None, Flag(_TABLES, "FILE", "The page to write.")]
+    html: Annotated[Place | None, _HTML]
     json: Annotated[bool | None, Flag(_RUNNING, None, "Print one JSON object on standard output.")]
 
 
 FLAGS: dict[str, Flag] = {
     name: get_args(annotation)[1]
-    for keywords in (_Tables, AllocateKeywords, LearnKeywords, _CommandKeywords)
+    for keywords in (_Tables, AllocateKeywords, PlayKeywords, LearnKeywords, _CommandKeywords)
     for name, annotation in keywords.__annotations__.items()
 }
 

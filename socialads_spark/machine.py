@@ -4,6 +4,7 @@ import os
 from contextlib import suppress
 from pathlib import Path
 
+MEMORY_SHARE = 0.25  # of the driver's RAM, when --memory is not given
 _LIMIT_FILES = {"cgroup2": "memory.max", "cgroup": "memory.limit_in_bytes"}
 
 
@@ -15,6 +16,11 @@ def total_memory() -> int:
     import psutil
 
     return min([int(psutil.virtual_memory().total), *cgroup_limits(Path("/proc/self"))])
+
+
+def memory_cap(memory: int | None) -> int:
+    """Return the bytes that RR sets may take, given `--memory`."""
+    return int(MEMORY_SHARE * total_memory()) if memory is None else min(memory, total_memory())
 
 
 def cgroup_limits(process: Path) -> list[int]:

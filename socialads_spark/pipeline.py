@@ -1,9 +1,8 @@
 """tables -> checked campaign -> graphs -> the planner's loop -> simulation -> Delta."""
 
-import functools
 import time
 import uuid
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -12,24 +11,28 @@ from typing import Any, Literal
 import numpy as np
 import pyarrow as pa
 
-from socialads_spark.campaign.graphs import Graphs
-from socialads_spark.campaign.reading import read_campaign
+from socialads_spark.campaign.day import Day
+from socialads_spark.campaign.reading import read_inputs
 from socialads_spark.campaign.served import served_wave
-from socialads_spark.engines.base import RanksPages
+from socialads_spark.engines.base import Engine, RanksPages
 from socialads_spark.engines.choice import start_engine, unpack_graphframe
 from socialads_spark.errors import InputError
 from socialads_spark.lake.publish import check_destination, read_run, run_key
 from socialads_spark.lake.results import RunTables
-from socialads_spark.planning.believe import believe
-from socialads_spark.planning.planner import next_wave, plan_wave
+from socialads_spark.planning.losses import LOSSES
+from socialads_spark.planning.planner import plan_wave
 from socialads_spark.planning.wave import Allocation, Wave
-from socialads_spark.progress import Progress, counted
-from socialads_spark.result import Result
+from socialads_spark.play.contest import Contest
+from socialads_spark.play.options import options_of
+from socialads_spark.play.standings import standings_of
+from socialads_spark.progress import Progress
+from socialads_spark.result import Result, Simulation
 from socialads_spark.scoring.figures import TOTALS, Bound, Scored, score
 from socialads_spark.scoring.limits import broken_limits
 from socialads_spark.scoring.rows import run_tables
 from socialads_spark.scoring.upper_bound import upper_bound
 from socialads_spark.scoring.warnings import warn_of_results
+from socialads_spark.session import Session
 from socialads_spark.settings import Settings, require
 
 OPTIONAL_TABLES = ("users", "audiences", "clicks", "shown", "engaged")
@@ -40,15 +43,14 @@ _Need = Literal["required", "if available", "no"]
 
 
 @contextmanager
-def _prepared(
+def _started(
     places: Mapping[str, Any],
     wanted: Sequence[str],
     settings: Settings,
     progress: Progress,
-    out: Any = None,
     pagerank: _Need = "no",
-) -> Iterator[Callable[[str], Wave]]:
-    """Everything that can be refused is refused before a graph is built."""
+) -> Iterator[tuple[Engine, dict[str, Any]]]:
+    """Yield the engine and the wanted tables, unless the settings alone show a fault."""
     tables = unpack_graphframe({name: places.get(name) for name in wanted}, settings)
     require(tables, *(name for name in wanted if name not in OPTIONAL_TABLES))
     # Not in `Settings`, as `report` and `learn` may share a market's config, and have no --now.
@@ -62,29 +64,44 @@ def _prepared(
     with closing(engine):
         if pagerank == "required" and not isinstance(engine, RanksPages):
             raise InputError("The pagerank baseline runs on GraphFrames. Add --engine spark.")
-        if out is not None:
-            engine.expect_writes()
-        with progress.stage("read"):
-            campaign = read_campaign(engine, tables, progress)
-            if out is not None:
-                check_destination(engine.store(out), campaign.user_type)
-        edges = campaign.inputs["edges"]["rows"]
-        progress.note(
-            f"Read {counted(len(campaign.ads), 'ad')}, {counted(campaign.users, 'user')} and "
-            f"{counted(edges, 'edge row')} on the {engine.name} engine"
-        )
-        with progress.stage("graphs"):
-            graphs = Graphs(engine, campaign, progress)
-        inputs = campaign.inputs | {"edges": campaign.inputs["edges"] | graphs.dropped}
-        campaign = replace(campaign, inputs=inputs, recipes=[])  # those may hold the edge rows
-        pa.default_memory_pool().release_unused()  # it would keep their memory for more rows
-        beliefs = believe(engine, campaign, graphs, progress)
-        yield functools.partial(next_wave, engine, campaign, graphs, beliefs, progress)
+        yield engine, tables
+
+
+def _check_algorithms(variants: Sequence[Settings]) -> _Need:
+    """Refuse an objective that an algorithm cannot plan for, and say whether any needs PageRank."""
+    for settings in variants:
+        if settings.objective == "risk" and settings.algorithm != "fit":
+            raise InputError(
+                f"--algorithm {settings.algorithm} plans for the average campaign. Use --algorithm "
+                "fit, or --objective average."
+            )
+    return "required" if any(own.algorithm == "pagerank" for own in variants) else "no"
+
+
+def _earlier(places: Mapping[str, Any]) -> Any:
+    return places.get("earlier", places.get("out"))
+
+
+def _read(
+    engine: Engine, tables: Mapping[str, Any], earlier: Any, progress: Progress
+) -> tuple[Session, Day]:
+    day, network, _ = read_inputs(engine, tables, progress, earlier)
+    return Session(engine, network, progress), day
+
+
+def _with_graphs(session: Session, day: Day) -> Day:
+    """Build the graphs, and return the day with what that showed of the edges among its inputs."""
+    session.graphs(day)
+    session.network.warn_of_dropped(session.progress)
+    pa.default_memory_pool().release_unused()  # it would keep the edge rows' memory for more rows
+    inputs = day.campaign.inputs
+    inputs = inputs | {"edges": inputs["edges"] | session.network.dropped}
+    return replace(day, campaign=replace(day.campaign, inputs=inputs))
 
 
 def _scored(wave: Wave, allocation: Allocation, objective: str) -> Scored:
     with wave.progress.stage("simulate"):
-        return score(wave, allocation, objective)
+        return score(wave, allocation, LOSSES[objective])
 
 
 def _bound(wave: Wave, scored: Scored, allocation: Allocation) -> Bound:
@@ -95,29 +112,28 @@ def _bound(wave: Wave, scored: Scored, allocation: Allocation) -> Bound:
 def _result(
     wave: Wave, allocation: Allocation, algorithm: str, broken: Sequence[str] = ()
 ) -> Result:
-    engine, campaign, settings = wave.engine, wave.campaign, wave.engine.settings
+    settings = wave.engine.settings
     scored = _scored(wave, allocation, settings.objective)
     bound = _bound(wave, scored, allocation)
     warn_of_results(wave, scored)
     run_id = settings.run_id or f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{uuid.uuid4().hex[:8]}"
-    tables = run_tables(engine, campaign, scored, bound, algorithm, run_id, wave.progress, broken)
-    return Result(tables, engine)
+    return Result(run_tables(wave, scored, bound, algorithm, run_id, broken), wave.engine)
 
 
 def allocate(places: Mapping[str, Any], settings: Settings, progress: Progress) -> Result:
     out, algorithm = places.get("out"), settings.algorithm
-    if settings.objective == "risk" and algorithm != "fit":
-        raise InputError(
-            f"--algorithm {algorithm} plans for the average campaign. Use --algorithm fit, or "
-            "--objective average."
-        )
-    pagerank: _Need = "required" if algorithm == "pagerank" else "no"
-    with _prepared(places, CAMPAIGN_TABLES, settings, progress, out, pagerank) as new_wave:
-        wave = new_wave(settings.objective)
-        if served := served_wave(wave.engine, wave.campaign, out, progress):
-            return Result(served, wave.engine)
-        result = _result(wave, plan_wave(wave, algorithm), algorithm)
-    del wave, new_wave  # the graphs need not outlast the engine
+    pagerank = _check_algorithms([settings])
+    with _started(places, CAMPAIGN_TABLES, settings, progress, pagerank) as (engine, tables):
+        if out is not None:
+            engine.expect_writes()
+        session, day = _read(engine, tables, _earlier(places), progress)
+        if out is not None:  # everything that can be refused is refused before a graph is built
+            with progress.stage("read"):
+                check_destination(engine.store(out), day.campaign.user_type)
+        if served := served_wave(engine, day, out, progress):
+            return Result(served, engine)
+        result = _result(*session.plan(_with_graphs(session, day)), algorithm)
+    del session, day  # the graphs need not outlast the engine
     if out is not None:
         with progress.stage("write"):
             result.write(out)
@@ -125,14 +141,14 @@ def allocate(places: Mapping[str, Any], settings: Settings, progress: Progress) 
 
 
 def evaluate(places: Mapping[str, Any], settings: Settings, progress: Progress) -> Result:
-    with _prepared(places, (*CAMPAIGN_TABLES, "allocation"), settings, progress) as new_wave:
-        wave = new_wave(settings.objective)
-        seeds = [
-            users[np.sort(np.unique(users, return_index=True)[1])] for users in wave.campaign.given
-        ]
-        broken = broken_limits(wave.campaign)
+    with _started(places, (*CAMPAIGN_TABLES, "allocation"), settings, progress) as (engine, tables):
+        session, day = _read(engine, tables, _earlier(places), progress)
+        wave = session.wave(_with_graphs(session, day))
+        seeds = [users[np.sort(np.unique(users, return_index=True)[1])] for users in day.given]
+        broken = [limit.text for limit in broken_limits(day, day.given)]
         for limit in broken:
             progress.warn(f"Broken limit, {limit}")
+        _warn_of_one_wave(day, progress)
         return _result(wave, Allocation(seeds, np.zeros(len(seeds))), "given", broken)
 
 
@@ -141,17 +157,19 @@ def compare(
 ) -> list[dict[str, Any]]:
     """One row for each algorithm. All are scored on the same random streams."""
     rows, bound = [], None
-    with _prepared(
-        places, CAMPAIGN_TABLES, settings, progress, pagerank="if available"
-    ) as new_wave:
+    with _started(places, CAMPAIGN_TABLES, settings, progress, "if available") as (engine, tables):
+        session, day = _read(engine, tables, _earlier(places), progress)
+        day = _with_graphs(session, day)
         for algorithm in COMPARED:
-            wave = new_wave(settings.objective if algorithm == "fit" else "average")
-            if algorithm == "pagerank" and not isinstance(wave.engine, RanksPages):
+            if algorithm == "pagerank" and not isinstance(engine, RanksPages):
                 continue
+            objective = settings.objective if algorithm == "fit" else "average"
+            policy = replace(day.policy, algorithm=algorithm, objective=objective)
+            wave = session.wave(replace(day, policy=policy))
             progress.note(f"Running {algorithm}")
             start = time.perf_counter()
             try:
-                allocation = plan_wave(wave, algorithm)
+                allocation = plan_wave(wave)
             except InputError as error:
                 if algorithm != "pagerank":
                     raise
@@ -174,7 +192,46 @@ def compare(
                     "seconds": round(seconds, 3),
                 }
             )
+        _warn_of_one_wave(day, progress)
     return rows
+
+
+def _warn_of_one_wave(day: Day, progress: Progress) -> None:
+    if day.clock:
+        progress.warn(
+            "The miss, the regret and the billing are of this one wave, as if no other followed, "
+            "so an ad with days to go counts as short. To compare ways of planning over the whole "
+            "market, use `socialads simulate`."
+        )
+
+
+@contextmanager
+def contest_of(
+    places: Mapping[str, Any], settings: Settings, progress: Progress
+) -> Iterator[Contest]:
+    """Yield a market that is ready to be played, with its engine running."""
+    options, settings = options_of(settings), settings.model_copy(update={"run_id": None})
+    pagerank = _check_algorithms([own for _, own in options.variants])
+    with _started(places, CAMPAIGN_TABLES, settings, progress, pagerank) as (engine, tables):
+        inputs = read_inputs(engine, tables, progress, _earlier(places), is_lasting=True)
+        contest = Contest(engine, inputs, options, progress)
+        del inputs  # it holds the edge rows, and the whole logs
+        yield contest
+
+
+def simulate(places: Mapping[str, Any], settings: Settings, progress: Progress) -> Simulation:
+    from socialads_spark.report.page import check_page, write_page
+    from socialads_spark.report.standings import render_standings
+
+    html = places.get("html")
+    if html is not None:
+        check_page(html, settings.storage_options)
+    with contest_of(places, settings, progress) as contest:
+        standings = standings_of(contest, settings.world)
+    if html is not None:
+        written = write_page(render_standings(standings), html, settings.storage_options)
+        progress.note(f"Wrote {written}")
+    return Simulation(standings)
 
 
 def stored_result(places: Mapping[str, Any], settings: Settings) -> Result:

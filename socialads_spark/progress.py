@@ -41,6 +41,16 @@ class Progress:
             log.warning("%s", text)
 
 
+class Quiet(Progress):
+    """The progress of a simulated day, whose notes and warnings are of no real one."""
+
+    def note(self, text: str) -> None:
+        pass
+
+    def warn(self, text: str) -> None:
+        pass
+
+
 def name_some(names: Iterable[object], most: int = 5) -> str:
     names = list(names)
     more = f" and {len(names) - most:,} more" if len(names) > most else ""

@@ -1,8 +1,6 @@
-"""What `allocate` and `evaluate` return."""
+"""What `allocate`, `evaluate` and `simulate` return."""
 
-import base64
 import functools
-import gzip
 import os
 from typing import TYPE_CHECKING, Any
 
@@ -11,6 +9,7 @@ from socialads_spark.errors import InputError
 if TYPE_CHECKING:
     from socialads_spark.engines.base import Engine
     from socialads_spark.lake.results import RunTables
+    from socialads_spark.play.standings import Standings
 
 
 class Result:
@@ -52,17 +51,23 @@ class Result:
         )
 
     def _repr_html_(self) -> str:
+        from socialads_spark.report.page import notebook_html, render_page
+
+        return notebook_html(render_page(self._tables))
+
+
+class Simulation(dict[str, Any]):
+    """The `budget` and the `planners` of a played market, as `--json` prints them.
+
+    In a notebook it displays as its page.
+    """
+
+    def __init__(self, standings: "Standings") -> None:
+        super().__init__(standings.summary())
+        self._standings = standings
+
+    def _repr_html_(self) -> str:
         from socialads_spark.report.page import notebook_html
+        from socialads_spark.report.standings import render_standings
 
-        page = notebook_html(self._tables)
-        # Databricks limits a notebook's output, and plotly.js makes the page several megabytes.
-        return _compressed(page) if "DATABRICKS_RUNTIME_VERSION" in os.environ else page
-
-
-def _compressed(page: str) -> str:
-    packed = base64.b64encode(gzip.compress(page.encode(), mtime=0)).decode()
-    return f"""<div></div><script>(place => {{
-const bytes = Uint8Array.from(atob("{packed}"), letter => letter.charCodeAt(0));
-new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip")))
-  .text().then(page => place.innerHTML = page);
-}})(document.currentScript.previousElementSibling)</script>"""
+        return notebook_html(render_standings(self._standings))

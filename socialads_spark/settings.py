@@ -4,18 +4,21 @@ import difflib
 import os
 import re
 import tomllib
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from contextlib import suppress
+from dataclasses import fields
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
-from typing import Annotated, Any, Literal, Self
+from typing import Annotated, Any, Literal, Self, TypeVar
 
 from pydantic import (
     BaseModel,
     BeforeValidator,
     ConfigDict,
     Field,
+    PrivateAttr,
     ValidationError,
+    ValidationInfo,
     field_validator,
     model_validator,
 )
@@ -29,11 +32,15 @@ from socialads_spark.keywords import (
     Direction,
     EngineName,
     Objective,
+    PlayKeywords,
     Problem,
 )
-from socialads_spark.sources.locations import HIDDEN, redact
-from socialads_spark.sources.schemas import SCHEMAS
+from socialads_spark.machine import memory_cap
+from socialads_spark.policy import Policy
+from socialads_spark.sources.columns.schemas import SCHEMAS
+from socialads_spark.storage.locations import HIDDEN, redact
 
+Model = TypeVar("Model", bound=BaseModel)
 MOST_DEVIATION = 3  # of a logarithm; a larger number is more likely a percentage
 _SECONDS = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800}
 _UNITS = _SECONDS | {name[0]: _SECONDS[name] for name in _SECONDS} | {"sec": 1, "min": 60}
@@ -87,9 +94,90 @@ def _as_conditions(value: object) -> dict[str, Any]:
     return {name: texts[0] if len(texts) == 1 else texts for name, texts in found.items()}
 
 
+def _as_choices(value: object) -> dict[str, list[Any]]:
+    """Flags give `KEY=A,B`. Python and TOML give each key a list, or one value."""
+    if isinstance(value, Mapping):
+        pairs = list(value.items())
+    else:
+        texts = value if isinstance(value, list | tuple) else [value]
+        if not all(isinstance(text, str) and "=" in text for text in texts):
+            raise ValueError("give KEY=A,B, as in attention=2,3")
+        pairs = [str(text).partition("=")[::2] for text in texts]
+    choices: dict[str, list[Any]] = {}
+    for key, given in pairs:
+        if isinstance(given, str):
+            given = [word.strip() for word in given.split(",") if word.strip()]
+        choices.setdefault(_as_key(key), []).extend(
+            given if isinstance(given, Iterable) else [given]
+        )
+    return choices
+
+
+def _as_keyed_pairs(value: object) -> Any:
+    pairs = value if isinstance(value, Mapping) else _as_pairs(value)
+    return (
+        {_as_key(key): own for key, own in pairs.items()} if isinstance(pairs, Mapping) else pairs
+    )
+
+
+def _as_key(name: object) -> str:
+    return str(name).strip().replace("-", "_")
+
+
+def read_span(value: Any, may_be_zero: bool = False) -> float:
+    """Return the seconds of a `timedelta`, or of text such as `36h`."""
+    text = f"{value.total_seconds():f}s" if isinstance(value, timedelta) else str(value)
+    span = re.fullmatch(r"(\d{1,12}(?:\.\d+)?) *([a-z]*)", text.strip().lower())
+    if span and not float(span[1]) and may_be_zero:
+        return 0.0
+    if span and float(span[1]):
+        # Not `ms`, which is no plural of `m`.
+        unit = span[2].removesuffix("s") if len(span[2]) > 2 else span[2]
+        if unit in _UNITS:
+            return float(span[1]) * _UNITS[unit]
+    raise ValueError("give a span over zero with its unit (s, m, h, d or w), such as 36h")
+
+
 Count = Annotated[int, BeforeValidator(_not_a_switch), Field(ge=0)]
 Number = Annotated[float, BeforeValidator(_not_a_switch), Field(ge=0, allow_inf_nan=False)]
 Pairs = Annotated[dict[str, str], BeforeValidator(_as_pairs)]
+
+
+Chance = Annotated[Number, Field(le=1)]
+Deviation = Annotated[Number, Field(gt=0, le=MOST_DEVIATION)]
+Span = Annotated[float, BeforeValidator(read_span)]
+SpanOrZero = Annotated[float, BeforeValidator(lambda span: read_span(span, may_be_zero=True))]
+
+
+class GivenPriors(BaseModel):
+    """The keys of `--priors`. A span is stored as seconds, under the name that `Priors` has."""
+
+    delay: Span | None = Field(None, serialization_alias="usual_delay_seconds")
+    delay_deviation: Deviation | None = None
+    delay_shape: Number | None = Field(None, ge=0.5, le=8)
+    odd_failure: Number | None = Field(None, gt=0, lt=1)
+    unprompted: Number | None = Field(None, gt=0, lt=1)
+    serve_rate: Chance | None = Field(None, gt=0)
+    serve_deviation: Deviation | None = None
+    wave_deviation: Deviation | None = None
+    fade_chance: Chance | None = None
+    half_life: Span | None = Field(None, serialization_alias="half_life_seconds")
+    half_life_deviation: Deviation | None = None
+    log_lag: SpanOrZero | None = Field(None, serialization_alias="log_lag_seconds")
+    organic_patience: Span | None = Field(None, serialization_alias="organic_patience_seconds")
+    memory_waves: Number | None = Field(None, ge=0.1)
+
+
+def checked_pairs(model: type[Model], flag: str, pairs: Mapping[str, Any]) -> Model:
+    """Return the KEY=VALUE pairs of a flag as a model of them, or raise InputError."""
+    if unknown := [key for key in pairs if key not in model.model_fields]:
+        remedy = suggestion(unknown[0], list(model.model_fields))
+        raise InputError(f"--{flag}: `{unknown[0]}` is an unknown key. {remedy}")
+    try:
+        return model(**pairs)
+    except ValidationError as error:
+        lines = (f"--{flag} {e['loc'][0]}={e['input']}: {_reason(e)}." for e in error.errors())
+        raise InputError("\n".join(lines)) from None
 
 
 class Settings(BaseModel):
@@ -109,6 +197,7 @@ class Settings(BaseModel):
     max_seeds_per_wave: Count | None = Field(None, lt=2**63)
     appeal_deviation: Number | None = Field(None, le=MOST_DEVIATION)
     ctr_deviation: Number | None = Field(None, le=MOST_DEVIATION)
+    priors: Annotated[dict[str, Any], BeforeValidator(_as_keyed_pairs)] = {}
     direction: Direction = "influences"
     probability: Literal["weighted-cascade"] | float | None = None
     precision: Number = Field(0.003, ge=1e-9, lt=1)
@@ -124,6 +213,14 @@ class Settings(BaseModel):
     encoding: str | None = None
     decimal: DecimalMark | None = None
     storage_options: Pairs = Field({}, repr=False)
+    # Those of `simulate`, which checks the last three in `play/options.py`.
+    until: datetime | None = None
+    plays: Count = Field(4, ge=1)
+    against: Any = ("blind", "followers")
+    vary: Annotated[dict[str, list[Any]], BeforeValidator(_as_choices)] = {}
+    world: Annotated[dict[str, Any], BeforeValidator(_as_keyed_pairs)] = {}
+
+    _given: dict[str, Any] = PrivateAttr({})  # the values before they were read
 
     @field_validator("probability", mode="before")
     @classmethod
@@ -147,9 +244,9 @@ class Settings(BaseModel):
             raise ValueError("give a size such as 512m or 2g")
         return int(float(size[1]) * 1024 ** " kmgt".index(size[2] or " "))
 
-    @field_validator("now", mode="before")
+    @field_validator("now", "until", mode="before")
     @classmethod
-    def _read_time(cls, value: Any) -> datetime | None:
+    def _read_time(cls, value: Any, about: ValidationInfo) -> datetime | None:
         if value is None:
             return None
         try:
@@ -158,21 +255,13 @@ class Settings(BaseModel):
             raise ValueError(
                 "give a date or a time, as in 2026-04-07 or 2026-04-07T06:00Z"
             ) from None
-        return time if time.tzinfo else time.replace(tzinfo=UTC)
+        now = about.data.get("now")  # an `until` with no zone is in that of `now`
+        return time if time.tzinfo else time.replace(tzinfo=now.tzinfo if now else UTC)
 
     @field_validator("window", "wave_length", "attention_window", mode="before")
     @classmethod
     def _read_span(cls, value: Any) -> float | None:
-        if value is None:
-            return None
-        text = f"{value.total_seconds():f}s" if isinstance(value, timedelta) else str(value)
-        span = re.fullmatch(r"(\d{1,12}(?:\.\d+)?) *([a-z]+)", text.strip().lower())
-        if span and float(span[1]):
-            # Not `ms`, which is no plural of `m`.
-            unit = span[2].removesuffix("s") if len(span[2]) > 2 else span[2]
-            if unit in _UNITS:
-                return float(span[1]) * _UNITS[unit]
-        raise ValueError("give a span over zero with its unit (s, m, h, d or w), such as 36h")
+        return None if value is None else read_span(value)
 
     @field_validator("columns")
     @classmethod
@@ -214,9 +303,25 @@ class Settings(BaseModel):
         found = self.where.get(table, [])
         return [found] if isinstance(found, str) else found
 
+    @property
+    def policy(self) -> Policy:
+        values = {field.name: getattr(self, field.name) for field in fields(Policy)}
+        priors = checked_pairs(GivenPriors, "priors", self.priors)
+        values["priors"] = priors.model_dump(by_alias=True, exclude_none=True)
+        values["memory"] = memory_cap(self.memory)
+        return Policy(**values)
+
+    def changed(self, values: Mapping[str, Any]) -> "Settings":
+        """Return the settings as if they had been given with these values. None leaves one out."""
+        priors = {key.removeprefix("priors."): own for key, own in values.items() if "." in key}
+        others = {key: own for key, own in values.items() if "." not in key}
+        return resolve(self._given | others | {"priors": self.priors | priors})[1]
+
     def public(self) -> dict[str, Any]:
         """What may be stored: storage options keep their names only."""
-        shown = self.model_dump(exclude={"run_id", "window"})
+        shown = self.model_dump(
+            exclude={"run_id", "window", "priors", *PlayKeywords.__annotations__}
+        )
         return shown | {
             "now": self.now and self.now.isoformat(),
             "storage_options": dict.fromkeys(self.storage_options, HIDDEN),
@@ -240,20 +345,29 @@ def resolve(given: Mapping[str, Any]) -> tuple[dict[str, Any], Settings]:
         values = _laid_over(_read_config(Path(str(values.pop("config")))), values)
     known = [*PLACES, *Settings.model_fields]
     if unknown := [name for name in values if name not in known]:
-        raise InputError("\n".join(_unknown_key(name, known) for name in unknown))
+        raise InputError(
+            "\n".join(f"Unknown setting `{n}`. {suggestion(n, known)}" for n in unknown)
+        )
     places = {name: values.pop(name) for name in PLACES if name in values}
-    if not isinstance(places.get("out", ""), str | os.PathLike):
-        raise InputError(f"--out {places['out']!r}: give a folder, a URI or a catalog schema.")
+    for name in ("out", "earlier"):
+        if not isinstance(places.get(name, ""), str | os.PathLike):
+            raise InputError(
+                f"--{name} {places[name]!r}: give a folder, a URI or a catalog schema."
+            )
     try:
-        return places, Settings(**values)
+        settings = Settings(**values)
     except ValidationError as error:
         raise InputError("\n".join(map(_describe, error.errors()))) from None
+    checked_pairs(GivenPriors, "priors", settings.priors)
+    settings._given = values
+    return places, settings
 
 
 def _laid_over(config: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """Pairs win one by one, so that a flag can add a secret to the options of a config."""
     values = config | given
     readers = {"columns": _as_pairs, "storage_options": _as_pairs, "where": _as_conditions}
+    readers |= {"vary": _as_choices, "world": _as_keyed_pairs, "priors": _as_keyed_pairs}
     for name in readers.keys() & config.keys() & given.keys():
         with suppress(TypeError, ValueError):  # left for `Settings` to explain
             values[name] = readers[name](config[name]) | readers[name](given[name])
@@ -274,16 +388,21 @@ def _read_config(path: Path) -> dict[str, Any]:
     return {name.replace("-", "_"): value for name, value in config.items()}
 
 
-def _unknown_key(name: str, known: list[str]) -> str:
+def suggestion(name: str, known: list[str]) -> str:
+    """Return the remedy for a key that is none of the known ones."""
     close = difflib.get_close_matches(name.lower(), known, 1)
-    remedy = f"Did you mean `{close[0]}`?" if close else f"The settings are: {', '.join(known)}."
-    return f"Unknown setting `{name}`. {remedy}"
+    return f"Did you mean `{close[0]}`?" if close else f"The settings are: {', '.join(known)}."
+
+
+def _reason(error: Any) -> str:
+    """Return what one of pydantic's errors says, as the rest of a sentence."""
+    reason = error["msg"].removeprefix("Value error, ")
+    return f"{reason[0].lower()}{reason[1:]}"
 
 
 def _describe(error: Any) -> str:
-    reason = error["msg"].removeprefix("Value error, ")
     if not error["loc"]:
-        return f"{reason}."
+        return f"{_reason(error)}."
     name = str(error["loc"][0])
     shown = "" if name == "storage_options" else f" {error['input']!r}"
-    return f"--{name.replace('_', '-')}{shown}: {reason[0].lower()}{reason[1:]}."
+    return f"--{name.replace('_', '-')}{shown}: {_reason(error)}."

@@ -28,6 +28,7 @@ class Cause(StrEnum):
     DAILY_BUDGET = "daily budget"
     RISK = "risk"
     DATES = "dates"
+    SERVING = "serving"
 
 
 HELPS = {
@@ -37,6 +38,7 @@ HELPS = {
     Cause.APPEAL: "its post may win too few engagements; change the post, or extend the ad",
     Cause.DAILY_BUDGET: "its days cannot add up to its budget; raise `daily_budget`, or extend it",
     Cause.RISK: "its last wave could reach the budget only by a gamble; extend the ad",
+    Cause.SERVING: "its pairs are planned, but too seldom served; check its bids and the ad server",
     Cause.DATES: "no wave begins within its dates; move them, or shorten --wave-length",
 }
 

@@ -4,8 +4,8 @@ import pyarrow as pa
 import pytest
 
 from socialads_spark import evaluate
-from socialads_spark.campaign import builds
-from socialads_spark.simulation import simulator as simulation
+from socialads_spark.measuring import simulator as simulation
+from socialads_spark.network import sizes
 from socialads_spark.sources import parts
 from tests.support.command import stored
 from tests.support.stars import (
@@ -95,21 +95,21 @@ def test_the_unit_of_money_does_not_matter(scale):
     ],
 )
 def test_a_limit_of_size(limit, size, words, monkeypatch):
-    monkeypatch.setattr(builds, limit, size)
+    monkeypatch.setattr(sizes, limit, size)
     assert run(direction="both").run["seeds"] == 2
-    monkeypatch.setattr(builds, limit, size - 1)
+    monkeypatch.setattr(sizes, limit, size - 1)
     assert words in refusal(direction="both")
 
 
 def test_graphs_that_cannot_fit_in_memory_are_refused(monkeypatch):
-    monkeypatch.setattr(builds, "total_memory", lambda: 512)
+    monkeypatch.setattr(sizes, "total_memory", lambda: 512)
     message = refusal()
     assert "of memory before any sampling, and there is 0.5k" in message
     assert "--engine spark" in message
 
 
 def test_too_many_rows_for_memory_are_refused_unread(monkeypatch, tmp_path):
-    monkeypatch.setattr(builds, "total_memory", lambda: 64)
+    monkeypatch.setattr(sizes, "total_memory", lambda: 64)
     monkeypatch.delattr(parts.FilePart, "batches")
     assert "needs at least 0.1k" in refusal(saved(EDGES_PER_AD, tmp_path / "edges.parquet"))
 

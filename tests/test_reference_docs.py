@@ -8,7 +8,7 @@ import pyarrow as pa
 
 from socialads_spark.keywords import FLAGS
 from socialads_spark.lake import results
-from socialads_spark.sources.schemas import SCHEMAS
+from socialads_spark.sources.columns.schemas import SCHEMAS
 from socialads_spark.status import Status
 from tests.support.command import socialads, stored
 from tests.support.doc_examples import ROOT, fenced_blocks

@@ -5,9 +5,9 @@ import json
 import pytest
 
 from socialads_spark import InputError, allocate, evaluate
-from socialads_spark.keywords import FLAGS
+from socialads_spark.keywords import FLAGS, PlayKeywords
 from socialads_spark.settings import PLACES, Settings, resolve
-from socialads_spark.sources.schemas import SCHEMAS
+from socialads_spark.sources.columns.schemas import SCHEMAS
 from tests.support.command import socialads
 from tests.support.stars import ADS, BEST, EDGES, pairs, refusal, run, saved
 
@@ -24,6 +24,7 @@ CHANGED = {
     "max_seeds_per_wave": 2,
     "appeal_deviation": 0.5,
     "ctr_deviation": 0.25,
+    "priors": "delay=2h",
     "direction": "both",
     "probability": 0.5,
     "precision": 0.05,
@@ -52,12 +53,19 @@ def config(tmp_path):
 
 def test_every_setting_has_a_flag():
     assert set(FLAGS) == {*Settings.model_fields, *PLACES, "config"}
-    assert not set(PLACES) - {"out", "html", "json", *(schema.name for schema in SCHEMAS)}
+    assert not set(PLACES) - {
+        "out",
+        "earlier",
+        "html",
+        "json",
+        *(schema.name for schema in SCHEMAS),
+    }
 
 
 def test_flags_config_and_keywords_give_the_same_run(config, tmp_path):
     assert set(CHANGED) == set(Settings.model_fields) - {
         "window",
+        *PlayKeywords.__annotations__,
         *MARKET,
     }  # `learn` takes a window
     given = CHANGED | {

@@ -1,1 +1,1 @@
-"""Ads, users, ids and graphs, from the input tables."""
+"""The ads, users, audiences and logs, from the input tables."""

@@ -1,8 +1,7 @@
 """The ads, from their table."""
 
-from collections import Counter
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 import pyarrow as pa
@@ -10,11 +9,11 @@ import pyarrow.compute as pc
 
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.terms import Terms, read_terms
-from socialads_spark.campaign.topics import is_named, topic_weights
+from socialads_spark.campaign.topics import topic_weights
 from socialads_spark.errors import InputError
 from socialads_spark.lake.model import topic_names
-from socialads_spark.sources.checks import Checked, as_text, is_list
-from socialads_spark.sources.nulls import ALWAYS, nulled
+from socialads_spark.sources.columns.checks import Checked, as_text
+from socialads_spark.sources.columns.nulls import ALWAYS, nulled
 
 MOST_ADS = 100_000
 LEAST_CPE = 1e-12
@@ -66,21 +65,5 @@ def read_ads(
     return sorted(ads, key=lambda ad: ad.id)
 
 
-def with_budget(ad: Ad, billed: int, clock: Clock) -> Ad:
-    """Give an ad that has only a daily budget what it has spent and may yet spend as its budget."""
-    if ad.budget < np.inf:
-        return ad
-    to_come = ad.terms.wave_budget(clock) * len(ad.terms.waves(clock, np.inf))
-    return replace(ad, budget=float(ad.cpe * billed + to_come))
-
-
 def ad_ids(ads: Sequence[Ad]) -> pa.ChunkedArray:
     return pa.chunked_array([[ad.id for ad in ads]], pa.large_string())
-
-
-def usual_length(lists: pa.ChunkedArray) -> int:
-    """Of lists of weights by place. A list of names says nothing of the number of topics."""
-    if not is_list(lists.type) or is_named(lists.type.value_type):
-        return 0
-    lengths = pc.list_value_length(lists).drop_null().to_pylist()
-    return int(Counter(lengths).most_common(1)[0][0]) if lengths else 0

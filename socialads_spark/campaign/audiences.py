@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from socialads_spark.campaign.user_ids import UserIndex
+from socialads_spark.network.user_ids import UserIndex
 from socialads_spark.progress import name_some
-from socialads_spark.sources.checks import EXAMPLES, Checked
-from socialads_spark.sources.spellings import find_ids, flag_rounded, topic_key
+from socialads_spark.sources.columns.checks import EXAMPLES, Checked
+from socialads_spark.sources.columns.spellings import find_ids, flag_rounded, topic_key
 
 
 @dataclass(frozen=True, eq=False)

@@ -9,14 +9,14 @@ import numpy as np
 import pyarrow as pa
 
 from socialads_spark.campaign.ads import Ad
-from socialads_spark.campaign.edges import in_runs
-from socialads_spark.campaign.user_ids import UserIndex
 from socialads_spark.campaign.user_tables import read_pairs
 from socialads_spark.engines.base import Engine
+from socialads_spark.network.edges import in_runs
+from socialads_spark.network.user_ids import UserIndex
 from socialads_spark.progress import name_some
-from socialads_spark.sources.checks import EXAMPLES, Checked, Faults
+from socialads_spark.sources.columns.checks import EXAMPLES, Checked, Faults
 from socialads_spark.sources.parts import Source, count_rows
-from socialads_spark.sources.staging import StagedTable, Staging, load_arrays
+from socialads_spark.storage.staging import StagedTable, Staging, load_arrays
 
 TASK_ROWS = 1 << 22
 DENSE = 4  # an ad that lists one user in so many gets an array over all users
@@ -24,7 +24,7 @@ DENSE = 4  # an ad that lists one user in so many gets an array over all users
 
 @dataclass(frozen=True)
 class ClickRates:
-    """One ad's."""
+    """One ad's click rate for each user: a listed one, or else the default."""
 
     default: float
     listed: StagedTable | None = None

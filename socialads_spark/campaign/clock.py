@@ -1,10 +1,11 @@
 """The time of a market's wave, and which waves fall within an ad's dates."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from datetime import datetime, timedelta, timezone
 from typing import TYPE_CHECKING
 
-from socialads_spark.sources.times import DAY
+from socialads_spark.sources.times.parsing import DAY
 
 if TYPE_CHECKING:  # executors have no pydantic
     from socialads_spark.settings import Settings
@@ -25,6 +26,23 @@ class Clock:
             return None
         zone = offset.total_seconds() if (offset := now.utcoffset()) else 0.0
         return Clock(now.timestamp(), settings.wave_length or DAY, settings.attention_window, zone)
+
+    @property
+    def moment(self) -> datetime:
+        return datetime.fromtimestamp(self.now, timezone(timedelta(seconds=self.zone)))
+
+    @property
+    def midnight(self) -> float:
+        """The start of the day in which the wave begins."""
+        return self.now - (self.now + self.zone) % DAY
+
+    @property
+    def horizon(self) -> float:
+        """The seconds until that day is over, or else the wave if it lasts longer."""
+        return max(self.midnight + DAY - self.now, self.wave)
+
+    def after(self, waves: int) -> "Clock":
+        return replace(self, now=self.now + waves * self.wave)
 
     @property
     def window_start(self) -> float:

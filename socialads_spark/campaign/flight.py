@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
@@ -9,14 +10,34 @@ import pyarrow.compute as pc
 
 from socialads_spark.campaign.ads import Ad, ad_ids
 from socialads_spark.campaign.clock import Clock
-from socialads_spark.campaign.user_ids import UserIndex
+from socialads_spark.network.user_ids import UserIndex
 from socialads_spark.progress import counted, name_some
-from socialads_spark.sources.checks import EXAMPLES, Checked, anonymous_warning, as_text, mask
-from socialads_spark.sources.spellings import find_ids, flag_rounded, id_keys
-from socialads_spark.sources.strays import count_days, stray_warning, usual_span
-from socialads_spark.sources.times import read_times
+from socialads_spark.sources.columns.checks import (
+    EXAMPLES,
+    Checked,
+    anonymous_warning,
+    as_text,
+    mask,
+)
+from socialads_spark.sources.columns.spellings import find_ids, flag_rounded, id_keys
+from socialads_spark.sources.times.parsing import read_times
+from socialads_spark.sources.times.strays import count_days, stray_warning, usual_span
 
 CLOCK_TICKS = (86_400, 3_600, 60, 1)  # seconds; logs round their times to one of these
+TICK_SAMPLE = 10_000  # times, which are enough to tell that
+
+
+class Times(NamedTuple):
+    """When the rows of one log happened, for each ad in the order of its users."""
+
+    is_given: bool  # whether there is such a table, empty or not
+    seconds: list[np.ndarray]  # since 1970, as logged; NaN if unknown
+    tick: float  # to which they are rounded down
+
+    def ages(self, ad: int, now: float) -> np.ndarray:
+        """Return the seconds since each row, taking it to be from the middle of its tick."""
+        since = now - self.seconds[ad]
+        return since - np.minimum(self.tick, since) / 2
 
 
 @dataclass(frozen=True)
@@ -30,7 +51,8 @@ class Flight:
     billed: np.ndarray  # [ads]; engagements so far, with those of users who are not in the graph
     load: np.ndarray  # [users]; the ads shown to each within the window, with ended ones
     pairs_shown: int
-    has_responses: bool  # whether an `engaged` table was given, empty or not
+    shown_times: Times
+    engaged_times: Times
     shown_in_this_wave: int = 0  # rows from `now` until the next wave, which are left out
 
     @property
@@ -58,6 +80,15 @@ class _Log:
         known = self.user < users
         starts = np.searchsorted(self.ad[known], np.arange(1, ads + 1))
         return np.split(column[known], starts)[:ads]
+
+    def times(self, is_given: bool, ads: int, users: int) -> Times:
+        return Times(is_given, self.by_ad(self.time, ads, users), _tick(self.time))
+
+
+def _tick(times: np.ndarray) -> float:
+    some = times[:: len(times) // TICK_SAMPLE + 1]
+    some = some[np.isfinite(some)]
+    return next((tick for tick in CLOCK_TICKS if not (some % tick).any()), CLOCK_TICKS[-1])
 
 
 def read_flight(
@@ -96,7 +127,8 @@ def read_flight(
         billed,
         np.bincount(served.user[in_window], minlength=users)[:users].astype(np.int32),
         len(served.ad),
-        engaged is not None,
+        served.times(shown is not None, count, users),
+        responses.times(engaged is not None, count, users),
     )
 
 
@@ -109,7 +141,7 @@ def _ages(responses: _Log, running: np.ndarray, clock: Clock | None) -> tuple[np
     is_timed = np.isfinite(responses.latest)
     on_the_clock = is_timed & np.isin(responses.ad, running)
     times = responses.latest[on_the_clock if on_the_clock.any() else is_timed]
-    tick = next((tick for tick in CLOCK_TICKS if not (times % tick).any()), CLOCK_TICKS[-1])
+    tick = _tick(times)
     if clock:  # the last tick that a log can hold begins one before now
         return (clock.now - tick - responses.time).clip(0), tick
     ends = np.full(responses.ad.max(initial=0) + 1, times.max(initial=-np.inf))

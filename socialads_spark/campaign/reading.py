@@ -1,96 +1,73 @@
-"""From input tables to a checked campaign."""
+"""From input tables to a checked day and its network."""
 
 import json
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from dataclasses import replace
+from typing import Any, NamedTuple
 
-import numpy as np
 import pyarrow as pa
 
-from socialads_spark.campaign.ads import Ad, read_ads, with_budget
+from socialads_spark.campaign.ads import ad_ids, read_ads
 from socialads_spark.campaign.audiences import Audience, read_audiences
-from socialads_spark.campaign.builds import (
-    GraphRecipe,
-    check_edge_counts,
-    check_room_for_rows,
-    plan_graphs,
-)
+from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clicks import ClickRates, read_clicks
 from socialads_spark.campaign.clock import Clock
-from socialads_spark.campaign.flight import Flight, read_flight
-from socialads_spark.campaign.sifting import sift
-from socialads_spark.campaign.survey import (
-    count_topics,
-    group_edges,
-    match_ads,
-    survey_edges,
-)
-from socialads_spark.campaign.user_ids import UserIndex, distinct_ids
+from socialads_spark.campaign.day import Day, day_of
+from socialads_spark.campaign.earlier import read_earlier
+from socialads_spark.campaign.logs import LOGS, Logs
+from socialads_spark.campaign.topics import count_topics
 from socialads_spark.campaign.user_tables import read_allocation, read_users
 from socialads_spark.engines.base import Engine
 from socialads_spark.engines.inputs import open_input
 from socialads_spark.errors import InputError
-from socialads_spark.lake.model import SUMMARY_KEY
-from socialads_spark.progress import Progress
-from socialads_spark.selection.attention import Limits
-from socialads_spark.sources.checks import (
-    Checked,
-    Faults,
-)
+from socialads_spark.lake.model import SUMMARY_KEY, learnt_priors
+from socialads_spark.lake.publish import Store
+from socialads_spark.network.network import Network, network_of
+from socialads_spark.network.sizes import check_edge_counts, check_graph_sizes, check_room_for_rows
+from socialads_spark.network.survey import group_edges, match_ads, survey_edges
+from socialads_spark.network.user_ids import UserIndex, distinct_ids
+from socialads_spark.progress import Progress, counted
+from socialads_spark.sources.columns.checks import Checked, Faults
+from socialads_spark.sources.columns.schemas import SCHEMAS
 from socialads_spark.sources.parts import Source, collect, count_rows
-from socialads_spark.sources.schemas import SCHEMAS
-from socialads_spark.sources.staging import InMemoryTable, StagedTable
+from socialads_spark.storage.staging import InMemoryTable
 
-if TYPE_CHECKING:  # executors have no pydantic
-    from socialads_spark.settings import Settings
-
-LOGS = ("shown", "engaged")
 MARKET_COLUMNS = ("start", "end", "daily_budget", "pacing", "priority")  # of the ads
 
 
-@dataclass(frozen=True)
-class Campaign:
-    ads: list[Ad]
-    index: UserIndex
-    limits: Limits
-    clicks: list[ClickRates]
-    flight: Flight
-    inputs: dict[str, dict[str, Any]]
-    given: list[np.ndarray]  # each ad's users in the allocation to score
-    recipes: list[GraphRecipe]
-    appeal_deviation: float | None  # of the posts that the chances were learnt from
-    audiences: list[Audience | None]  # of each ad; None for everyone
-    visit_rates: np.ndarray | None  # [users]; None where everyone visits in every wave
-    clock: Clock | None  # None outside a market
-
-    @property
-    def users(self) -> int:
-        return len(self.index.ids)
-
-    @property
-    def user_type(self) -> pa.DataType:
-        return pa.int64() if self.index.ids.type == pa.int64() else pa.string()
-
-    def ctr(self, ad: int, users: np.ndarray) -> np.ndarray:
-        """Return the chance that each user would visit and engage as a seed, by the rates given."""
-        return self.clicks[ad].of(users) * self.serving_chance(ad, users)
-
-    def serving_chance(self, ad: int, users: np.ndarray) -> np.ndarray:
-        """Return each user's visit rate, or 0 outside the audience and once done with the ad."""
-        may_seed, audience = ~self.flight.is_done(ad, users), self.audiences[ad]
-        may_seed = may_seed & audience.has(users) if audience else may_seed
-        return may_seed if self.visit_rates is None else may_seed * self.visit_rates[users]
-
-    def waves(self, ad: int) -> range:
-        """Return the waves that are left to an ad of a market, where this one is 0."""
-        assert self.clock
-        left = self.ads[ad].budget - self.ads[ad].cpe * self.flight.billed[ad]
-        return self.ads[ad].terms.waves(self.clock, left)
+class Inputs(NamedTuple):
+    day: Day
+    network: Network  # with no graph built yet
+    logs: Logs  # as they were given
 
 
-def read_campaign(engine: Engine, tables: Mapping[str, Any], progress: Progress) -> Campaign:
-    """Check every table, and raise one InputError with all that is wrong."""
+def read_inputs(
+    engine: Engine,
+    tables: Mapping[str, Any],
+    progress: Progress,
+    earlier: Any = None,
+    is_lasting: bool = False,
+) -> Inputs:
+    """Check every table, and raise one InputError with all that is wrong.
+
+    `earlier` is where a market's waves are stored. With `is_lasting`, the network can serve later
+    days too.
+    """
+    with progress.stage("read"):
+        inputs = _read_inputs(engine, tables, progress, is_lasting)
+        if earlier is not None and inputs.day.clock:
+            inputs = inputs._replace(day=_with_earlier(inputs.day, engine.store(earlier)))
+    campaign = inputs.day.campaign
+    progress.note(
+        f"Read {counted(len(campaign.ads), 'ad')}, {counted(campaign.users, 'user')} and "
+        f"{counted(campaign.inputs['edges']['rows'], 'edge row')} on the {engine.name} engine"
+    )
+    return inputs
+
+
+def _read_inputs(
+    engine: Engine, tables: Mapping[str, Any], progress: Progress, is_lasting: bool
+) -> Inputs:
     settings, faults, clock = engine.settings, Faults(), Clock.of(engine.settings)
     sources = _open_all(engine, tables, faults, progress)
     rows: dict[str, Checked] = {}
@@ -113,15 +90,15 @@ def read_campaign(engine: Engine, tables: Mapping[str, Any], progress: Progress)
         check_edge_counts(settings, edges, groups)
         ids, groups = survey_edges(engine, edges, groups, topics, faults)
     if ads:
-        match_ads(groups, ads, faults)
+        match_ads(groups, ad_ids(ads), faults)
 
-    index, attention = UserIndex(ids), np.full(len(ids), settings.attention, np.int32)
+    index, attention = UserIndex(ids), None
     visit_rates, audiences = None, list[Audience | None]([None] * len(ads))
     if "users" in rows:
         with faults.gathering():
             edges_typed = bool(edges and edges.is_typed and len(ids))
             index, attention, visit_rates = read_users(
-                ids, edges_typed, rows["users"], sources["users"], settings
+                ids, edges_typed, rows["users"], sources["users"]
             )
     staged_ids = engine.share(InMemoryTable(pa.table({"id": index.ids})))
     clicks, given = [ClickRates(ad.ctr) for ad in ads], []
@@ -132,9 +109,25 @@ def read_campaign(engine: Engine, tables: Mapping[str, Any], progress: Progress)
         with faults.gathering():  # an audience may be deleted once its ads have ended
             wanted = [None if ad.terms.has_ended(clock) else ad.audience for ad in ads]
             audiences = read_audiences(rows["audiences"], wanted, [ad.id for ad in ads], index)
-    notes = list[str]()
+    model = json.loads(edges.metadata.get("p", {}).get(SUMMARY_KEY, b"{}")) if edges else {}
+    campaign = Campaign(
+        ads=ads,
+        clicks=clicks,
+        audiences=audiences,
+        index=index,
+        staged_ids=staged_ids,
+        attention=attention,
+        visit_rates=visit_rates,
+        learnt_priors=learnt_priors(model),
+        inputs={
+            name: {"delta_version": None, **source.about, "rows": count_rows(source.parts)}
+            for name, source in sources.items()
+        },
+    )
+    logs, notes = Logs({name: sources[name] for name in LOGS if name in sources}), list[str]()
     with faults.gathering():
-        flight = _read_logs(engine, sources, ads, index, staged_ids, faults, notes)
+        sifted = logs.sifted(engine, campaign, settings.policy, clock, faults)
+        flight = sifted.flight(campaign, clock, settings.run_id, faults, notes)
     if ads and edges and "allocation" in rows:
         with faults.gathering():
             given = read_allocation(rows["allocation"], ads, index, settings.run_id)
@@ -147,44 +140,23 @@ def read_campaign(engine: Engine, tables: Mapping[str, Any], progress: Progress)
         progress.warn(warning)
     for name in sorted({"topics", "topic"} & sources["ads"].types.keys()) if topics is None else ():
         progress.warn(f"ads: `{name}` is ignored, as the edges have no chance for each topic.")
-    if clock:
-        ads = [with_budget(ad, flight.billed[number], clock) for number, ad in enumerate(ads)]
-    is_idle = [
-        not (ad.budget or given or len(engaged)) or ad.terms.has_ended(clock)
-        for ad, engaged in zip(ads, flight.engaged, strict=True)
-    ]
-    recipes = plan_graphs(engine, edges, groups, ads, is_idle, staged_ids, index, progress)
-    inputs = {
-        name: {"delta_version": None, **source.about, "rows": count_rows(source.parts)}
-        for name, source in sources.items()
-    }
-    limits = _limits(attention, settings, flight)
-    model = json.loads(edges.metadata.get("p", {}).get(SUMMARY_KEY, b"{}"))
-    deviation = model.get("appeal_deviation")
-    market = (audiences, visit_rates, clock)
-    return Campaign(ads, index, limits, clicks, flight, inputs, given, recipes, deviation, *market)
+    day = replace(day_of(campaign, settings.policy, clock, flight), given=given)
+    mixes = {ad.id: ad.topics for ad in ads}
+    network = network_of(engine, edges, groups, mixes, staged_ids, index, is_lasting, progress)
+    check_graph_sizes(engine, network, day.is_idle)
+    return Inputs(day, network, logs)
 
 
-def _read_logs(
-    engine: Engine,
-    sources: Mapping[str, Source],
-    ads: list[Ad],
-    index: UserIndex,
-    ids: StagedTable,
-    faults: Faults,
-    notes: list[str],
-) -> Flight:
-    clock, logs, ended, early = Clock.of(engine.settings), {}, np.zeros(len(ads), np.int64), 0
-    for name in (name for name in LOGS if name in sources):
-        with faults.gathering():
-            source = sources[name]
-            if clock and ads:
-                source, counts, rows = sift(engine, name, source, ads, ids, clock, faults)
-                ended, early = ended + counts, early + rows * (name == "shown")
-            logs[name] = collect(name, source, faults)
-    shown, engaged = map(logs.get, LOGS)
-    flight = read_flight(shown, engaged, ads, index, engine.settings.run_id, notes, clock)
-    return replace(flight, billed=flight.billed + ended, shown_in_this_wave=early)
+def _with_earlier(day: Day, store: Store) -> Day:
+    """Add the earlier waves, which tell nothing unless there is a log to hold them against."""
+    assert day.clock
+    if not (day.flight.shown_times.is_given or day.flight.engaged_times.is_given):
+        return day
+    if not (waves := read_earlier(store, day.campaign, day.clock)):
+        return day
+    about = {"delta_version": None, "source": str(store), "rows": len(waves)}
+    campaign = replace(day.campaign, inputs=day.campaign.inputs | {"earlier": about})
+    return replace(day, campaign=campaign, earlier=waves)
 
 
 def _open_all(
@@ -221,14 +193,3 @@ def _without(ads: Source, unused: Mapping[str, str]) -> Source:
     warning = f"ads: {names} {'are' if len(found) > 1 else 'is'} unused without {flags}."
     types = {name: kind for name, kind in ads.types.items() if name not in found}
     return replace(ads, types=types, warnings=[*ads.warnings, warning])
-
-
-def _limits(attention: np.ndarray, settings: "Settings", flight: Flight) -> Limits:
-    terms = (
-        settings.max_seeds,
-        settings.user_penalty,
-        settings.total_penalty,
-        settings.max_seeds_per_wave,
-    )
-    most, for_user, for_total, in_wave = (np.inf if t is None else float(t) for t in terms)
-    return Limits(attention, most, for_user, for_total, flight.load, flight.pairs_shown, in_wave)

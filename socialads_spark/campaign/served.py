@@ -5,17 +5,15 @@ from typing import Any
 import numpy as np
 
 from socialads_spark.campaign.ads import ad_ids
-from socialads_spark.campaign.reading import Campaign
+from socialads_spark.campaign.day import Day
 from socialads_spark.engines.base import Engine
 from socialads_spark.lake.publish import Store, runs_after, whole_run
 from socialads_spark.lake.results import RunTables
 from socialads_spark.progress import Progress, counted
-from socialads_spark.sources.spellings import find_ids
+from socialads_spark.sources.columns.spellings import find_ids
 
 
-def served_wave(
-    engine: Engine, campaign: Campaign, out: Any, progress: Progress
-) -> RunTables | None:
+def served_wave(engine: Engine, day: Day, out: Any, progress: Progress) -> RunTables | None:
     """Return the wave that is stored under this run's id, if the flight has gone on from it.
 
     Planned again, it would hand out its share of the limits twice, and become the latest run.
@@ -28,9 +26,9 @@ def served_wave(
     if (stored := whole_run(store, settings.run_id)) is None:
         return None
     if settings.now:
-        evidence = stored.run["now"] == settings.now and _market_went_on(store, campaign, stored)
+        evidence = stored.run["now"] == settings.now and _market_went_on(store, day, stored)
     else:
-        evidence = _flight_went_on(store, campaign, stored, settings.waves_left)
+        evidence = _flight_went_on(store, day, stored, settings.waves_left)
     if not evidence:
         return None
     progress.warn(
@@ -40,22 +38,20 @@ def served_wave(
     return stored
 
 
-def _market_went_on(store: Store, campaign: Campaign, stored: RunTables) -> str | None:
+def _market_went_on(store: Store, day: Day, stored: RunTables) -> str | None:
     runs = store.read("runs", "true").select(["run_id", "now"]).drop_null().sort_by("now")
     if (last := runs.to_pylist()[-1])["now"] > stored.run["now"]:
         return f"the wave {last['run_id']!r} comes after it"
-    rows = campaign.flight.shown_in_this_wave
+    rows = day.flight.shown_in_this_wave
     return f"--shown has {counted(rows, 'row')} from its time" if rows else None
 
 
-def _flight_went_on(
-    store: Store, campaign: Campaign, stored: RunTables, waves_left: int
-) -> str | None:
+def _flight_went_on(store: Store, day: Day, stored: RunTables, waves_left: int) -> str | None:
     if later := _later_wave(store, stored):
         return f"the wave {later!r} was planned after it"
     # With fewer waves left, this is the next wave of a flight that keeps one id for all.
     is_next = waves_left < stored.run["settings"].get("waves_left", 1)
-    pairs = 0 if is_next else _pairs_in_logs(campaign, stored)
+    pairs = 0 if is_next else _pairs_in_logs(day, stored)
     return f"--shown or --engaged has {counted(pairs, 'pair')} of it" if pairs else None
 
 
@@ -68,10 +64,10 @@ def _later_wave(store: Store, stored: RunTables) -> str | None:
     return None
 
 
-def _pairs_in_logs(campaign: Campaign, stored: RunTables) -> int:
-    ads = find_ids(stored.allocations["ad_id"], ad_ids(campaign.ads))
-    users = campaign.index.find(stored.allocations["user_id"])
+def _pairs_in_logs(day: Day, stored: RunTables) -> int:
+    ads = find_ids(stored.allocations["ad_id"], ad_ids(day.ads))
+    users = day.campaign.index.find(stored.allocations["user_id"])
     return sum(
-        int(campaign.flight.is_done(ad, users[(ads == ad) & (users >= 0)]).sum())
+        int(day.flight.is_done(ad, users[(ads == ad) & (users >= 0)]).sum())
         for ad in np.unique(ads[ads >= 0])
     )

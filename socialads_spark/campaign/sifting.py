@@ -11,18 +11,27 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from socialads_spark.campaign.ads import Ad, ad_ids
+from socialads_spark.campaign.ads import ad_ids
+from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
-from socialads_spark.campaign.edges import in_runs
-from socialads_spark.campaign.user_ids import UserIndex
 from socialads_spark.engines.base import Engine
 from socialads_spark.errors import InputError
-from socialads_spark.sources.checks import EXAMPLES, Checked, Faults, as_text, filtered, is_text
+from socialads_spark.network.edges import in_runs
+from socialads_spark.network.user_ids import UserIndex
+from socialads_spark.policy import Policy
+from socialads_spark.sources.columns.checks import (
+    EXAMPLES,
+    Checked,
+    Faults,
+    as_text,
+    filtered,
+    is_text,
+)
+from socialads_spark.sources.columns.spellings import find_ids, topic_key
 from socialads_spark.sources.parts import FindDateOrders, Source, count_rows, source_of
-from socialads_spark.sources.spellings import find_ids, topic_key
-from socialads_spark.sources.staging import StagedTable, Staging, load_arrays
-from socialads_spark.sources.strays import stray_warning
-from socialads_spark.sources.times import DAY, DateOrder, read_times
+from socialads_spark.sources.times.parsing import DAY, DateOrder, read_times
+from socialads_spark.sources.times.strays import stray_warning
+from socialads_spark.storage.staging import StagedTable, Staging, load_arrays
 
 TASK_ROWS = 1 << 22
 FAR_AHEAD = 5 * 365 * DAY  # past `now`, a time is then more likely unset than of a later wave
@@ -38,12 +47,13 @@ def sift(
     engine: Engine,
     name: str,
     source: Source,
-    ads: Sequence[Ad],
-    ids: StagedTable,
+    campaign: Campaign,
+    policy: Policy,
     clock: Clock,
     faults: Faults,
 ) -> Sifted:
     """Sift the log `shown` or `engaged`."""
+    ads, ids = campaign.ads, campaign.staged_ids
     parts = engine.share_parts([part for part in source.parts if part.rows])
     needs_times = name == "shown" and clock.window is not None
     if needs_times and parts and "time" not in source.types:
@@ -56,7 +66,7 @@ def sift(
         orders = orders.union(*engine.run([FindDateOrders(part) for part in parts]))
     since = clock.now - clock.wave  # the driver warns of unknown ads that are being served
     if name == "shown":
-        since = min(since, clock.window_start) if engine.settings.max_seeds is None else -np.inf
+        since = min(since, clock.window_start) if policy.max_seeds is None else -np.inf
     is_over = np.array([ad.terms.has_ended(clock) for ad in ads])
     rule = _Rule(name, ad_ids(ads), is_over, clock, since, needs_times, orders)
     tasks = [

@@ -9,9 +9,9 @@ import pyarrow.compute as pc
 
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.progress import counted
-from socialads_spark.sources.checks import Checked, as_text, is_text, mask
-from socialads_spark.sources.nulls import ALWAYS, AMONG_NUMBERS, nulled
-from socialads_spark.sources.times import DAY, date_orders, read_times
+from socialads_spark.sources.columns.checks import Checked, as_text, is_text, mask
+from socialads_spark.sources.columns.nulls import ALWAYS, AMONG_NUMBERS, nulled
+from socialads_spark.sources.times.parsing import DAY, date_orders, read_times
 
 OPEN_DAYS = 30  # for which an ad with neither an end nor a budget is forecast
 NEVER = 100 * 365 * DAY  # an end so far off, such as 9999-12-31, stands for none
@@ -29,15 +29,32 @@ class Terms:
     def has_ended(self, clock: Clock | None) -> bool:
         return clock is not None and self.end <= clock.now
 
-    def wave_budget(self, clock: Clock) -> float:
-        return self.daily_budget * clock.wave / DAY
+    def allowances(
+        self, clock: Clock, waves: range, bounds: np.ndarray, spent_today: float | None
+    ) -> np.ndarray:
+        """Return the money that the daily budget allows between `bounds`, which count waves.
+
+        Each day's budget comes free evenly over the day, and a wave may use what earlier ones of
+        that day have left. Without `spent_today`, those are taken to have left nothing.
+        """
+        bounds = bounds.clip(waves.start, max(waves.stop, waves.start))
+        if self.daily_budget in (0, math.inf) or not waves:
+            return np.where(np.diff(bounds) > 0, self.daily_budget, 0.0)
+        times = clock.now + clock.wave * np.append(bounds, (waves.start, waves.start + 1))
+        *_, begins, ends = days = (times - clock.midnight) / DAY
+        # A wave that runs on into tomorrow is served evenly, so it cannot catch up on today alone.
+        may_catch_up = spent_today is not None and ends <= math.floor(begins) + 1
+        used = math.floor(begins) if may_catch_up else begins
+        used = max(used, min((spent_today or 0) / self.daily_budget, 1))
+        days = np.where(times < self.end, days, np.ceil((self.end - clock.midnight) / DAY))[:-2]
+        return self.daily_budget * np.diff((days - used).clip(0) * (bounds > waves.start))
 
     def waves(self, clock: Clock, left: float) -> range:
         """Return the waves that begin within its dates, where this one is 0.
 
         With no end, they last until the daily budget has used up the money that is `left`.
         """
-        first, each = clock.waves_before(self.start), self.wave_budget(clock)
+        first, each = clock.waves_before(self.start), self.daily_budget * clock.wave / DAY
         if self.end < math.inf:
             return range(first, clock.waves_before(self.end))
         span = left / each * clock.wave if each and left < math.inf else OPEN_DAYS * DAY

@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from socialads_spark.errors import InputError
 from socialads_spark.progress import name_some
-from socialads_spark.sources.checks import Checked, as_text, decoded, is_list, is_text
-from socialads_spark.sources.spellings import topic_key
+from socialads_spark.sources.columns.checks import Checked, as_text, decoded, is_list, is_text
+from socialads_spark.sources.columns.spellings import topic_key
+from socialads_spark.sources.parts import Source
 
 SUM_SLACK = 0.02  # weights are often rounded, as in 0.33, 0.33, 0.33
 # A name, and its weight; then a separator, or the end.
@@ -44,7 +46,7 @@ def topic_weights(rows: Checked, count: int, names: Sequence[str]) -> np.ndarray
     return weights / np.where(sums > 0, sums, 1)[:, None]
 
 
-def is_named(item: pa.DataType) -> bool:
+def _is_named(item: pa.DataType) -> bool:
     """Whether the items of a list of topics are names, or names with weights."""
     return is_text(item) or pa.types.is_nested(item)
 
@@ -56,7 +58,7 @@ def _is_by_place(rows: Checked, names: Sequence[str]) -> bool:
     if not (names and is_list(column.type)):
         return is_list(column.type)
     is_whole = not column.null_count or "topic" not in rows.rows.column_names
-    return is_whole and not is_named(column.type.value_type)
+    return is_whole and not _is_named(column.type.value_type)
 
 
 def _named_weights(rows: Checked, names: Sequence[str]) -> np.ndarray:
@@ -132,3 +134,21 @@ def _number(value: Any) -> float:
 def _suggestion(name: str, names: Sequence[str]) -> str:
     close = difflib.get_close_matches(name, names, 1)
     return f"Did you mean {close[0]!r}?" if close else f"The edges have {name_some(names, 10)}."
+
+
+def count_topics(edges: Source, ads: Checked | None) -> int | None:
+    """The number of topics, where `p` is a list. The ads say; else the first edges do."""
+    if not is_list(edges.types.get("p")):
+        return None
+    has_topics = ads and "topics" in ads.rows.column_names
+    if ads and has_topics and (topics := _usual_length(ads.rows["topics"])):
+        return topics
+    return next((_usual_length(batch["p"][:1000]) for batch in edges.batches()), 0)
+
+
+def _usual_length(lists: pa.ChunkedArray) -> int:
+    """Of lists of weights by place. A list of names says nothing of the number of topics."""
+    if not is_list(lists.type) or _is_named(lists.type.value_type):
+        return 0
+    lengths = pc.list_value_length(lists).drop_null().to_pylist()
+    return int(Counter(lengths).most_common(1)[0][0]) if lengths else 0

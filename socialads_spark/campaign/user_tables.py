@@ -1,18 +1,17 @@
 """The tables that name users: their attention, their click rates, and an allocation to score."""
 
 from collections.abc import Sequence
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from socialads_spark.campaign.ads import Ad, ad_ids
-from socialads_spark.campaign.user_ids import UserIndex, distinct_ids
 from socialads_spark.errors import InputError
 from socialads_spark.keywords import MOST_ATTENTION
+from socialads_spark.network.user_ids import UserIndex, distinct_ids
 from socialads_spark.progress import name_some
-from socialads_spark.sources.checks import (
+from socialads_spark.sources.columns.checks import (
     Checked,
     as_integers,
     as_text,
@@ -21,17 +20,14 @@ from socialads_spark.sources.checks import (
     mask,
     plain_integers,
 )
+from socialads_spark.sources.columns.spellings import find_ids, flag_rounded, one_spelling_each
 from socialads_spark.sources.parts import Source
-from socialads_spark.sources.spellings import find_ids, flag_rounded, one_spelling_each
-
-if TYPE_CHECKING:  # executors have no pydantic
-    from socialads_spark.settings import Settings
 
 
 def read_users(
-    ids: pa.ChunkedArray, edges_typed: bool, rows: Checked, source: Source, settings: "Settings"
+    ids: pa.ChunkedArray, edges_typed: bool, rows: Checked, source: Source
 ) -> tuple[UserIndex, np.ndarray, np.ndarray | None]:
-    """Return all users, their attention, and their visit rates where there are any.
+    """Return all users, their attention or else -1, and their visit rates if any is under 1.
 
     A table with real types decides the type of the ids; text files follow it.
     """
@@ -62,13 +58,13 @@ def read_users(
             f"like {listed.drop_null()[0].as_py()!r}, and the edges' like {ids[0].as_py()!r}."
         )
     rows.flag_repeats(users, "user_id", "Keep one row for each user.")
-    attention = np.full(len(index.ids), settings.attention, np.int32)
-    attention[users[users >= 0]] = _read_attention(rows, settings.attention)[users >= 0]
+    attention = np.full(len(index.ids), -1, np.int32)
+    attention[users[users >= 0]] = _read_attention(rows)[users >= 0]
     if "visit_rate" not in source.types:
         return index, attention, None
     visit_rates = np.ones(len(index.ids))
     visit_rates[users[users >= 0]] = rows.numbers_or("visit_rate", 1.0, most=1)[users >= 0]
-    return index, attention, visit_rates
+    return index, attention, visit_rates if (visit_rates < 1).any() else None
 
 
 def read_allocation(
@@ -89,17 +85,17 @@ def read_allocation(
     has_rank = "rank" in rows.rows.column_names
     rank = rows.numbers("rank", optional=True) if has_rank else np.zeros(len(user))
     order = np.lexsort((user, rank, ad))
-    return [user[own].astype(np.int64) for own in _split_by_ad(ad, order, len(ads))]
+    return [user[own].astype(np.int64) for own in split_by_ad(ad, order, len(ads))]
 
 
-def _read_attention(rows: Checked, default: int) -> np.ndarray:
+def _read_attention(rows: Checked) -> np.ndarray:
     if "visit_rate" in rows.rows.column_names:
-        attention = rows.numbers_or("attention", default)
+        attention = rows.numbers_or("attention", -1)
     else:  # a row with neither would say nothing
         attention = rows.numbers("attention").astype(np.float64)
     fraction = np.isfinite(attention) & (attention != np.floor(attention))
     rows.flag(fraction, "attention", "is not a whole number", "Give a number of ads.")
-    return np.nan_to_num(attention).clip(0, MOST_ATTENTION).astype(np.int32)
+    return np.nan_to_num(attention).clip(-1, MOST_ATTENTION).astype(np.int32)
 
 
 def read_pairs(rows: Checked, ads: Sequence[Ad], index: UserIndex) -> tuple[np.ndarray, np.ndarray]:
@@ -114,6 +110,6 @@ def read_pairs(rows: Checked, ads: Sequence[Ad], index: UserIndex) -> tuple[np.n
     return ad, user
 
 
-def _split_by_ad(ad: np.ndarray, order: np.ndarray, ads: int) -> list[np.ndarray]:
+def split_by_ad(ad: np.ndarray, order: np.ndarray, ads: int) -> list[np.ndarray]:
     """Cut `order`, which sorts rows by ad, into each ad's rows."""
     return np.split(order, np.searchsorted(ad[order], np.arange(1, ads)))

@@ -54,7 +54,7 @@ def task(arguments: Sequence[str] | None = None) -> None:
 
 
 def _fail(message: str, code: int) -> None:
-    from socialads_spark.sources.locations import redact
+    from socialads_spark.storage.locations import redact
 
     print(f"Error: {redact(message)}", file=sys.stderr)
     sys.exit(code)

@@ -1,6 +1,7 @@
 """The commands."""
 
 import re
+import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -10,7 +11,7 @@ from socialads_spark.cli.flags import Command, Group, all_but, with_flags
 from socialads_spark.cli.rehearsal import rehearsing
 from socialads_spark.cli.startup import shut_out_extras
 from socialads_spark.errors import InputError
-from socialads_spark.keywords import LearnKeywords
+from socialads_spark.keywords import LearnKeywords, PlayKeywords
 
 DEMO_FOLDER = "socialads-demo"
 
@@ -45,7 +46,7 @@ def _before_any_command(version: Annotated[bool, _VERSION] = False) -> None:
 
 def _resolve(flags: dict[str, Any], *required: str) -> tuple[dict[str, Any], Any]:
     from socialads_spark.settings import require, resolve
-    from socialads_spark.sources.locations import redact
+    from socialads_spark.storage.locations import redact
 
     if strays := flags.pop("context").args:
         words = " ".join(re.sub(r"=.*", "=***", word, flags=re.DOTALL) for word in strays)
@@ -65,7 +66,7 @@ def _resolve(flags: dict[str, Any], *required: str) -> tuple[dict[str, Any], Any
 def _allocate(places: dict[str, Any], settings: Any) -> None:
     from socialads_spark import pipeline
     from socialads_spark.cli import output
-    from socialads_spark.sources.locations import redact
+    from socialads_spark.storage.locations import redact
 
     with output.showing_progress() as progress:
         result = pipeline.allocate(places, settings, progress)
@@ -109,10 +110,23 @@ def compare(**flags: Any) -> None:
     output.print_comparison(rows, places.get("json", False))
 
 
+@_command
+@with_flags(*all_but("allocation", "out", "run_id", "waves_left"), *PlayKeywords.__annotations__)
+def simulate(**flags: Any) -> None:
+    """Play a market to its end beforehand, beside simple pacers, and write no table."""
+    places, settings = _resolve(flags, "edges", "ads")
+    from socialads_spark import pipeline
+    from socialads_spark.cli import output
+
+    with rehearsing(settings.cores), output.showing_progress() as progress:
+        simulation = pipeline.simulate(places, settings, progress)
+    output.print_simulation(simulation, places.get("json", False))
+
+
 def _learn(places: dict[str, Any], settings: Any) -> tuple[Any, dict[str, Any]]:
     from socialads_spark.cli import output
     from socialads_spark.learning import pipeline
-    from socialads_spark.sources.locations import redact
+    from socialads_spark.storage.locations import redact
 
     with output.showing_progress() as progress:
         edges, summary, _ = pipeline.learn(places, settings, progress)
@@ -138,11 +152,12 @@ def report(**flags: Any) -> None:
     from socialads_spark.cli import output
     from socialads_spark.cli.stored import latest_stored
     from socialads_spark.report.model import render_model
-    from socialads_spark.report.page import render_page
+    from socialads_spark.report.page import render_page, write_page
 
     stored = latest_stored(places["out"], settings)
     page = render_model(stored) if isinstance(stored, dict) else render_page(stored)
-    output.write_page(page, places["html"], settings.storage_options)
+    written = write_page(page, places["html"], settings.storage_options)
+    print(f"Wrote {written}", file=sys.stderr)
     if not places.get("json"):
         return
     if isinstance(stored, dict):
@@ -155,20 +170,18 @@ def _demo_market(folder: Any, edges: Any, settings: Any) -> Any:
     """Play the demo's market up to today, and plan and store today's wave."""
     from socialads_spark import pipeline
     from socialads_spark.cli import output
-    from socialads_spark.demo_market import LIMITS, TODAY
-    from socialads_spark.progress import Progress
+    from socialads_spark.demo.market import FIRST_DAY, LIMITS, TODAY, market_tables
+    from socialads_spark.demo.tables import USERS
+    from socialads_spark.progress import Quiet
     from socialads_spark.settings import Settings
 
-    class Quiet(Progress):
-        def warn(self, text: str) -> None:
-            pass
-
-    def plan(day: Any, tables: dict[str, Any]) -> Any:
-        past = Settings.model_validate({**shared, **LIMITS, "now": day, "engine": "local"})
-        return pipeline.allocate({"edges": edges, **tables}, past, Quiet()).allocations
-
     shared = settings.model_dump(include={"seed", "engine", "staging", "cores", "storage_options"})
-    places = {"edges": edges, "out": folder.path("market"), **folder.write_market(plan)}
+    once = {"now": FIRST_DAY, "until": TODAY, "plays": 1, "against": "none", "engine": "local"}
+    past, tables = Settings.model_validate(shared | LIMITS | once), market_tables(USERS)
+    with pipeline.contest_of({"edges": edges, **tables}, past, Quiet()) as contest:
+        (play,) = contest.plays()
+        tables |= play.logs(contest.day.campaign, contest.waves)
+    places = {"edges": edges, "out": folder.path("market"), **folder.write_market(tables)}
     today = Settings.model_validate({**shared, **LIMITS, "now": TODAY, "run_id": str(TODAY)})
     with output.showing_progress() as progress:
         return pipeline.allocate(places, today, progress)
@@ -180,6 +193,7 @@ def _demo_market(folder: Any, edges: Any, settings: Any) -> Any:
         *("edges", "ads", "users", "audiences", "clicks", "allocation", "shown", "engaged"),
         *(
             "now",
+            "earlier",
             "wave_length",
             "attention_window",
             "html",
@@ -199,7 +213,7 @@ def demo(**flags: Any) -> None:
 
 def _demo(places: dict[str, Any], settings: Any) -> None:
     from socialads_spark.cli import output
-    from socialads_spark.demo import DemoFolder
+    from socialads_spark.demo.tables import DemoFolder
 
     out, as_json = places.get("out", str(Path(DEMO_FOLDER).absolute())), places.get("json", False)
     folder = DemoFolder(out, settings.storage_options)

@@ -7,9 +7,9 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
-from socialads_spark.keywords import FLAGS, PANELS
+from socialads_spark.keywords import FLAGS, PANELS, PlayKeywords
 
-_REPEATABLE = ("columns", "where", "storage_options")
+_REPEATABLE = ("columns", "where", "storage_options", "against", "vary", "world", "priors")
 _KINDS = {"json": bool | None, **dict.fromkeys(_REPEATABLE, list[str] | None)}
 _CONTEXT = inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)
 
@@ -60,4 +60,5 @@ def _panel_order(name: str) -> int:
 
 def all_but(*left_out: str) -> tuple[str, ...]:
     """Of the flags that have to do with a campaign."""
-    return tuple(name for name in FLAGS if name not in (*left_out, "actions", "window"))
+    others = ("actions", "window", *PlayKeywords.__annotations__)
+    return tuple(name for name in FLAGS if name not in (*left_out, *others))

@@ -5,7 +5,7 @@ import json
 import logging
 import math
 import sys
-from collections.abc import Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from datetime import datetime
 from typing import Any
@@ -13,12 +13,11 @@ from typing import Any
 from rich import progress as bars
 from rich.console import Console
 
-from socialads_spark.errors import InputError
 from socialads_spark.lake.model import Summary
 from socialads_spark.lake.results import RunTables
 from socialads_spark.progress import Item, Progress, log
 from socialads_spark.report import model, terminal
-from socialads_spark.sources.locations import Location
+from socialads_spark.result import Simulation
 
 STAGE_TITLES = {
     "start": "Starting the engine",
@@ -33,6 +32,7 @@ STAGE_TITLES = {
     "calibrate": "Checking the seeds by simulation",
     "simulate": "Simulating the result",
     "bound": "Bounding the optimum",
+    "play": "Playing the market",
     "pair": "Finding friends who acted on the same items",
     "tune": "Tuning on the earlier part of the log",
     "backtest": "Back-testing on its latest part",
@@ -90,7 +90,7 @@ def _say_compiling() -> None:
 
 @contextmanager
 def showing_progress() -> Iterator[Progress]:
-    from socialads_spark.compiled import announcing
+    from socialads_spark.jit.compiled import announcing
 
     with _progress_on_stderr() as progress, announcing(_say_compiling):
         yield progress
@@ -146,19 +146,11 @@ def print_comparison(rows: list[dict[str, Any]], as_json: bool) -> None:
         terminal.print_comparison(rows, Console())
 
 
-def write_page(page: str, file: str, storage_options: Mapping[str, str]) -> None:
-    location = Location.parse(file, storage_options)
-    filesystem, path = location.filesystem()
-    try:
-        if location.local_path:
-            location.local_path.parent.mkdir(parents=True, exist_ok=True)
-        with filesystem.open_output_stream(path, compression=None) as stream:
-            stream.write(page.encode())
-    except OSError as error:
-        raise InputError(
-            f"--html: cannot write {location}: {location.redact(str(error))}"
-        ) from None
-    print(f"Wrote {location}", file=sys.stderr)
+def print_simulation(simulation: Simulation, as_json: bool) -> None:
+    if as_json:
+        _print_json(simulation)
+    else:
+        terminal.print_standings(simulation._standings, Console())
 
 
 def _finite(row: dict[str, Any]) -> dict[str, Any]:

@@ -20,8 +20,8 @@ NICENESS = 5  # the run itself goes first wherever cores are short
 @contextmanager
 def rehearsing(cores: int | None) -> Iterator[None]:
     """Run the rehearsal beside the block, if the cache is empty and there is a core for it."""
-    from socialads_spark.compiled import awaits_caching
     from socialads_spark.diffusion import cascades
+    from socialads_spark.jit.compiled import awaits_caching
 
     process = None
     if is_claimed() and (cores or usable_cores()) > 1 and awaits_caching(cascades._simulate):
@@ -63,7 +63,9 @@ def rehearse() -> None:
     fill_to_fit(plan, plan.ads)
     one, row = np.ones(1), np.ones((1, 1))
     order = np.zeros((1, 1), np.uint32)
-    share_out(Supply(one, one, row, False, one), Demand(one, one, one, row, row, row, order))
+    share_out(
+        Supply(one, one, row, False, one), Demand(one, one, one, row, row, row, row, row, order)
+    )
     Branching(in_process(graph), AS_GIVEN).certainty_equivalents(np.ones(SCALES))
     Risks(np.empty((0, 3), np.float32), np.arange(3.0)).at(1.0, 1.0)
     plan.add(0, [])

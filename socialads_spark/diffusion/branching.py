@@ -20,9 +20,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socialads_spark.compiled import as_read_only, helper, kernel, prefetch
 from socialads_spark.diffusion.graph import AdView, Graph, edge_chances
 from socialads_spark.diffusion.streams import HALF, LOW
+from socialads_spark.jit.compiled import as_read_only, helper, kernel, prefetch
 
 MOST_SWEEPS = 12  # more would follow longer paths, but let tight cycles inflate their users
 SETTLED = 0.002  # sweeps end once the next would change the total by less than this share

@@ -8,13 +8,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.diffusion.graph import AS_GIVEN, LANES, Graph, edge_chances, median
+from socialads_spark.diffusion.graph import AS_GIVEN, LANES, Graph, edges_from, median
+from socialads_spark.diffusion.lateness import Lateness
 from socialads_spark.diffusion.priors import Priors, components
 
 STEP = 0.04  # between the logarithms at which the likelihood, which is smooth, is computed
 FINER = 16  # points of the posterior to each step, as a long log tells a factor within 1%
 FACTORS = np.exp(STEP * np.arange(-100, 101))  # 1/55 to 55, past any post that has been measured
+DELAYS = 2 ** np.arange(-12, 8, 0.5)  # times the usual one, at which the median delay is tried
 BINS = 64  # of like chances, which count as one
+FEW_UNEXPOSED = 100  # users; among fewer, those with no cause tell no rate
 MOST_LAGS = 20_000  # more would tell the median delay no better
 NEGLIGIBLE = 1e-6  # a chance of being reached yet that no sum would show
 
@@ -27,6 +30,9 @@ class Observed(NamedTuple):
     engaged: np.ndarray
     ages: np.ndarray  # of those engagements in seconds; NaN if unknown
     tick: float  # the seconds to which times are rounded
+    lateness: Lateness  # of `engaged`
+    clicks_logged: np.ndarray  # of the users shown: the chance that a click would be in the log
+    horizon: float  # seconds, within which what is to come counts as soon
 
 
 class Inferred(NamedTuple):
@@ -36,6 +42,9 @@ class Inferred(NamedTuple):
     click_factors: np.ndarray
     pending: np.ndarray  # uint32
     pending_chances: np.ndarray
+    delays: np.ndarray  # [LANES]; the median seconds that a response takes, equally likely
+    soon: float = 0.0  # the followers who will respond within the horizon
+    is_uncaused: np.ndarray = np.empty(0, np.bool_)  # of the engaged: by neither ad nor friend
 
 
 class _Links(NamedTuple):
@@ -48,8 +57,8 @@ class _Links(NamedTuple):
 
 
 def infer(graph: Graph, weights: np.ndarray, observed: Observed, priors: Priors) -> Inferred:
-    shown, ctr, engaged, ages, tick = observed
-    parent, target, p = _edges_from(graph, weights, engaged)
+    shown, ctr, engaged, ages, tick, lateness, clicks_logged, horizon = observed
+    parent, target, p = edges_from(graph, AS_GIVEN._replace(weights=weights), engaged)
     number = np.full(graph.users, -1, np.int32)
     number[engaged] = np.arange(len(engaged))
     child, clicked = number[target], number[shown]
@@ -59,7 +68,16 @@ def infer(graph: Graph, weights: np.ndarray, observed: Observed, priors: Priors)
     seed_ctr = np.zeros(len(engaged))
     seed_ctr[clicked[clicked >= 0]] = ctr[clicked >= 0]
     is_seed = seed_ctr > 0
-    elapsed = _share_elapsed(links, ages, is_seed, tick, priors)
+    log_posterior = _fit_delay(links, ages, is_seed, tick, lateness, priors)
+    delay = priors.usual_delay_seconds * DELAYS[np.argmax(log_posterior)]
+    waited = ages + tick / 2
+    elapsed = priors.share_due(waited - lateness.lags()[:, None], delay).mean(axis=0)
+    elapsed = np.nan_to_num(elapsed, nan=1.0)  # the share of the responses that the log would hold
+    is_uncaused = ~is_seed & (np.bincount(links.child, minlength=len(engaged)) == 0)
+    number[target] = number[shown] = 0
+    unexposed = np.count_nonzero(number < 0) + is_uncaused.sum()
+    # One of them may be the post's author.
+    unprompted = max(priors.unprompted, (is_uncaused.sum() - 1) / (unexposed + FEW_UNEXPOSED))
     parent, target, p = parent[outer], target[outer], p[outer]
 
     def of_edges(chances: np.ndarray, appeal: np.ndarray | float) -> np.ndarray:
@@ -73,7 +91,7 @@ def infer(graph: Graph, weights: np.ndarray, observed: Observed, priors: Priors)
     grid, heeded = FACTORS[:, None], 1 - priors.odd_failure
     counts, chances = _binned(p * elapsed[parent])
     edge_failures = np.sum(counts * np.log1p(-heeded * of_edges(chances, grid)), axis=1)
-    counts, rates = _binned(ctr[clicked < 0])
+    counts, rates = _binned((ctr * clicks_logged)[clicked < 0])
     click_failures = np.sum(counts * np.log1p(-heeded * of_clicks(rates, grid)), axis=1)
     caused, likeliest = links.p * elapsed[links.parent], np.zeros(len(engaged))
     np.maximum.at(likeliest, links.child, caused)
@@ -84,7 +102,7 @@ def infer(graph: Graph, weights: np.ndarray, observed: Observed, priors: Priors)
     by_others = -np.expm1(missed - np.log1p(-likeliest.clip(max=1 - 1e-9))).clip(max=0)
 
     def successes(counts: np.ndarray, chances: np.ndarray, otherwise: np.ndarray) -> np.ndarray:
-        unexplained = (1 - chances) * (1 - otherwise) * (1 - priors.unprompted)
+        unexplained = (1 - chances) * (1 - otherwise) * (1 - unprompted)
         return np.sum(counts * np.log1p(-unexplained), axis=1)
 
     own = np.minimum(likeliest / share, 1)
@@ -104,7 +122,11 @@ def infer(graph: Graph, weights: np.ndarray, observed: Observed, priors: Priors)
         click_factor = median(click_factors)
     is_open = elapsed[parent] < 1
     p = heeded * of_edges(p[is_open].astype(np.float64), median(appeals))
-    return Inferred(appeals, click_factors, *_pending(target[is_open], p, elapsed[parent[is_open]]))
+    pending, chances = _pending(target[is_open], p, elapsed[parent[is_open]])
+    due = np.nan_to_num(priors.share_due(waited + horizon, delay) - priors.share_due(waited, delay))
+    soon = float(np.sum(p * due[parent[is_open]] / (1 - p * elapsed[parent[is_open]])))
+    lanes = delays(priors, log_posterior)
+    return Inferred(appeals, click_factors, pending, chances, lanes, soon, is_uncaused)
 
 
 def quantiles(deviation: float | None, log_likelihood: np.ndarray | float = 0.0) -> np.ndarray:
@@ -117,8 +139,22 @@ def quantiles(deviation: float | None, log_likelihood: np.ndarray | float = 0.0)
     likelihood = np.interp(logs, logs[::FINER], np.broadcast_to(log_likelihood, len(FACTORS)))
     with np.errstate(divide="ignore"):
         posterior = np.log(prior) + likelihood
-    mass = np.cumsum(np.exp(posterior - posterior.max()))
-    return np.exp(logs[np.searchsorted(mass, mass[-1] * (np.arange(LANES) + 0.5) / LANES)])
+    return np.exp(logs[_lane_places(posterior)])
+
+
+def delays(priors: Priors, log_posterior: np.ndarray | None = None) -> np.ndarray:
+    """Return LANES equally likely median delays in seconds, by a posterior or else the prior."""
+    logs = _delay_prior(priors) if log_posterior is None else log_posterior
+    return priors.usual_delay_seconds * DELAYS[_lane_places(logs)]
+
+
+def _delay_prior(priors: Priors) -> np.ndarray:
+    return -((np.log(DELAYS) / priors.delay_deviation) ** 2) / 2
+
+
+def _lane_places(log_posterior: np.ndarray) -> np.ndarray:
+    mass = np.cumsum(np.exp(log_posterior - log_posterior.max()))
+    return np.searchsorted(mass, mass[-1] * (np.arange(LANES) + 0.5) / LANES)
 
 
 def _binned(*chances: np.ndarray) -> tuple[np.ndarray, ...]:
@@ -127,16 +163,6 @@ def _binned(*chances: np.ndarray) -> tuple[np.ndarray, ...]:
     keys = np.ravel_multi_index(bins, (BINS + 1,) * len(bins))
     _, keys, counts = np.unique(keys, return_inverse=True, return_counts=True)
     return counts, *(np.bincount(keys, column, len(counts)) / counts for column in chances)
-
-
-def _edges_from(graph: Graph, weights: np.ndarray, users: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return, for each edge that leaves these users, which one it leaves, its target and its p."""
-    begins, ends = (graph.nodes["start"][users + k].astype(np.int64) for k in (0, 1))
-    degrees = ends - begins
-    slots = np.arange(degrees.sum()) + np.repeat(ends - np.cumsum(degrees), degrees)
-    p = edge_chances(graph, users, AS_GIVEN._replace(weights=weights))
-    parents = np.repeat(np.arange(len(users), dtype=np.int32), degrees)
-    return parents, graph.slots["target"][slots], p
 
 
 def _possible_causes(
@@ -164,27 +190,29 @@ def _possible_causes(
     return _Links(*(column[p * share > 0] for column in (parent, child, p * share, share)))
 
 
-def _share_elapsed(
-    links: _Links, ages: np.ndarray, is_seed: np.ndarray, tick: float, priors: Priors
+def _fit_delay(
+    links: _Links,
+    ages: np.ndarray,
+    is_seed: np.ndarray,
+    tick: float,
+    lateness: Lateness,
+    priors: Priors,
 ) -> np.ndarray:
-    """Return, for each engaged user, the share of its followers' responses that are due by now."""
+    """Return the logarithm of the posterior of the median delay, at DELAYS."""
     lags = ages[links.parent] - ages[links.child]
     timed = np.flatnonzero((lags >= 0) & ~is_seed[links.child])
     timed = timed[np.lexsort((-links.p[timed], links.child[timed]))]
     likeliest = timed[np.flatnonzero(np.diff(links.child[timed], prepend=-1))]
     likeliest = likeliest[:: len(likeliest) // MOST_LAGS + 1]
     lags, waited = lags[likeliest], ages[links.parent[likeliest]] + tick / 2
-    medians = priors.usual_delay_seconds * 2 ** np.arange(-12, 8, 0.5)[:, None]
+    waited = np.maximum(waited - lateness.mean, lags + tick / 2)
+    medians = priors.usual_delay_seconds * DELAYS[:, None]
 
-    def by(seconds: np.ndarray, delay: np.ndarray = medians) -> np.ndarray:
-        return 1 - 1 / (
-            1 + np.maximum(seconds, 0) ** priors.delay_shape / delay**priors.delay_shape
-        )
+    def by(seconds: np.ndarray) -> np.ndarray:
+        return priors.share_due(seconds, medians)
 
     seen = (by(lags + tick / 2) - by(lags - tick / 2)) / by(waited)  # only if it had time to end
-    prior = (np.log(medians[:, 0] / priors.usual_delay_seconds) / priors.delay_deviation) ** 2 / 2
-    best = np.argmax(np.sum(np.log(np.fmax(seen, 1e-30)), axis=1) - prior)
-    return np.nan_to_num(by(ages + tick / 2, medians[best]), nan=1.0)
+    return np.sum(np.log(np.fmax(seen, 1e-30)), axis=1) + _delay_prior(priors)
 
 
 def _pending(targets: np.ndarray, p: np.ndarray, elapsed: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -10,7 +10,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import allocating_helper, helper, prefetch
 from socialads_spark.diffusion.graph import (
     FULL,
     LANES,
@@ -21,6 +20,7 @@ from socialads_spark.diffusion.graph import (
     with_appeal,
 )
 from socialads_spark.diffusion.streams import HALF, LOW, STEP, mix, uniform
+from socialads_spark.jit.compiled import allocating_helper, helper, prefetch
 
 BATCH = 512  # visits expanded together: their prefetched lines must stay in the cache
 ONE, LAST_LANE = np.uint64(1), np.uint64(LANES - 1)

@@ -15,8 +15,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import as_read_only, helper, kernel
 from socialads_spark.diffusion.streams import HALF, LOW
+from socialads_spark.jit.compiled import as_read_only, helper, kernel
 
 STRONG = 0.6  # from here on, a coin is no dearer than the -log(1 - p) picks that it replaces
 PIECE_RATE = 64.0  # larger Poisson means are drawn in pieces: exp(-mean) must fit a float32
@@ -105,6 +105,16 @@ def edge_chances(graph: Graph, users: np.ndarray, view: AdView = AS_GIVEN) -> np
     chances, mass = np.empty(degrees.sum(), np.float32), np.empty(degrees.max(initial=0), np.int64)
     _read_chances(graph, users, view.weights, lanes, mass, chances)
     return chances
+
+
+def edges_from(graph: Graph, view: AdView, users: np.ndarray) -> tuple[np.ndarray, ...]:
+    """Return, for each edge that leaves these users, which one it leaves, its target and its p."""
+    begins, ends = (graph.nodes["start"][users + k].astype(np.int64) for k in (0, 1))
+    degrees = ends - begins
+    slots = np.arange(degrees.sum()) + np.repeat(ends - np.cumsum(degrees), degrees)
+    p = edge_chances(graph, users, view)
+    parents = np.repeat(np.arange(len(users), dtype=np.int32), degrees)
+    return parents, graph.slots["target"][slots], p
 
 
 @kernel

@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import as_input, helper, kernel, prefetch
 from socialads_spark.diffusion.graph import (
     FULL,
     NODE,
@@ -18,6 +17,7 @@ from socialads_spark.diffusion.graph import (
     read_only,
 )
 from socialads_spark.diffusion.streams import HALF
+from socialads_spark.jit.compiled import as_input, helper, kernel, prefetch
 
 SHORT_ROW = 48  # edges; for more, a call of numpy's sort is faster than insertion
 

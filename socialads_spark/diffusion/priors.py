@@ -3,6 +3,8 @@
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 
 class Component(NamedTuple):
     """One log-normal, with a median of 1, in the prior on a factor."""
@@ -30,6 +32,27 @@ class Priors:
     # No single row may rule a factor out, so a sure event can fail and a user engage unprompted.
     odd_failure: float = 0.005
     unprompted: float = 1e-4
+    # The rest are a market's. This share of the seeds who visit is served. An ad's own share is
+    # off by the first relative deviation, and what one wave delivers by the second.
+    serve_rate: float = 1.0
+    serve_deviation: float = 0.3
+    wave_deviation: float = 0.1
+    # The chance that posts fade at all, and the log-normal prior on their half-life if they do.
+    fade_chance: float = 0.4
+    half_life_seconds: float = 14 * 86_400.0
+    half_life_deviation: float = 1.2
+    log_lag_seconds: float = 0.0  # the mean time that a row takes to reach a log
+    # No user is thought to find a post alone until some do, as if none had for so long.
+    organic_patience_seconds: float = 21_600.0
+    memory_waves: float = 2.0  # after so many, what a wave has shown counts half
+
+    def share_due(self, seconds: np.ndarray, delay: np.ndarray | float) -> np.ndarray:
+        """Return the share of responses that come within these spans, at a median delay."""
+        return 1 - 1 / (1 + np.maximum(seconds, 0) ** self.delay_shape / delay**self.delay_shape)
+
+    def seconds_until(self, share: np.ndarray, delay: float) -> np.ndarray:
+        """Return the spans within which these shares of the responses come, at a median delay."""
+        return delay * (share / (1 - share)) ** (1 / self.delay_shape)
 
 
 def components(deviation: float | None) -> tuple[Component, ...]:

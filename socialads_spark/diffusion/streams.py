@@ -5,7 +5,7 @@ import json
 
 import numpy as np
 
-from socialads_spark.compiled import helper
+from socialads_spark.jit.compiled import helper
 
 # SplitMix64: add STEP to the state, then `mix` it.
 STEP = np.uint64(0x9E3779B97F4A7C15)
@@ -31,6 +31,12 @@ def mix(state: np.uint64) -> np.uint64:
 @helper
 def uniform(state: np.uint64) -> float:
     return np.int64(mix(state) >> np.uint64(11)) * 2.0**-53
+
+
+def lots(keys: np.ndarray, *name: object) -> np.ndarray:
+    """Return for each integer key a number from 0 to 1, which only it and the name decide."""
+    bits = mix.py_func(stream(*name) + STEP * keys.astype(np.uint64))  # type: ignore[attr-defined]
+    return (bits >> np.uint64(11)) * 2.0**-53
 
 
 @helper

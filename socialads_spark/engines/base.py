@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Iterable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor
+from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar, runtime_checkable
 
@@ -12,7 +12,7 @@ from socialads_spark.lake.publish import Store
 from socialads_spark.machine import usable_cores
 from socialads_spark.sources.parts import Part, Source, TablePart
 from socialads_spark.sources.reading import Reading
-from socialads_spark.sources.staging import StagedTable, Staging, discard
+from socialads_spark.storage.staging import StagedTable, Staging, discard
 
 if TYPE_CHECKING:  # executors have no pydantic
     from socialads_spark.settings import Settings
@@ -45,7 +45,7 @@ class Engine(ABC):
         self.staging = Staging()  # where tasks leave tables
         self.thread_count = min(settings.cores or usable_cores(), 4 * usable_cores())
         self.width = self.thread_count  # tasks that run at once
-        self.threads = ThreadPoolExecutor(self.thread_count)  # for the driver's own work
+        self.threads: Executor = ThreadPoolExecutor(self.thread_count)  # for the driver's own work
         self._remover = ThreadPoolExecutor(1)
 
     @abstractmethod

@@ -10,20 +10,24 @@ from socialads_spark.engines.spark.dialect import check_version
 from socialads_spark.engines.spark.session import open_session, spark_is_present
 from socialads_spark.errors import InputError
 from socialads_spark.settings import Settings
+from socialads_spark.sources.columns.schemas import plain_name
 from socialads_spark.sources.in_memory import is_networkx, library_of
-from socialads_spark.sources.schemas import plain_name
 
 
 def unpack_graphframe(tables: Mapping[str, Any], settings: Settings) -> dict[str, Any]:
-    """A graph's vertices are the users; those with no `attention` get the default."""
+    """A graph's vertices are the users; those with no `attention` get the default.
+
+    A table of users may leave `attention` empty only beside a `visit_rate`, so all get one of 1.
+    """
     graph: Any = tables.get("edges")
     wanted = settings.columns.get("users.attention", settings.columns.get("attention", "attention"))
     if is_networkx(graph) and tables.get("users") is None:
-        limits = [limit for _, limit in graph.nodes(wanted, settings.attention)]
+        limits = [limit for _, limit in graph.nodes(wanted)]
         attributes = {name for _, data in graph.nodes(data=True) for name in data}
         names = _others(attributes, wanted, settings)
         others = {name: [value for _, value in graph.nodes(name)] for name in names}
-        return {**tables, "users": {"user_id": list(graph), wanted: limits, **others}}
+        visits = dict.fromkeys(_lacking_visits(names), [1.0] * len(limits))
+        return {**tables, "users": {"user_id": list(graph), wanted: limits, **visits, **others}}
     # Asked of the class: a Connect DataFrame answers any attribute with a column.
     if not hasattr(type(graph), "vertices"):
         return dict(tables)
@@ -34,9 +38,11 @@ def unpack_graphframe(tables: Mapping[str, Any], settings: Settings) -> dict[str
     vertices = graph.vertices
     own = [name for name in vertices.columns if plain_name(name) == plain_name(wanted)]
     attention = functions.coalesce(
-        *(vertices[name] for name in own), functions.lit(settings.attention)
+        *(vertices[name] for name in own), functions.lit(None).cast("int")
     )
-    more = map(quoted, _others(vertices.columns, wanted, settings))
+    names = _others(vertices.columns, wanted, settings)
+    more: list[Any] = [functions.lit(1.0).alias(name) for name in _lacking_visits(names)]
+    more += map(quoted, names)
     users = vertices.select(vertices["id"].alias("user_id"), attention.alias(wanted), *more)
     return {**tables, "edges": graph.edges, "users": users}
 
@@ -46,6 +52,10 @@ def _others(attributes: Iterable[Any], attention: str, settings: Settings) -> li
     taken = (plain_name(attention), "userid")
     names = sorted(a for a in attributes if isinstance(a, str) and plain_name(a) not in taken)
     return names if settings.conditions("users") else []
+
+
+def _lacking_visits(names: Iterable[str]) -> list[str]:
+    return [] if plain_name("visit_rate") in map(plain_name, names) else ["visit_rate"]
 
 
 def start_engine(

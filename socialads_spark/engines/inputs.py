@@ -10,14 +10,14 @@ import pyarrow as pa
 from socialads_spark.engines.base import Engine
 from socialads_spark.errors import InputError
 from socialads_spark.progress import Progress, counted
-from socialads_spark.sources.asides import asides_among, is_aside, partner
-from socialads_spark.sources.checks import as_text
-from socialads_spark.sources.clocks import date_and_clock
-from socialads_spark.sources.markers import Census, Marker, is_currency, markers_for
+from socialads_spark.sources.columns.asides import asides_among, is_aside, partner
+from socialads_spark.sources.columns.checks import as_text
+from socialads_spark.sources.columns.schemas import TableSchema
 from socialads_spark.sources.parts import Part, Source, derived, is_in_memory
 from socialads_spark.sources.reading import Reading
-from socialads_spark.sources.schemas import TableSchema
-from socialads_spark.sources.where import Where
+from socialads_spark.sources.rows.markers import Census, Marker, is_currency, markers_for
+from socialads_spark.sources.rows.where import Where
+from socialads_spark.sources.times.clocks import date_and_clock
 
 Censuses = dict[tuple[str, Marker], Census]  # by the aside's name, and the marker
 

@@ -8,8 +8,8 @@ import numpy as np
 
 from socialads_spark.diffusion.branching import BLOCK_EDGES, Hold
 from socialads_spark.diffusion.graph import NODE, SLOT, Graph, read_only
-from socialads_spark.sources.locations import Location
-from socialads_spark.sources.staging import StagedFile, StagedTable, Staging, load_arrays
+from socialads_spark.storage.locations import Location
+from socialads_spark.storage.staging import StagedFile, StagedTable, Staging, load_arrays
 
 
 def stage_graph(

@@ -20,6 +20,7 @@ SUMMARY_KEY, TOPICS_KEY = b"socialads.model", b"socialads.topics"
 CHUNK_VALUES = 1 << 24  # a list column has 32-bit offsets
 _HIDDEN = re.compile(r"(^|/)[._]")
 
+LEARNT_DELAY_DEVIATION = 0.7  # most posts are within twice or half of a platform's usual delay
 Summary = dict[str, Any]
 
 
@@ -100,3 +101,17 @@ def _other_data(store: Store, evidence: str) -> InputError:
     return InputError(
         f"`{TABLE}` at {store} holds other data: {evidence}. Choose another destination."
     )
+
+
+def learnt_priors(summary: Summary) -> dict[str, float]:
+    """Return the priors that a model's summary gives, by their names in `Priors`."""
+    priors = {}
+    if summary.get("appeal_deviation") is not None:
+        priors["appeal_deviation"] = summary["appeal_deviation"]
+    shares, seconds = (
+        [k[name] for k in summary.get("delays", [])] for name in ("share", "seconds")
+    )
+    if shares and shares[0] < 0.5:  # or else the log's times were too coarse to tell
+        priors["usual_delay_seconds"] = float(np.interp(0.5, shares, seconds))
+        priors["delay_deviation"] = LEARNT_DELAY_DEVIATION
+    return priors

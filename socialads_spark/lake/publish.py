@@ -9,11 +9,13 @@ import json
 import random
 import re
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Sequence
+from datetime import datetime
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, Protocol, cast
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from socialads_spark.errors import InputError
 from socialads_spark.lake.canonical import canonical, digest
@@ -57,8 +59,8 @@ class Store(Protocol):
     def files(self, table: str) -> Iterable[str]:
         """The files in the place of a table that does not exist."""
 
-    def read(self, table: str, where: str) -> pa.Table:
-        """The rows that meet a SQL condition, at one version."""
+    def read(self, table: str, where: str, columns: list[str] | None = None) -> pa.Table:
+        """The rows that meet a SQL condition, at one version; by default with all columns."""
 
     def replace(self, table: str, rows: pa.Table, where: str) -> None:
         """In one commit, put `rows` in place of those that meet a SQL condition.
@@ -153,6 +155,38 @@ def runs_after(store: Store, stored: RunTables) -> Iterator[tuple[str, dict[str,
         if run["finished_at"] > stored.run["finished_at"]:
             ads = store.read("ad_results", _is_run(run[RUN_KEY]))["ad_id"]
             yield run["run_id"], json.loads(run["inputs"]), set(ads.to_pylist())
+
+
+def waves_before(store: Store, now: datetime) -> list[dict[str, Any]]:
+    """Return the `runs` rows of a market's earlier waves in order: of each, the last to finish."""
+    _check_columns(store, schemas := {table: store.schema(table) for table in TABLES})
+    if not all(schemas.values()) or "now" not in cast(pa.Schema, schemas["runs"]).names:
+        return []
+    runs = store.read("runs", "now IS NOT NULL")
+    _check_format(store, runs)
+    runs = runs.sort_by([(name, "ascending") for name in ("now", "finished_at", "run_id")])
+    return list({run["now"]: run for run in runs.to_pylist() if run["now"] < now}.values())
+
+
+def ad_results_of(store: Store, runs: Sequence[dict[str, Any]]) -> list[pa.Table]:
+    """Return the `ad_results` of these `runs` rows. A run that is half replaced has none."""
+    if not runs:
+        return []
+    keys = ", ".join(f"'{run_key(run['run_id'])}'" for run in runs)
+    rows = store.read("ad_results", f"{RUN_KEY} IN ({keys})")
+    return [_of_attempt(rows, run) for run in runs]
+
+
+def seeds_of(store: Store, run: dict[str, Any]) -> pa.Table:
+    """Return the pairs of a `runs` row. A run that is half replaced has none."""
+    attempt = re.sub("[^0-9a-f]", "", run[ATTEMPT])
+    where = f"{_is_run(run_key(run['run_id']))} AND {ATTEMPT} = '{attempt}'"
+    return store.read("allocations", where, ["ad_id", "user_id"])
+
+
+def _of_attempt(rows: pa.Table, run: dict[str, Any]) -> pa.Table:
+    is_own = pc.and_(pc.equal(rows[RUN_KEY], run[RUN_KEY]), pc.equal(rows[ATTEMPT], run[ATTEMPT]))
+    return rows.filter(is_own)
 
 
 def _repeated(label: str, count: int) -> pa.ChunkedArray:

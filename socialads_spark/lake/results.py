@@ -6,7 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 _TIME = pa.timestamp("us", tz="UTC")
 # The columns that each format added. They are null in the runs of earlier ones.
 _BOTH_2 = [(name, pa.float64()) for name in ("expected_miss", "expected_billing", "spent")]
@@ -20,7 +20,8 @@ _ADS_3 = [
     ("spend_history", pa.string()),  # JSON: a list of [seconds before now, spend by then]
 ]
 _RUNS_3 = [("now", _TIME), ("forecast_billing", pa.float64())]
-_ADDED = {2: (*_BOTH_2, *_ADS_2, *_RUNS_2), 3: (*_ADS_3, *_RUNS_3)}
+_ADS_4 = [("serve_factor", pa.float64()), ("delivery", pa.string())]  # the latter is JSON
+_ADDED = {2: (*_BOTH_2, *_ADS_2, *_RUNS_2), 3: (*_ADS_3, *_RUNS_3), 4: (*_ADS_4,)}
 
 
 def added_after(version: int) -> set[str]:
@@ -59,6 +60,7 @@ AD_RESULTS = pa.schema(
         *_BOTH_2,
         *_ADS_2,
         *_ADS_3,
+        *_ADS_4,
     ]
 )
 

@@ -6,8 +6,8 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 
-from socialads_spark.compiled import as_read_only
-from socialads_spark.sources.staging import StagedTable
+from socialads_spark.jit.compiled import as_read_only
+from socialads_spark.storage.staging import StagedTable
 
 Arrays = TypeVar("Arrays")
 

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import helper
+from socialads_spark.jit.compiled import helper
 
 MINUTE, HOUR, DAY = 60, 3_600, 86_400
 # Round figures about three times apart. More bins would be finer, and cost memory for each action.

@@ -6,10 +6,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from socialads_spark.campaign.graphs import AdGraph, sharing
 from socialads_spark.diffusion.streams import stream
 from socialads_spark.engines.base import RanksPages
 from socialads_spark.engines.staged_graph import load_graph
+from socialads_spark.network.graphs import AdGraph, sharing
 from socialads_spark.planning.wave import Wave
 
 
@@ -35,11 +35,11 @@ def baseline_scores(wave: Wave, baseline: str) -> Callable[[int], np.ndarray]:
         if baseline == "myopic":
             score = wave.aims.cpe[ad] * wave.ctr(ad, users)
         elif baseline == "random":
-            state = stream(engine.settings.seed, campaign.ads[ad].id, "random")
+            state = stream(wave.policy.seed, wave.day.ads[ad].id, "random")
             score = np.random.default_rng(int(state)).random(len(users))
         else:
             score = followers()[graphs[ad]] if baseline == "degree" else pagerank()
-        return np.where(campaign.serving_chance(ad, users), score, np.nan)
+        return np.where(wave.day.serving_chance(ad, users), score, np.nan)
 
     return scores
 

@@ -1,68 +1,131 @@
-"""Believe: how each ad spreads from here on, by the priors and its logs."""
+"""Believe: how each ad spreads from here on, by the priors, its logs and the earlier waves."""
 
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
+from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.campaign.graphs import AdGraph, Graphs, sharing
-from socialads_spark.campaign.reading import Campaign
-from socialads_spark.diffusion.evidence import Inferred, Observed, infer, quantiles
+from socialads_spark.campaign.day import Day
+from socialads_spark.diffusion.estimate import Spread
+from socialads_spark.diffusion.evidence import Inferred, Observed, delays, infer, quantiles
 from socialads_spark.diffusion.graph import CERTAIN, LANES, median
 from socialads_spark.diffusion.priors import Priors
 from socialads_spark.engines.base import Engine
 from socialads_spark.engines.staged_graph import load_graph
+from socialads_spark.measuring.simulator import NO_SEEDS, Request, Simulator
+from socialads_spark.network.graphs import AdGraph, Graphs, sharing
+from socialads_spark.planning.delivery.feeds import Feeds, read_feeds
+from socialads_spark.planning.delivery.learning import Delivery, correct_delivery, learn_delivery
 from socialads_spark.progress import Progress, name_some
 
 FAR_OFF = 2.0  # a factor beyond this and beyond 3 deviations of its prior suggests a faulty log
+PENDING_TRIALS = 256  # what is coming only shifts an aim, which each check then corrects
 # Lanes take the click factors in this order, so that those do not follow the appeals.
 _SHUFFLE = np.arange(LANES) * 27 % LANES
 
 
-def priors_of(engine: Engine, campaign: Campaign) -> Priors:
-    """Return the priors that the settings give, or else the model that the edges came from."""
-    settings, appeal = engine.settings, engine.settings.appeal_deviation
-    if appeal is None and settings.objective == "risk":
-        appeal = campaign.appeal_deviation
-    return Priors(appeal, settings.ctr_deviation)
+class Beliefs(NamedTuple):
+    graphs: list[AdGraph]  # of each ad
+    simulator: Simulator  # which measures by those
+    pending: list[Spread]  # what will come with no further wave
+    coming: np.ndarray  # the centre of that
+    delivery: Delivery | None  # of a market
 
 
 def believe(
-    engine: Engine, campaign: Campaign, graphs: Graphs, progress: Progress
+    engine: Engine,
+    day: Day,
+    graphs: Graphs,
+    centre: Callable[[Spread], float],
+    is_last: bool,
+    progress: Progress,
+) -> Beliefs:
+    """Return what is believed of each ad. Those with no logs share what they have in common.
+
+    Figures that have no deviation count as exact for such an ad, if this wave `is_last`.
+    """
+    feeds, delivery = read_feeds(day) if day.clock else Feeds(), None
+    inferred = _infer_all(engine, day, graphs, feeds, progress)
+    beliefs = _posteriors(day, graphs, inferred, is_last)
+    _warn(day, feeds, {ad: beliefs[ad] for ad in inferred}, progress)
+    if day.clock:
+        beliefs, delivery = learn_delivery(day, feeds, beliefs, inferred)
+    simulator = Simulator(engine, day, graphs, beliefs, progress)
+    unseeded = Request(NO_SEEDS, "pending", trials=PENDING_TRIALS)
+    pending = list(simulator.measure(dict.fromkeys(range(len(beliefs)), unseeded)).values())
+    coming = np.array([centre(spread) if spread.mean else 0 for spread in pending])
+    if delivery:
+        beliefs, delivery = correct_delivery(day, delivery, beliefs, coming)
+        simulator.believe(beliefs)
+    return Beliefs(beliefs, simulator, pending, coming, delivery)
+
+
+def _infer_all(
+    engine: Engine, day: Day, graphs: Graphs, feeds: Feeds, progress: Progress
+) -> dict[int, Inferred]:
+    """Return the posteriors of the ads that have begun and not ended."""
+    flight, clock, tasks = day.flight, day.clock, {}
+    for ad in (ad for ad in day.running if len(flight.shown[ad]) or flight.billed[ad]):
+        heeded = slice(None if flight.engaged_times.is_given else 0)
+        shown, ages = (
+            flight.shown[ad][heeded],
+            flight.shown_times.ages(ad, clock.now if clock else 0),
+        )
+        observed = Observed(
+            shown=shown,
+            ctr=day.campaign.clicks[ad].of(shown),
+            engaged=flight.engaged[ad],
+            ages=flight.ages[ad],
+            tick=flight.tick,
+            lateness=feeds.engaged,
+            clicks_logged=feeds.clicks_logged(ages[heeded]),
+            horizon=clock.horizon if clock else 0.0,
+        )
+        tasks[ad] = _Infer(graphs.of_ad[ad], observed, day.priors)
+    if not tasks:
+        return {}
+    with progress.stage("update"):
+        outcomes = progress.track(engine.run(list(tasks.values())), len(tasks))
+        return dict(zip(tasks, outcomes, strict=True))
+
+
+def _posteriors(
+    day: Day, graphs: Graphs, inferred: Mapping[int, Inferred], is_last: bool
 ) -> list[AdGraph]:
-    """Return what is believed of each ad. Those with no logs share what they have in common."""
-    flight, priors = campaign.flight, priors_of(engine, campaign)
-    beliefs, ads = list(graphs.of_ad), range(len(campaign.ads))
-    begun = [ad for ad in ads if len(flight.shown[ad]) or flight.billed[ad]]
-    begun = [ad for ad in begun if not campaign.ads[ad].terms.has_ended(campaign.clock)]
-    tasks = []
-    for ad in begun:
-        shown = flight.shown[ad] if flight.has_responses else flight.shown[ad][:0]
-        logs = (shown, campaign.clicks[ad].of(shown), flight.engaged[ad], flight.ages[ad])
-        tasks.append(_Infer(beliefs[ad], Observed(*logs, flight.tick), priors))
-    if tasks:
-        with progress.stage("update"):
-            for ad, inferred in zip(
-                begun, progress.track(engine.run(tasks), len(tasks)), strict=True
-            ):
-                beliefs[ad] = _updated(beliefs[ad], inferred, flight.engaged[ad], priors)
+    priors, beliefs = day.priors, list(graphs.of_ad)
+    for ad, own in inferred.items():
+        beliefs[ad] = _updated(beliefs[ad], own, day.flight.engaged[ad], priors)
     appeals, click_factors = (
-        quantiles(deviation)
-        if deviation or engine.settings.waves_left > 1 or campaign.clock
-        else CERTAIN
+        quantiles(deviation) if deviation or not is_last else CERTAIN
         for deviation in (priors.appeal_deviation, priors.ctr_deviation)
     )
-    prior = Inferred(appeals, click_factors, np.empty(0, np.uint32), np.empty(0))
-    for graph, members in sharing(beliefs, np.setdiff1d(ads, begun)).items():
+    prior = Inferred(appeals, click_factors, np.empty(0, np.uint32), np.empty(0), delays(priors))
+    for graph, members in sharing(
+        beliefs, (ad for ad in range(len(beliefs)) if ad not in inferred)
+    ).items():
         belief = _updated(graph, prior, prior.pending, priors)
         for ad in members:
             beliefs[ad] = belief
-    if names := name_some(campaign.ads[ad].id for ad in begun if _is_far_off(beliefs[ad], priors)):
+    return beliefs
+
+
+def _warn(day: Day, feeds: Feeds, begun: Mapping[int, AdGraph], progress: Progress) -> None:
+    # A short silence is how a log that is loaded in batches looks on any day.
+    for name, seconds in feeds.stalls(longer_than=day.clock.wave / 2 if day.clock else 0).items():
+        progress.warn(
+            f"{name}: the feed seems to have stalled, as it has no row from the last "
+            f"{seconds / 3600:,.0f} hours, for which there should be many. This wave takes those "
+            f"hours to have gone as the earlier ones did. Check the job that loads --{name}."
+        )
+    if names := name_some(
+        day.ads[ad].id for ad, own in begun.items() if _is_far_off(own, day.priors)
+    ):
         progress.warn(
             f"By the logs, the chances or click rates of {names} are off by more than a factor of "
             f"{FAR_OFF:g}, and this wave allows for that. Check that --engaged is complete, and "
             "that --shown lists only pairs that were really served."
         )
-    return beliefs
 
 
 @dataclass(frozen=True)
@@ -88,6 +151,7 @@ def _updated(graph: AdGraph, inferred: Inferred, engaged: np.ndarray, priors: Pr
         click_factors=inferred.click_factors[_SHUFFLE],
         pending=inferred.pending,
         pending_chances=inferred.pending_chances,
+        delays=inferred.delays,
     )
 
 

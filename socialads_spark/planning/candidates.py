@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from socialads_spark.diffusion.graph import median
 from socialads_spark.diffusion.streams import stream
 from socialads_spark.planning.wave import Wave
 
@@ -27,14 +28,15 @@ class Dealer:
     def __init__(self, wave: Wave) -> None:
         self._wave, users, live = wave, wave.campaign.users, len(wave.aims.live)
         rates = [max(rates.default, 1e-3) for rates in wave.campaign.clicks]
-        needs = np.minimum(wave.aims.targets, wave.aims.dues) / rates
+        delivered = [median(belief.delivery_factors) for belief in wave.beliefs]
+        needs = np.minimum(wave.aims.targets, wave.aims.dues) / rates / delivered
         pairs = max(PAIRS, int(min(PAIRS_A_SEED * needs.sum(), MOST_PAIRS_A_USER * users)))
         self._deck, self._pooled = None, users
         if users * live > pairs:
             self._best, self._pooled = max(1, pairs // 4 // live), pairs // 2
             self._sizes = 0.75 * pairs * needs / needs.sum() + 1
             self._starts = (np.cumsum(self._sizes) - self._sizes) / min(users, self._pooled)
-            state = stream(wave.engine.settings.seed, "deal", wave.campaign.flight.pairs_shown)
+            state = stream(wave.policy.seed, "deal", wave.day.flight.pairs_shown)
             self._deck = np.random.default_rng(int(state)).random(users, np.float32)
 
     def pools(self, ads: Sequence[int], worth: np.ndarray) -> Iterator[tuple[Pool, list[int]]]:
@@ -60,19 +62,19 @@ class Dealer:
         return np.flatnonzero(is_listed)
 
     def _pool(self, ad: int, worth: np.ndarray) -> Pool:
-        campaign, values = self._wave.campaign, worth[:, -1].copy()
+        day, campaign, values = self._wave.day, self._wave.campaign, worth[:, -1].copy()
         audience, clicks = campaign.audiences[ad], campaign.clicks[ad]
         for first in range(0, len(values), CHUNK_USERS):
             rows = slice(first, first + CHUNK_USERS)
             users = np.arange(first, first + len(own := values[rows]))
-            own *= campaign.limits.room[rows] > 0 if campaign.limits.are_hard else 1
+            own *= day.limits.room[rows] > 0 if day.limits.are_hard else 1
             own *= audience.has(users) if audience else 1
             own *= clicks.of(users) if clicks.listed else 1
             own *= 1 if campaign.visit_rates is None else campaign.visit_rates[rows]
         best = self._pooled // 4 + 1
         is_best = values > np.partition(values, -best)[-best]
         share = min(1, 3 * best / max(int(np.count_nonzero(values)), 1))
-        state = stream(self._wave.engine.settings.seed, "pool", campaign.flight.pairs_shown)
+        state = stream(self._wave.policy.seed, "pool", day.flight.pairs_shown)
         is_drawn = np.random.default_rng(int(state)).random(len(values), np.float32) < share
         users = np.flatnonzero(is_best | (is_drawn & (values > 0)))
         return Pool(users, worth[users], np.where(is_best[users], 1, 1 / share).astype(np.float32))

@@ -4,11 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 
-from socialads_spark.campaign.graphs import AdGraph
-from socialads_spark.campaign.reading import Campaign
+from socialads_spark.campaign.day import Day
 from socialads_spark.diffusion.graph import LANES, median
 from socialads_spark.diffusion.streams import stream
+from socialads_spark.network.graphs import AdGraph
 from socialads_spark.planning.aim import LAST_WAVE, Aims
+from socialads_spark.planning.caps import held_back, period_caps
 from socialads_spark.planning.sweeps import rough_worths
 from socialads_spark.planning.wave import Outlook, Wave
 from socialads_spark.selection.ordering import descending
@@ -27,23 +28,25 @@ DARING = 6
 
 def look_ahead(wave: Wave) -> tuple[Aims, Outlook]:
     """Return the wave's aims, moved to where there is room, and the outlook beyond it."""
-    campaign, aims = wave.campaign, wave.aims
+    day, aims = wave.day, wave.aims
     later, causes = np.zeros((len(wave.ads), LANES)), [Cause.RISK] * len(wave.ads)
     lacks, urgencies = np.zeros((2, len(wave.ads)))
-    if not (ads := [ad for ad in wave.ads if aims.gaps[ad] and campaign.waves(ad)]):
+    if not (ads := [ad for ad in wave.ads if aims.gaps[ad] and day.waves(ad)]):
         return aims, Outlook(lacks, urgencies, later, causes)
     worths = rough_worths(wave, ads)
     users, weights = _sample(wave, worths)
-    bounds = _period_bounds(max(campaign.waves(ad).stop for ad in ads))
-    supply = _supply(campaign, aims, users, weights, bounds)
+    bounds = _period_bounds(max(day.waves(ad).stop for ad in ads))
+    supply = _supply(day, aims, users, weights, bounds)
     ctr = np.array([wave.ctr(ad, users) for ad in ads], np.float32)
-    ctr /= supply.visit_rates.clip(1e-30)
+    served = _serve_rates(wave)[ads]
+    ctr /= (supply.visit_rates * served[:, None]).clip(1e-30)
     values = ctr * np.array([worths[ad][users] for ad in ads])
     demand = _demand(wave, ads, bounds, values, supply.visit_rates)
     rough = share_out(supply, demand, passes=1)
-    served = weights * (1 - rough.unseen)
-    by_friends = 1 - np.sum(served * ctr, axis=1) / np.sum(served * values, axis=1).clip(1e-30)
+    shown = weights * (1 - rough.unseen)
+    by_friends = 1 - np.sum(shown * ctr, axis=1) / np.sum(shown * values, axis=1).clip(1e-30)
     yields = np.array([_yields(wave.beliefs[ad], by_friends[k]) for k, ad in enumerate(ads)])
+    yields /= served[:, None]
     factors = np.median(yields, axis=1)
     # Where seeds run out, their yields differ many times over. A post that has flopped would then
     # take most of them, so what the logs have shown of an ad counts like a priority.
@@ -51,16 +54,23 @@ def look_ahead(wave: Wave) -> tuple[Aims, Outlook]:
         demand = demand._replace(urgency=demand.urgency * factors)
     shares = share_out(supply, demand)
     later[ads] = yields * ((shares.won[:, 1:].sum(axis=1) + shares.spare) / factors)[:, None]
+    held = held_back(wave)
     for k, ad in enumerate(ads):
-        causes[ad] = _cause(supply, demand, shares, k, factors[k])
+        causes[ad] = (
+            Cause.SERVING if held[ad] < 1 else _cause(supply, demand, shares, k, factors[k])
+        )
     later[aims.waves_left == 1] = 0
     lacks[ads] = demand.gaps - shares.won[:, 1:].sum(axis=1)
     # A turn is a fixed part of 1, so a typical ad's share of this wave is made to weigh that much.
     weighed = (demand.urgency * shares.won[:, 0])[shares.won[:, 0] > 0]
     urgencies[ads] = demand.urgency / (np.median(weighed) if len(weighed) else 1)
-    return _moved(aims, ads, demand, shares, DARING * is_scarce), Outlook(
-        lacks, urgencies, later, causes
-    )
+    moved = _moved(aims, ads, demand, shares, DARING * is_scarce)
+    return moved, Outlook(lacks, urgencies, later, causes)
+
+
+def _serve_rates(wave: Wave) -> np.ndarray:
+    assert wave.delivery
+    return np.minimum(wave.delivery.serving.rates, 1)
 
 
 def _yields(belief: AdGraph, by_friends: float) -> np.ndarray:
@@ -70,7 +80,7 @@ def _yields(belief: AdGraph, by_friends: float) -> np.ndarray:
     """
     spread = by_friends / median(belief.view.appeals)
     own = 1 - by_friends
-    return belief.click_factors * (own + spread * belief.view.appeals) / max(own + spread, 1e-30)
+    return belief.seed_factors * (own + spread * belief.view.appeals) / max(own + spread, 1e-30)
 
 
 def _sample(wave: Wave, worths: dict[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
@@ -87,7 +97,7 @@ def _sample(wave: Wave, worths: dict[int, np.ndarray]) -> tuple[np.ndarray, np.n
         values = values * (1 if campaign.visit_rates is None else campaign.visit_rates)
         values = values * (campaign.clicks[ad].of(everyone) if campaign.clicks[ad].listed else 1)
         chances = np.maximum(chances, size * values / max(values.sum(), 1e-30))
-    rng = np.random.default_rng(int(stream(wave.engine.settings.seed, "outlook")))
+    rng = np.random.default_rng(int(stream(wave.policy.seed, "outlook")))
     shuffled = rng.permutation(campaign.users)
     order = shuffled[descending(chances[shuffled])]  # a systematic sample is steadiest in order
     is_drawn = np.diff(np.floor(np.cumsum(chances[order].clip(max=1)) + 0.5), prepend=0) > 0
@@ -103,11 +113,11 @@ def _period_bounds(horizon: int) -> np.ndarray:
 
 
 def _supply(
-    campaign: Campaign, aims: Aims, users: np.ndarray, weights: np.ndarray, bounds: np.ndarray
+    day: Day, aims: Aims, users: np.ndarray, weights: np.ndarray, bounds: np.ndarray
 ) -> Supply:
-    clock, limits, lengths = campaign.clock, aims.limits, np.diff(bounds)
+    clock, limits, lengths = day.clock, aims.limits, np.diff(bounds)
     assert clock
-    rates = np.ones(len(users)) if campaign.visit_rates is None else campaign.visit_rates[users]
+    rates = day.campaign.visits(users)
     room = limits.room[users].clip(0).astype(np.float64)[None]
     if clock.window:  # a pair that is served goes on taking up room for the rest of its window
         steady = limits.attention[users] / (1 + (clock.window / clock.wave - 1) * rates)
@@ -118,27 +128,35 @@ def _supply(
 def _demand(
     wave: Wave, ads: list[int], bounds: np.ndarray, values: np.ndarray, rates: np.ndarray
 ) -> Demand:
-    aims, terms = wave.aims, [wave.campaign.ads[ad].terms for ad in ads]
-    spans = np.array([(span.start, span.stop) for span in map(wave.campaign.waves, ads)])
+    aims, terms = wave.aims, [wave.day.ads[ad].terms for ad in ads]
+    spans = np.array([(span.start, span.stop) for span in map(wave.day.waves, ads)])
     waves = np.diff(bounds.clip(spans[:, :1], spans[:, 1:])).astype(np.float64)
     has_last = (bounds[:-1] < spans[:, 1:]) & (spans[:, 1:] <= bounds[1:])
     is_asap = np.array([each.is_asap for each in terms])[:, None]
     pace = np.where(is_asap, ASAP ** np.arange(waves.shape[1]), waves - (1 - LAST_WAVE) * has_last)
     priorities = np.array([each.priority for each in terms])
-    urgency = priorities / priorities.min() / aims.budgets[ads]
+    served = _serve_rates(wave)[ads]
+    # A planned pair takes attention whether it is served or not, so it is worth its share.
+    urgency = priorities / priorities.min() / aims.budgets[ads] * served / served.max()
+    caps = period_caps(wave, ads, bounds, waves)
+    assert wave.delivery and wave.day.clock
+    waves_on = ((bounds[:-1] + bounds[1:] - 1) / 2 - spans[:, :1]).clip(0)
+    fades = wave.delivery.fading.rates[ads, None] * wave.day.clock.wave * waves_on
+    freshness = np.exp(-fades.clip(max=20))
     order = np.array([descending(row * rates) for row in values])
-    return Demand(aims.gaps[ads], urgency, aims.caps[ads], waves, pace, values, order)
+    pace = pace * freshness  # as many impressions in each wave, so more is won while it is fresh
+    return Demand(aims.gaps[ads], urgency, served, caps, waves, freshness, pace, values, order)
 
 
 def _moved(aims: Aims, ads: list[int], demand: Demand, shares: Shares, daring: float) -> Aims:
     """Raise the targets to this wave's shares. An ad that will be short aims at all that it can."""
     share, step, targets = shares.won[:, 0], demand.gaps / STEPS, aims.targets.copy()
-    allowed = np.minimum(demand.gaps, demand.wave_caps * demand.waves.sum(axis=1))
+    allowed = np.minimum(demand.gaps, demand.caps.sum(axis=1))
     shortfalls = (allowed - shares.won.sum(axis=1)).clip(0) / aims.budgets[ads]
     is_short, cautions = shortfalls > NEGLIGIBLE, aims.cautions.copy()
     cautions[ads] /= 1 + daring * shortfalls
     wanted = np.where(share > targets[ads] + 2 * step, share, targets[ads])
-    wanted = np.where(is_short, np.minimum(demand.gaps, demand.wave_caps), wanted)
+    wanted = np.where(is_short, np.minimum(demand.gaps, demand.caps[:, 0]), wanted)
     targets[ads], dues = wanted * (demand.waves[:, 0] > 0), aims.dues.copy()
     dues[ads] = share + step
     return replace(aims, targets=targets, dues=dues, cautions=cautions)
@@ -150,10 +168,13 @@ def _cause(supply: Supply, demand: Demand, shares: Shares, k: int, factor: float
     reach = np.sum(
         supply.weights * demand.values[k] * (1 - (1 - supply.visit_rates) ** waves.sum())
     )
-    if demand.wave_caps[k] * waves.sum() <= min(won * (1 + NEGLIGIBLE), gap * (1 - NEGLIGIBLE)):
+    if demand.caps[k].sum() <= min(won * (1 + NEGLIGIBLE), gap * (1 - NEGLIGIBLE)):
         return Cause.DAILY_BUDGET
     if won >= (1 - NEGLIGIBLE) * gap:
         return Cause.RISK if waves.sum() == waves[0] else Cause.APPEAL
+    # Serving is to blame if it loses more than all else together.
+    if demand.served[k] < min(factor, 1 - NEGLIGIBLE) and won >= demand.served[k] ** 2 * gap:
+        return Cause.SERVING
     if won >= factor * gap:
         return Cause.APPEAL
     if gap - reach > reach - won:

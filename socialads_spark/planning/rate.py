@@ -9,22 +9,18 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
-from socialads_spark.campaign.graphs import AdGraph
 from socialads_spark.machine import size_text
-from socialads_spark.planning.check import Estimate
+from socialads_spark.network.graphs import AdGraph
+from socialads_spark.planning.estimates import Estimate
 from socialads_spark.planning.sampler import Sampler, Sizes
 from socialads_spark.planning.select import MANY_SEEDS
-from socialads_spark.planning.sweeps import rate_by_sweeps, with_large_cascades
+from socialads_spark.planning.sweeps import rate_by_sweeps
 from socialads_spark.planning.wave import Wave
 from socialads_spark.selection.bound import earned, sampling_margin
 from socialads_spark.selection.draft import is_far_short
 from socialads_spark.selection.plan import Plan
 from socialads_spark.selection.ratings import Rating
-from socialads_spark.simulation.simulator import SMALL_CASCADE
 
-FEW_USERS = 1000  # on so few, RR sets cost nothing and allow a search
-MOST_OVERLAP = 0.06  # of their means that seeds may lose; RR sets would need noticeably fewer
-MOST_CUT_OFF = 0.25  # and that they may gain by paths longer than sweeps follow
 # How far a sample may be off, in precisions. Checks mend the larger gap, for a few more seeds.
 OFF, OFF_IF_CORRECTED = 4, 25
 MARGIN = 4  # precisions; a bound whose margin is wider is worth more sets
@@ -34,20 +30,20 @@ MARGIN_PASSES, MARGIN_MEMBERS = 64, 80_000_000  # the most that is sampled for i
 class Rater:
     """Rates the live ads, and again more finely where a check calls for that."""
 
-    def __init__(self, wave: Wave, algorithm: str) -> None:
-        self._wave, self._sampler, self._is_fit = wave, Sampler(wave), algorithm == "fit"
+    def __init__(self, wave: Wave, is_corrected: bool) -> None:
+        """`is_corrected` says whether checks mend the ratings, as those of sweeps need."""
+        self._wave, self._sampler, self._is_corrected = wave, Sampler(wave), is_corrected
         self._swept: dict[int, Rating] = {}
         self._tried: set[int] = set()  # the ads for which a sample was drawn, or ruled out
 
     def first_ratings(self) -> dict[int, Rating]:
         wave, aims = self._wave, self._wave.aims
-        if not self._is_fit or (wave.campaign.users <= FEW_USERS and not aims.weighs_risk):
-            return self._sampled(self._sampler.first_sizes(aims.live, are_required=True), aims.live)
-        # A plan for risk has no use for the large cascades, unless it turns out to be short.
-        with wave.progress.stage("sweep"):
-            size = int(SMALL_CASCADE * wave.campaign.users)
-            meeting = [] if aims.weighs_risk else with_large_cascades(wave, size)
-        sampled = self._try_samples(meeting)
+        ads, are_required = (
+            wave.loss.sampled_first(wave) if self._is_corrected else (aims.live, True)
+        )
+        if are_required:
+            return self._sampled(self._sampler.first_sizes(ads, are_required), ads)
+        sampled = self._try_samples(ads)
         if others := [ad for ad in aims.live if ad not in sampled]:
             with wave.progress.stage("sweep"):
                 self._swept = rate_by_sweeps(wave, others)
@@ -55,21 +51,15 @@ class Rater:
 
     def finer_ratings(self, plan: Plan, estimates: Mapping[int, Estimate]) -> dict[int, Rating]:
         """Return new ratings for the ads whose picks would gain by them."""
-        aims = self._wave.aims
-        short = [ad for ad in estimates if is_far_short(plan, ad)]
-        errors = {ad: _overrating(estimates[ad], aims.coming[ad]) for ad in self._swept}
-        rough = [ad for ad in errors if not -MOST_CUT_OFF <= errors[ad] <= MOST_OVERLAP]
-        if aims.weighs_risk:
-            rough = short if aims.is_last else []
-        elif short:  # all ads compete for what is scarce
-            rough = aims.live
+        wave, short = self._wave, [ad for ad in estimates if is_far_short(plan, ad)]
+        rough = wave.loss.too_rough(wave, {ad: estimates[ad] for ad in self._swept}, short)
         if (
             self._swept
             and plan.attention.seeds < MANY_SEEDS
             and (ratings := self._try_samples(rough))
         ):
             return ratings
-        return self._grown(plan, estimates, short)
+        return {} if wave.loss.rates_risks else self._grown(plan, estimates, short)
 
     def _try_samples(self, ads: Sequence[int]) -> dict[int, Rating]:
         ads = [ad for ad in ads if ad not in self._tried]
@@ -80,19 +70,21 @@ class Rater:
     def _grown(
         self, plan: Plan, estimates: Mapping[int, Estimate], short: Sequence[int]
     ) -> dict[int, Rating]:
-        wave, sampler, precision = self._wave, self._sampler, self._wave.engine.settings.precision
+        wave, sampler, precision = self._wave, self._sampler, self._wave.policy.precision
         sampled = [ad for ad in estimates if plan.coverages[ad].rating.sample.drawn]
         factors: dict[AdGraph, float] = {}
         for ad in sampled:
             known, graph = estimates[ad], wave.beliefs[ad]
-            allowed = precision * (OFF_IF_CORRECTED if self._is_fit and ad not in short else OFF)
+            allowed = precision * (
+                OFF_IF_CORRECTED if self._is_corrected and ad not in short else OFF
+            )
             # No sample need tell a fraction of one user, or more than the beliefs do.
             allowed = max(min(allowed, 0.5), 0.25 / max(known.pick.rated, 0.25), graph.doubt)
-            ratio = _overrating(known, wave.aims.coming[ad]) / allowed
-            if known.checks == 1 and ratio > 1 and not wave.aims.weighs_risk:
+            ratio = known.overrating(wave.aims.coming[ad]) / allowed
+            if known.checks == 1 and ratio > 1:
                 factors[graph] = max(factors.get(graph, 1), min(max(1.5 * ratio, 2), 8))
         is_off = set(factors)
-        is_bounded = short and len(sampled) == len(estimates) and not wave.aims.weighs_risk
+        is_bounded = short and len(sampled) == len(estimates)
         if is_bounded and (factor := self._for_margin(plan)) >= 1.5:
             factors = {graph: max(factors.get(graph, 1), factor) for graph in sampler.samples}
         drawn = {graph: sampler.samples[graph].drawn for graph in factors}
@@ -111,9 +103,7 @@ class Rater:
         wave, sampler = self._wave, self._sampler
         if (revenue := earned(plan, wave.aims.cpe * wave.aims.targets)) <= 0:
             return 1.0
-        needed = sampling_margin(plan, revenue) / (
-            MARGIN * wave.engine.settings.precision * revenue
-        )
+        needed = sampling_margin(plan, revenue) / (MARGIN * wave.policy.precision * revenue)
         drawn = {graph: sample.drawn for graph, sample in sampler.samples.items()}
         members = sum(sets * (sampler.costs[graph].members + 4) for graph, sets in drawn.items())
         passes = max(drawn.values()) / wave.campaign.users
@@ -144,10 +134,3 @@ class Rater:
             risks = swept.risks._replace(shares=shares[sample.users])
         means = np.zeros(len(ctr), np.float32)
         return Rating(sample.users, audience, means, risks, sample, ctr, unreached, resolution)
-
-
-def _overrating(known: Estimate, coming: float) -> float:
-    """Return the share of its rating that a pick surely lacked, or under 0 had to spare."""
-    rated, noise = known.pick.rated - known.corrections.sum(), 2 * known.spread.stderr
-    lacking = rated - (known.spread.mean - coming)
-    return (lacking - np.clip(lacking, -noise, noise)) / rated if known.is_new and rated else 0.0

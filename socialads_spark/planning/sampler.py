@@ -8,10 +8,10 @@ from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
-from socialads_spark.campaign.graphs import AdGraph, sharing
 from socialads_spark.diffusion.rr_sets import RRSets
 from socialads_spark.errors import InputError
-from socialads_spark.machine import size_text, total_memory
+from socialads_spark.machine import size_text
+from socialads_spark.network.graphs import AdGraph, sharing
 from socialads_spark.planning.tasks import ProbeSets, SampleSets, SetCosts
 from socialads_spark.planning.wave import Wave
 from socialads_spark.selection.sample import (
@@ -23,7 +23,6 @@ from socialads_spark.selection.sample import (
     index_sample,
 )
 
-MEMORY_SHARE = 0.25  # of the driver's RAM, when --memory is not given
 HEADROOM = 1.25  # for blocks that await indexing, and for the bound's multipliers
 FEWEST_SETS, MOST_SETS = 1024, 2**32 - 1  # fewer would tell nothing, and more have no number
 BLOCK_MEMBERS = 1 << 20  # of a task: long enough to hide its overhead, short enough to share out
@@ -35,15 +34,11 @@ TOO_COARSE = 8  # times fewer sets than a tolerance needs; sweeps then tell smal
 Sizes = Mapping[AdGraph, float]
 
 
-def memory_cap(memory: int | None) -> int:
-    return int(MEMORY_SHARE * total_memory()) if memory is None else min(memory, total_memory())
-
-
 class Sampler:
     def __init__(self, wave: Wave) -> None:
         self._wave, self._users = wave, wave.campaign.users
         self._groups = sharing(wave.beliefs, wave.aims.live)
-        self.memory = memory_cap(wave.engine.settings.memory)
+        self.memory = wave.policy.memory
         self.costs: dict[AdGraph, SetCosts] = {}
         self.samples: dict[AdGraph, Sample] = {}
 
@@ -52,7 +47,7 @@ class Sampler:
         wave, sizes = self._wave, {}
         groups = sharing(wave.beliefs, ads)
         new = [graph for graph in groups if graph not in self.costs]
-        turned, name = wave.graphs.turned([g.number for g in new]), (wave.engine.settings.seed,)
+        turned, name = wave.graphs.turned([g.number for g in new]), (wave.policy.seed,)
         with wave.progress.stage("sample"):
             probes = [ProbeSets(table, g.view, name) for table, g in zip(turned, new, strict=True)]
             self.costs |= zip(new, wave.engine.run(probes), strict=True)
@@ -119,7 +114,7 @@ class Sampler:
         return HEADROOM * total
 
     def _blocks(self, graph: AdGraph, end: int) -> list[SampleSets]:
-        (thinning, members, _), name = self.costs[graph], (self._wave.engine.settings.seed, "sets")
+        (thinning, members, _), name = self.costs[graph], (self._wave.policy.seed, "sets")
         (turned,) = self._wave.graphs.turned([graph.number])
         step = max(64, int(BLOCK_MEMBERS / (members + 1)))
         counts = {first: min(step, end - first) for first in range(self._drawn(graph), end, step)}

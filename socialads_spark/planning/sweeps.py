@@ -2,7 +2,7 @@
 
 import functools
 from collections import Counter
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Collection, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from socialads_spark.planning.candidates import Dealer, Pool
 from socialads_spark.planning.tasks import ProbeHubs, Sweep, SweepStep
 from socialads_spark.planning.wave import Wave
 from socialads_spark.selection.ratings import Rating, Risks
-from socialads_spark.sources.staging import StagedTable
+from socialads_spark.storage.staging import StagedTable
 
 SHARED_FROM = 2  # blocks; sharing a sweep of fewer costs more in rounds of tasks than it saves
 SWEEPS_TO_FILL_A_WORKER = 4  # with fewer, the last sweep would leave workers idle
@@ -49,12 +49,12 @@ def with_large_cascades(wave: Wave, size: int) -> list[int]:
 
 
 def rate_by_sweeps(wave: Wave, live: Sequence[int]) -> dict[int, Rating]:
-    aims, needs = wave.aims, dict[tuple[_Key, ...], list[int]]()
+    has_risks, needs = wave.loss.rates_risks, dict[tuple[_Key, ...], list[int]]()
     for ad in live:
-        usual, high = _keys(wave, ad, aims.weighs_risk)
-        needs.setdefault((usual, high if aims.weighs_risk else usual), []).append(ad)
+        usual, high = _keys(wave, ad, has_risks)
+        needs.setdefault((usual, high if has_risks else usual), []).append(ad)
     ratings, dealer = dict[int, Rating](), Dealer(wave)
-    for keys, (worth, at_high) in _swept(wave, needs, lambda key: _task(wave, key, False)):
+    for keys, (worth, at_high) in _swept(wave, needs, is_rough=False):
         if at_high is not worth:
             worth = worth + np.float32(HIGH_SHARE) * (at_high - worth)
         for pool, ads in dealer.pools(needs[keys], worth):
@@ -68,7 +68,7 @@ def rough_worths(wave: Wave, ads: Sequence[int]) -> dict[int, np.ndarray]:
     needs = dict[tuple[_Key, ...], list[int]]()
     for ad in ads:
         needs.setdefault(_keys(wave, ad, True)[:1], []).append(ad)
-    swept = _swept(wave, needs, lambda key: _task(wave, key, True))
+    swept = _swept(wave, needs, is_rough=True)
     return {ad: worth[:, 0] for keys, (worth,) in swept for ad in needs[keys]}
 
 
@@ -96,16 +96,16 @@ def _task(wave: Wave, key: _Key, is_rough: bool) -> Sweep:
     weights, engaged = np.frombuffer(key.weights, np.float32), np.frombuffer(key.engaged, np.uint32)
     view = AdView(weights.copy(), key.appeal * CERTAIN, engaged.copy(), key.doubts_sure_edges)
     scales, ceiling = (np.empty(0), _scales(key)[-1]) if is_rough else (_scales(key), np.inf)
-    name, size = (wave.engine.settings.seed, "hubs"), 4 * (len(scales) + 1) * wave.campaign.users
+    name, size = (wave.policy.seed, "hubs"), 4 * (len(scales) + 1) * wave.campaign.users
     return Sweep(wave.graphs.table(key.graph), view, scales, name, size, ceiling)
 
 
 def _swept(
-    wave: Wave, needs: Collection[tuple[_Key, ...]], task_for: Callable[[_Key], Sweep]
+    wave: Wave, needs: Collection[tuple[_Key, ...]], is_rough: bool
 ) -> Iterator[tuple[tuple[_Key, ...], list[np.ndarray]]]:
     """Yield each tuple of keys with its sweeps, which are held only while more tuples need them."""
     uses = Counter(key for keys in sorted(needs) for key in keys)
-    swept = wave.progress.track(_run(wave, list(uses), task_for), len(uses))
+    swept = wave.progress.track(_recalled(wave, list(uses), is_rough), len(uses))
     arrivals, held = zip(list(uses), swept, strict=True), dict[_Key, np.ndarray]()
     for keys in sorted(needs):
         while not held.keys() >= set(keys):
@@ -115,19 +115,34 @@ def _swept(
         held = {key: worth for key, worth in held.items() if uses[key]}
 
 
-def _run(wave: Wave, keys: list[_Key], task_for: Callable[[_Key], Sweep]) -> Iterator[np.ndarray]:
+def _recalled(wave: Wave, keys: list[_Key], is_rough: bool) -> Iterator[np.ndarray]:
+    """Yield each key's sweep, which an earlier day may have made."""
+    graphs = wave.graphs
+    names = {key: (key, graphs.layout(key.graph), is_rough, wave.policy.seed) for key in keys}
+    known = {key: graphs.memo.get(names[key]) for key in keys}
+    made = _run(wave, [key for key in keys if known[key] is None], is_rough)
+    for key in keys:
+        if (worth := known.pop(key)) is None:
+            worth = next(made)
+            if not key.engaged:  # no other day has just these users left out
+                graphs.memo.put(names[key], worth)
+        yield worth
+
+
+def _run(wave: Wave, keys: list[_Key], is_rough: bool) -> Iterator[np.ndarray]:
     """Give each worker whole sweeps or, where those are few and large, a share of every one."""
     engine, edges = wave.engine, {graph.number: graph.edges for graph in wave.beliefs}
+    tasks = [_task(wave, key, is_rough) for key in keys]
     is_large = any(edges[key.graph] > SHARED_FROM * BLOCK_EDGES for key in keys)
     is_few = len(keys) < SWEEPS_TO_FILL_A_WORKER * engine.width
     if not (is_large and is_few) or engine.unstaged_bytes(1):
-        yield from engine.run(list(map(task_for, keys)))
+        yield from engine.run(tasks)
         return
 
     def run(graph: StagedTable, steps: list[Step]) -> Iterator[Any]:
         return engine.run([SweepStep(graph, step, engine.staging) for step in steps])
 
-    for key, task in zip(keys, map(task_for, keys), strict=True):
+    for key, task in zip(keys, tasks, strict=True):
         on_graph = functools.partial(run, task.graph)
         yield task.run_on(
             Workers(wave.campaign.users, edges[key.graph], engine.cores, on_graph, engine.discard)
@@ -145,7 +160,7 @@ def _rating(wave: Wave, dealer: Dealer, pool: Pool, scales: np.ndarray, ad: int)
     ctr, means, risks = ctr[listed], means[listed], None
     if len(scales):
         risks = Risks(
-            np.empty((len(listed), len(scales)), np.float32), scales, not wave.aims.is_last
+            np.empty((len(listed), len(scales)), np.float32), scales, not wave.pace.is_last
         )
         for k, scale in enumerate(scales):
             equivalents = worth[listed, k].astype(np.float64)

@@ -17,7 +17,7 @@ from socialads_spark.diffusion.streams import Name, stream
 from socialads_spark.diffusion.thinning import KEEP_ALL, Thinning, thinning_for_sets
 from socialads_spark.engines.staged_graph import holding, load_graph
 from socialads_spark.selection.ordering import descending
-from socialads_spark.sources.staging import StagedTable, Staging, discard
+from socialads_spark.storage.staging import StagedTable, Staging, discard
 
 PROBE_SETS, PROBE_MEMBERS = 8192, 1 << 20  # either tells the sets' sizes, at a small cost
 PILOT_HUBS = 4  # by their means and by their followers; either alone can miss the largest cascade

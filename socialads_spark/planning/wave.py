@@ -2,19 +2,25 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
-from socialads_spark.campaign.graphs import AdGraph, Graphs
-from socialads_spark.campaign.reading import Campaign
-from socialads_spark.diffusion.graph import median
+from socialads_spark.campaign.campaign import Campaign
+from socialads_spark.campaign.day import Day
 from socialads_spark.engines.base import Engine
+from socialads_spark.measuring.simulator import Simulator
+from socialads_spark.network.graphs import AdGraph, Graphs
 from socialads_spark.planning.aim import Aims
+from socialads_spark.planning.delivery.learning import Delivery
+from socialads_spark.policy import Policy
 from socialads_spark.progress import Progress
 from socialads_spark.selection.plan import Plan
-from socialads_spark.simulation.simulator import Simulator
 from socialads_spark.status import Cause
+
+if TYPE_CHECKING:  # their methods take a wave
+    from socialads_spark.planning.losses.loss import Loss
+    from socialads_spark.planning.pace import Pace
 
 
 class Outlook(NamedTuple):
@@ -28,16 +34,27 @@ class Outlook(NamedTuple):
 
 @dataclass(frozen=True)
 class Wave:
-    """A campaign with its beliefs and aims, and the means to plan it."""
+    """A day with its beliefs and aims, and the means to plan it."""
 
     engine: Engine
-    campaign: Campaign
+    day: Day
+    loss: "Loss"
+    pace: "Pace"
     graphs: Graphs
     beliefs: Sequence[AdGraph]
     aims: Aims
     simulator: Simulator
     progress: Progress
-    outlook: Outlook | None = None  # of a market
+    delivery: Delivery | None  # of a market, like the next
+    outlook: Outlook | None = None
+
+    @property
+    def campaign(self) -> Campaign:
+        return self.day.campaign
+
+    @property
+    def policy(self) -> Policy:
+        return self.day.policy
 
     @property
     def ads(self) -> range:
@@ -45,7 +62,8 @@ class Wave:
 
     def ctr(self, ad: int, users: np.ndarray) -> np.ndarray:
         """Return the chance that each user would engage as a seed, as it is now believed."""
-        return np.minimum(self.campaign.ctr(ad, users) * median(self.beliefs[ad].click_factors), 1)
+        belief = self.beliefs[ad]
+        return np.minimum(self.day.ctr(ad, users) * belief.seed_factor, 1) * belief.unserved(users)
 
 
 @dataclass(frozen=True)

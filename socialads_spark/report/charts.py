@@ -2,7 +2,7 @@
 
 import html
 from itertools import cycle
-from typing import Any
+from typing import Any, NamedTuple
 
 from socialads_spark.report import wording
 from socialads_spark.report.seeds import GainCurve
@@ -18,6 +18,13 @@ CURVE_COLOURS = (
     *("#8c6239", "#d667b5", "#55626f", "#97a320", "#22b1cc"),
 )
 LONGEST_LABEL = 26
+
+
+class Line(NamedTuple):
+    name: str
+    colour: str
+    money: list[float]
+    is_dashed: bool = False
 
 
 def value_against_budget(ads: list[dict[str, Any]]) -> Figure:
@@ -144,6 +151,32 @@ def objective_against_bound(run: dict[str, Any]) -> Figure:
         height=220,
         xaxis=_number_axis("Utility less attention cost", fixedrange=True),
         yaxis=_row_axis(list(known)),
+    )
+
+
+def money_over_time(moments: list[str], lines: list[Line]) -> Figure:
+    traces = [
+        {
+            "type": "scatter",
+            "name": _literal(line.name),
+            "mode": "lines",
+            "x": moments,
+            "y": line.money,
+            "line": {
+                "color": line.colour,
+                "width": 2,
+                "dash": "dash" if line.is_dashed else "solid",
+            },
+            "hovertemplate": f"{_literal(line.name)}: %{{y:,.2f}}<extra></extra>",
+        }
+        for line in lines
+    ]
+    return _figure(
+        traces,
+        height=320,
+        hovermode="x unified",
+        xaxis=_number_axis("", type="date", rangemode="normal"),
+        yaxis=_number_axis(""),
     )
 
 

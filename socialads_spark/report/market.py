@@ -1,12 +1,13 @@
 """A market's ads in the order in which they need a person, each with the picture of its pace."""
 
 import json
-from datetime import datetime
+from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
 from socialads_spark.status import HELPS, REMEDIES, Cause, Status
 
 WIDTH, HEIGHT = 170, 52  # of a picture, in pixels
+BARS_WIDTH, WIDEST_BAR = 112, 16
 DAY = 86_400.0
 _CALM = {Status.NOT_STARTED: 2, Status.ENDED: 3}
 
@@ -18,6 +19,16 @@ class Picture(NamedTuple):
     spend: str
     forecast: str
     forecast_range: str
+
+
+class Bar(NamedTuple):
+    """One earlier wave of an ad, in pixels and in words."""
+
+    left: float
+    width: float
+    planned: float  # the height of the visits that were expected of its seeds
+    served: float
+    text: str
 
 
 def by_need(ads: list[dict[str, Any]]) -> list[dict[str, Any]]:
@@ -57,4 +68,35 @@ def picture(ad: dict[str, Any], now: datetime) -> Picture:
         points(*(history or [(start, 0)]), today),
         "" if is_over else points(today, middle),
         "" if is_over else points(today, low, high),
+    )
+
+
+def bars(ad: dict[str, Any], now: datetime) -> list[Bar]:
+    """Draw planned against served for each earlier wave. A run of format 3 has none."""
+    waves = json.loads(ad["delivery"] or "{}").get("waves", [])
+    top = max((max(planned, served) for _, planned, served in waves), default=0) or 1.0
+    step = min(BARS_WIDTH / max(len(waves), 1), WIDEST_BAR)
+    return [
+        Bar(
+            left=round(step * number, 1),
+            width=round(step - 2, 1),
+            planned=round(HEIGHT * planned / top, 1),
+            served=round(HEIGHT * served / top, 1),
+            text=f"{now - timedelta(seconds=age):%Y-%m-%d %H:%M}: "
+            f"{served:,} served of {planned:,.0f} planned",
+        )
+        for number, (age, planned, served) in enumerate(waves)
+    ]
+
+
+def findings(ad: dict[str, Any]) -> str:
+    """Say what else the ad server has shown of an ad, where that is worth a word."""
+    learnt = json.loads(ad["delivery"] or "{}")
+    told = {
+        "half_life_days": "halves in {:,.0f} days",
+        "organic_a_day": "{:,.0f} a day unprompted",
+        "late_clicks": "{:,.0f} not logged yet",
+    }
+    return ", ".join(
+        text.format(learnt[key]) for key, text in told.items() if (learnt.get(key) or 0) >= 1
     )

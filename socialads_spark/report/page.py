@@ -1,6 +1,10 @@
 """A run as one HTML page that needs no network."""
 
+import base64
+import gzip
 import html
+import os
+from collections.abc import Mapping
 from importlib.resources import files
 from typing import Any
 
@@ -8,10 +12,13 @@ import jinja2
 from markupsafe import Markup
 from plotly.offline import get_plotlyjs
 
+from socialads_spark.errors import InputError
+from socialads_spark.keywords import Place
 from socialads_spark.lake.results import RunTables
 from socialads_spark.report import charts, market, seeds, wording
 from socialads_spark.report.ads import ads_with_value
 from socialads_spark.status import REMEDIES
+from socialads_spark.storage.locations import Location
 
 TOP_SEEDS = 10
 
@@ -41,13 +48,48 @@ def render_page(tables: RunTables) -> str:
     )
 
 
-def notebook_html(tables: RunTables) -> str:
+def notebook_html(page: str) -> str:
     """The page in a sandboxed frame, so that it and the notebook cannot touch each other."""
-    return (
+    frame = (
         '<iframe title="Allocation report" sandbox="allow-scripts allow-downloads" '
         'style="width: 100%; height: 900px; border: 0" '
-        f'srcdoc="{html.escape(render_page(tables))}"></iframe>'
+        f'srcdoc="{html.escape(page)}"></iframe>'
     )
+    # Databricks limits a notebook's output, and plotly.js makes the page several megabytes.
+    return _compressed(frame) if "DATABRICKS_RUNTIME_VERSION" in os.environ else frame
+
+
+def _compressed(page: str) -> str:
+    packed = base64.b64encode(gzip.compress(page.encode(), mtime=0)).decode()
+    return f"""<div></div><script>(place => {{
+const bytes = Uint8Array.from(atob("{packed}"), letter => letter.charCodeAt(0));
+new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzip")))
+  .text().then(page => place.innerHTML = page);
+}})(document.currentScript.previousElementSibling)</script>"""
+
+
+def check_page(file: Place, storage_options: Mapping[str, str]) -> None:
+    """Refuse a file on this machine that could not be written, before long work is done for it."""
+    location = Location.parse(file, storage_options)
+    if path := location.local_path:
+        nearest = next(place for place in (path, *path.parents) if place.exists())
+        if nearest.is_dir() == (nearest == path) or not os.access(nearest, os.W_OK):
+            raise InputError(f"--html: cannot write {location}. Name a file in a writable folder.")
+
+
+def write_page(page: str, file: Place, storage_options: Mapping[str, str]) -> Location:
+    location = Location.parse(file, storage_options)
+    filesystem, path = location.filesystem()
+    try:
+        if location.local_path:
+            location.local_path.parent.mkdir(parents=True, exist_ok=True)
+        with filesystem.open_output_stream(path, compression=None) as stream:
+            stream.write(page.encode())
+    except OSError as error:
+        raise InputError(
+            f"--html: cannot write {location}: {location.redact(str(error))}"
+        ) from None
+    return location
 
 
 def template(name: str) -> jinja2.Template:

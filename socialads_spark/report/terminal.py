@@ -8,8 +8,9 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from socialads_spark.play.standings import Standings
 from socialads_spark.progress import name_some
-from socialads_spark.report import wording
+from socialads_spark.report import verdicts, wording
 from socialads_spark.report.ads import ads_with_value
 from socialads_spark.report.market import by_need
 from socialads_spark.report.wording import amount
@@ -104,6 +105,26 @@ def print_comparison(rows: list[dict[str, Any]], console: Console) -> None:
         f"budgets. Proven: at least this share of {wording.best_possible(rows[0])}."
     )
     console.print(Text(key, "dim"), soft_wrap=True)
+
+
+def print_standings(standings: Standings, console: Console) -> None:
+    """Print one line for each planner, and then whether their differences are noise."""
+    summary = standings.summary()
+    money = {"Billed": "billed", "Given away": "given_away", "Shortfall": "shortfall"}
+    table = _table("Planner", "Billed %", *money, "Impressions", "Runaways", "Over first, 90%")
+    for number, row in enumerate(summary["planners"]):
+        table.add_row(
+            _literal(verdicts.label(row), console),
+            wording.percent_of(row["billed"], summary["budget"]),
+            *(f"{row[column]:,.0f}" for column in (*money.values(), "impressions")),
+            f"{row['runaways']:,.1f}",
+            verdicts.range_text(row) if number else "",
+        )
+    _print_whole(table, console)
+    lines = [(f"The budgets add up to {amount(summary['budget'])}.", "")]
+    lines += [(sentence, "bold") for sentence in verdicts.verdicts(summary)]
+    for line, style in [*lines, (" ".join(verdicts.notes(standings)), "dim")]:
+        console.print(_literal(line, console, style), soft_wrap=True)
 
 
 def _closing_lines(run: dict[str, Any], ads: list[dict[str, Any]]) -> list[tuple[str, str]]:

@@ -13,16 +13,16 @@ import numpy as np
 
 from socialads_spark.diffusion.estimate import Spread
 from socialads_spark.diffusion.graph import median
+from socialads_spark.measuring.simulator import Request
+from socialads_spark.planning.losses import Loss
 from socialads_spark.planning.wave import Allocation, Wave
+from socialads_spark.scoring.delivery import delivery_columns, noted
 from socialads_spark.scoring.forecast import forecast
 from socialads_spark.selection.bound import CONFIDENCE
 from socialads_spark.selection.obstacles import obstacle
-from socialads_spark.simulation.simulator import Request
 from socialads_spark.status import Status
 
-TYPICAL = (0.35, 0.65)  # a plan for risk meets a budget that lies between these percentiles
 LEAST_TRIALS = 256  # they tell an ad's expected miss to about 5%
-MISS_COLUMNS = {"average": "regret", "risk": "expected_miss"}
 TOTALS = ("budget", "revenue", "regret", "expected_miss", "expected_billing", "spent")
 
 
@@ -38,7 +38,7 @@ class Scored:
     spreads: Sequence[Spread]
     ad_rows: list[dict[str, Any]]
     attention_cost: float
-    objective: str
+    loss: Loss
 
     def total(self, column: str) -> float:
         return math.fsum(row[column] for row in self.ad_rows)
@@ -53,20 +53,18 @@ class Scored:
         A single campaign misses by no less than the average one, so one bound serves both.
         """
         errors = [
-            row["cpe"] * math.sqrt(spread.variance / spread.trials)
-            if self.objective == "risk"
-            else row["cpe"] * spread.stderr
+            row["cpe"] * self.loss.error_of_miss(spread)
             for row, spread in zip(self.ad_rows, self.spreads, strict=True)
         ]
-        least = self.total("budget") - self.total(MISS_COLUMNS[self.objective])
+        least = self.total("budget") - self.total(self.loss.column)
         least -= self.attention_cost + statistics.NormalDist().inv_cdf(CONFIDENCE) * math.hypot(
             *errors
         )
         return min(1.0, max(0.0, least / bound.value)) if bound.value > 0 else float(least >= 0)
 
 
-def score(wave: Wave, allocation: Allocation, objective: str) -> Scored:
-    campaign, seeds = wave.campaign, allocation.seeds
+def score(wave: Wave, allocation: Allocation, loss: Loss) -> Scored:
+    day, seeds = wave.day, allocation.seeds
     requests = {
         number: Request(
             seeds[number],
@@ -79,8 +77,8 @@ def score(wave: Wave, allocation: Allocation, objective: str) -> Scored:
     }
     spreads = list(wave.simulator.measure(requests).values())
     rows = []
-    for number, (ad, spread) in enumerate(zip(campaign.ads, spreads, strict=True)):
-        billed = int(campaign.flight.billed[number])
+    for number, (ad, spread) in enumerate(zip(day.ads, spreads, strict=True)):
+        billed = int(day.flight.billed[number])
         value, left = ad.cpe * (billed + spread.mean), ad.budget / ad.cpe - billed
         gap, miss = ad.budget - value, ad.cpe * spread.miss(left)
         miss = max(miss, abs(gap))  # as it is, but for rounding
@@ -98,7 +96,7 @@ def score(wave: Wave, allocation: Allocation, objective: str) -> Scored:
                 "revenue": min(value, ad.budget),
                 "free_service": max(0.0, -gap),
                 "regret": abs(gap),
-                "status": _status(wave, allocation, objective, number, spread).value,
+                "status": _status(wave, allocation, loss, number, spread).value,
                 "expected_miss": miss,
                 "expected_billing": max(0.0, min(value, ad.budget) - (miss - abs(gap)) / 2),
                 "spent": ad.cpe * billed,
@@ -106,10 +104,12 @@ def score(wave: Wave, allocation: Allocation, objective: str) -> Scored:
                 "click_factor": median(wave.beliefs[number].click_factors),
             }
         )
-    if campaign.clock:
-        rows = [row | forecast(wave, number, row) for number, row in enumerate(rows)]
-    limits, load = campaign.limits, np.bincount(np.concatenate(seeds), minlength=campaign.users)
-    return Scored(seeds, spreads, rows, 0.0 if limits.are_hard else limits.cost(load), objective)
+    if day.clock:
+        notes = noted(wave, allocation).notes
+        for number, row in enumerate(rows):
+            row |= forecast(wave, number, row) | delivery_columns(wave, notes, number)
+    limits, load = day.limits, np.bincount(np.concatenate(seeds), minlength=wave.campaign.users)
+    return Scored(seeds, spreads, rows, 0.0 if limits.are_hard else limits.cost(load), loss)
 
 
 def target_stderr(wave: Wave, number: int, seeds: int) -> float:
@@ -119,29 +119,22 @@ def target_stderr(wave: Wave, number: int, seeds: int) -> float:
     unless a precision is asked for: tomorrow's logs tell more than any number of trials.
     """
     aims = wave.aims
-    is_rough = wave.campaign.clock and "precision" not in wave.engine.settings.model_fields_set
+    is_rough = wave.day.clock and "precision" not in wave.engine.settings.model_fields_set
     if is_rough or not (seeds or aims.gaps[number]):
         return math.inf
-    asked = wave.engine.settings.precision * (aims.budgets[number] or seeds)
+    asked = wave.policy.precision * (aims.budgets[number] or seeds)
     unsure = aims.targets[number] + aims.pending[number].mean
     return float(max(asked, unsure * wave.beliefs[number].doubt / 2))
 
 
-def _status(
-    wave: Wave, allocation: Allocation, objective: str, number: int, spread: Spread
-) -> Status:
-    campaign, ad = wave.campaign, wave.campaign.ads[number]
-    left = ad.budget / ad.cpe - campaign.flight.billed[number]
-    slack = 2 * (wave.engine.settings.precision * ad.budget / ad.cpe + spread.stderr)
-    low = high = spread.mean
-    if objective == "risk":
-        low, high = (
-            min(low, spread.percentile(TYPICAL[0])),
-            max(high, spread.percentile(TYPICAL[1])),
-        )
+def _status(wave: Wave, allocation: Allocation, loss: Loss, number: int, spread: Spread) -> Status:
+    day, campaign, ad = wave.day, wave.campaign, wave.day.ads[number]
+    left = ad.budget / ad.cpe - day.flight.billed[number]
+    slack = 2 * (wave.policy.precision * ad.budget / ad.cpe + spread.stderr)
+    low, high = loss.met_between(spread)
     if low - slack <= left <= high + slack:
         return Status.MET
-    if campaign.clock:  # the forecast tells the rest
+    if day.clock:  # the forecast tells the rest
         return Status.OVERSHOT if left < low else Status.ON_PACE
     if left > high and not campaign.clicks[number].of(np.arange(campaign.users)).any():
         return Status.NOBODY_CLICKS

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from socialads_spark.campaign.reading import Campaign
+from socialads_spark.campaign.day import Day
 from socialads_spark.planning.aim import LAST_WAVE
 from socialads_spark.planning.wave import Wave
 from socialads_spark.status import Cause, Status
@@ -18,9 +18,9 @@ HISTORY = 14  # moments at which the spend so far is kept, which draws a smooth 
 
 def forecast(wave: Wave, number: int, row: dict[str, Any]) -> dict[str, Any]:
     """Return the market's columns of an ad, given its other figures."""
-    campaign, clock, outlook = wave.campaign, wave.campaign.clock, wave.outlook
+    day, clock, outlook = wave.day, wave.day.clock, wave.outlook
     assert clock and outlook
-    ad, waves = campaign.ads[number], campaign.waves(number)
+    ad, waves = day.ads[number], day.waves(number)
     # What this wave wins beyond its share may be of the very users that later ones counted on.
     won = (row["expected_billing"] - row["spent"]) / ad.cpe - wave.aims.coming[number]
     later = np.sort(outlook.later[number] - max(won - wave.aims.dues[number], 0)).clip(0)
@@ -46,7 +46,7 @@ def forecast(wave: Wave, number: int, row: dict[str, Any]) -> dict[str, Any]:
         "behind_because": cause and cause.value,
         "starts_at": _moment(ad.terms.start),
         "ends_at": _moment(ad.terms.end),
-        "spend_history": json.dumps(_spend_history(campaign, number)),
+        "spend_history": json.dumps(_spend_history(day, number)),
     }
 
 
@@ -54,12 +54,12 @@ def _moment(seconds: float) -> datetime | None:
     return datetime.fromtimestamp(max(seconds, 0), UTC) if math.isfinite(seconds) else None
 
 
-def _spend_history(campaign: Campaign, number: int) -> list[tuple[int, float]]:
+def _spend_history(day: Day, number: int) -> list[tuple[int, float]]:
     """Return (seconds before now, spend by then) from the ad's start on, if its log has times."""
-    ad, ages = campaign.ads[number], np.sort(campaign.flight.ages[number])
-    if not (campaign.clock and len(ages := ages[np.isfinite(ages)])):
+    ad, ages = day.ads[number], np.sort(day.flight.ages[number])
+    if not (day.clock and len(ages := ages[np.isfinite(ages)])):
         return []
-    span = campaign.clock.now - ad.terms.start
+    span = day.clock.now - ad.terms.start
     moments = np.linspace(span if 0 < span < math.inf else ages[-1] + 1, 0, HISTORY + 1)
-    spends = ad.cpe * (campaign.flight.billed[number] - np.searchsorted(ages, moments))
+    spends = ad.cpe * (day.flight.billed[number] - np.searchsorted(ages, moments))
     return [(round(age), round(spend, 2)) for age, spend in zip(moments, spends, strict=True)]

@@ -1,45 +1,59 @@
-"""The limits that a given allocation breaks."""
+"""The limits that some pairs break, each with a pair that shows it."""
+
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.campaign.reading import Campaign
+from socialads_spark.campaign.day import Day
 from socialads_spark.progress import name_some
 
 
-def broken_limits(campaign: Campaign) -> list[str]:
-    limits, broken = campaign.limits, []
-    distinct = [np.unique(users) for users in campaign.given]
-    seeds = sum(map(len, distinct))
-    if repeats := sum(map(len, campaign.given)) - seeds:
-        broken.append(
-            f"repeated pairs: {repeats:,} rows repeat an (ad_id, user_id); each counts once."
-        )
-    if again := sum(
-        np.isin(*pair).sum() for pair in zip(distinct, campaign.flight.shown, strict=True)
-    ):
-        broken.append(f"shown before: {again:,} of the pairs are in --shown; they bring nothing.")
-    pairs = list(zip(campaign.audiences, distinct, strict=True))
-    if outside := sum(np.sum(~audience.has(users)) for audience, users in pairs if audience):
-        broken.append(f"audience: {outside:,} of the pairs are outside it; they bring nothing.")
-    numbers = [ad for ad, users in enumerate(distinct) if campaign.clock and len(users)]
-    if ids := name_some(campaign.ads[ad].id for ad in numbers if 0 not in campaign.waves(ad)):
-        broken.append(f"dates: this wave is outside those of {ids}.")
-    over = np.flatnonzero(
-        np.bincount(np.concatenate(distinct), minlength=campaign.users) > limits.room.clip(0)
-    )
-    if len(over):
+class BrokenLimit(NamedTuple):
+    text: str
+    ad: int
+    user: int
+    has_price: bool = False  # whether `--problem unconstrained` allows it, at a penalty
+
+
+def broken_limits(day: Day, seeds: Sequence[np.ndarray]) -> Iterator[BrokenLimit]:
+    """`seeds` has each ad's users, as they were listed."""
+    campaign, limits = day.campaign, day.limits
+    ads = np.repeat(np.arange(len(seeds)), list(map(len, seeds)))
+    keys = np.sort(ads << 32 | np.concatenate(seeds))
+    is_repeat = np.diff(keys, prepend=-1) == 0
+    pairs = keys[~is_repeat]
+    ads, users = pairs >> 32, pairs & 0xFFFFFFFF
+    by_ad = np.split(users, np.searchsorted(ads, np.arange(1, len(seeds))))
+
+    def broken(text: str, faulty: np.ndarray, has_price: bool = False) -> BrokenLimit:
+        return BrokenLimit(text, int(faulty[0] >> 32), int(faulty[0] & 0xFFFFFFFF), has_price)
+
+    if len(repeats := keys[is_repeat]):
+        text = f"{len(repeats):,} rows repeat an (ad_id, user_id); each counts once."
+        yield broken(f"repeated pairs: {text}", repeats)
+    if len(again := pairs[np.concatenate(list(map(np.isin, by_ad, day.flight.shown)))]):
+        text = f"{len(again):,} of the pairs are in --shown; they bring nothing."
+        yield broken(f"shown before: {text}", again)
+    is_inside = [
+        audience.has(own) if audience else np.ones(len(own), np.bool_)
+        for audience, own in zip(campaign.audiences, by_ad, strict=True)
+    ]
+    if len(outside := pairs[~np.concatenate(is_inside)]):
+        text = f"{len(outside):,} of the pairs are outside it; they bring nothing."
+        yield broken(f"audience: {text}", outside)
+    if day.clock and (resting := [ad for ad in np.unique(ads) if 0 not in day.waves(ad)]):
+        ids = name_some(day.ads[ad].id for ad in resting)
+        yield broken(f"dates: this wave is outside those of {ids}.", pairs[ads == resting[0]])
+    load = np.bincount(users, minlength=campaign.users)
+    if len(over := np.flatnonzero(load > limits.room.clip(0))):
         ids = name_some(campaign.index.ids.take(over[:3]).to_pylist())
-        broken.append(
-            f"attention: {len(over):,} of the users see more ads than allowed, such as {ids}."
-        )
-    if seeds > limits.wave_seeds:
-        broken.append(
-            f"max_seeds_per_wave: there are {seeds:,} seeds, and the limit is "
-            f"{limits.wave_seeds:,.0f}."
-        )
-    if seeds > max(limits.max_seeds - limits.earlier_seeds, 0):
-        seeds += limits.earlier_seeds
-        broken.append(
-            f"max_seeds: there are {seeds:,} seeds, and --max-seeds is {limits.max_seeds:,.0f}."
-        )
-    return broken
+        text = f"{len(over):,} of the users see more ads than allowed, such as {ids}."
+        yield broken(f"attention: {text}", pairs[users == over[0]][-1:], has_price=True)
+    if len(pairs) > limits.wave_seeds:
+        text = f"there are {len(pairs):,} seeds, and the limit is {limits.wave_seeds:,.0f}."
+        yield broken(f"max_seeds_per_wave: {text}", pairs[-1:], has_price=True)
+    if len(pairs) > max(limits.max_seeds - limits.earlier_seeds, 0):
+        total = len(pairs) + limits.earlier_seeds
+        text = f"there are {total:,} seeds, and --max-seeds is {limits.max_seeds:,.0f}."
+        yield broken(f"max_seeds: {text}", pairs[-1:], has_price=True)

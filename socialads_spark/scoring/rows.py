@@ -8,28 +8,23 @@ from datetime import UTC, datetime
 import numpy as np
 import pyarrow as pa
 
-from socialads_spark.campaign.reading import Campaign
-from socialads_spark.engines.base import Engine
 from socialads_spark.lake import results
 from socialads_spark.lake.results import RunTables
-from socialads_spark.planning.believe import priors_of
-from socialads_spark.planning.sampler import memory_cap
-from socialads_spark.progress import Progress
+from socialads_spark.planning.wave import Wave
 from socialads_spark.scoring.figures import TOTALS, Bound, Scored
 
 
 def run_tables(
-    engine: Engine,
-    campaign: Campaign,
+    wave: Wave,
     scored: Scored,
     bound: Bound,
     algorithm: str,
     run_id: str,
-    progress: Progress,
     broken: Sequence[str] = (),
 ) -> RunTables:
+    engine, day, campaign, progress = wave.engine, wave.day, wave.campaign, wave.progress
     settings, counts = engine.settings, [len(users) for users in scored.seeds]
-    ad_ids = pa.array([ad.id for ad in campaign.ads])
+    ad_ids = pa.array([ad.id for ad in day.ads])
     allocations = {
         "run_id": pa.repeat(run_id, sum(counts)),
         "ad_id": ad_ids.take(np.repeat(np.arange(len(counts)), counts)),
@@ -37,7 +32,7 @@ def run_tables(
         "rank": np.concatenate([np.arange(1, count + 1) for count in counts]),
         "marginal_engagements": np.concatenate([spread.gains for spread in scored.spreads]),
     }
-    derived = {"memory": memory_cap(settings.memory), "priors": asdict(priors_of(engine, campaign))}
+    derived = {"memory": day.policy.memory, "priors": asdict(day.priors)}
     documents = {
         "settings": settings.public() | derived,
         "inputs": campaign.inputs,
@@ -54,14 +49,14 @@ def run_tables(
         "engine": engine.name,
         "seeds": sum(counts),
         **{column: scored.total(column) for column in TOTALS},
-        "objective": scored.objective,
+        "objective": scored.loss.name,
         "now": settings.now,
         "forecast_billing": settings.now and scored.total("forecast_billing"),
         "utility": scored.utility,
         "attention_cost": scored.attention_cost,
         "upper_bound": bound.value,
         "bound_confidence": bound.confidence,
-        "proven_share": 0.0 if broken and campaign.limits.are_hard else scored.proven_share(bound),
+        "proven_share": 0.0 if broken and day.limits.are_hard else scored.proven_share(bound),
         "users": campaign.users,
         **{name: json.dumps(document) for name, document in documents.items()},
     }

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from socialads_spark.planning.wave import Wave
-from socialads_spark.scoring.figures import MISS_COLUMNS, Bound, Scored
+from socialads_spark.scoring.figures import Bound, Scored
 from socialads_spark.selection.bound import CONFIDENCE, dual_bound, earned, sampling_margin
 from socialads_spark.selection.plan import Plan
 from socialads_spark.status import Status
@@ -14,21 +14,19 @@ NEAR_ENOUGH = 0.99  # of all budgets; above it, no tighter bound is worth its ti
 
 
 def upper_bound(wave: Wave, scored: Scored, plan: Plan | None) -> Bound:
-    campaign = wave.campaign
-    audiences = campaign.users + campaign.flight.billed
-    certain = math.fsum(np.minimum([ad.budget for ad in campaign.ads], wave.aims.cpe * audiences))
-    if campaign.flight.has_begun or not wave.aims.is_last:  # a sample speaks of one wave only
+    day = wave.day
+    audiences = wave.campaign.users + day.flight.billed
+    certain = math.fsum(np.minimum([ad.budget for ad in day.ads], wave.aims.cpe * audiences))
+    if day.flight.has_begun or not wave.pace.is_last:  # a sample speaks of one wave only
         return Bound(certain, 1.0)
-    if campaign.limits.are_hard and (
-        campaign.limits.max_seeds == 0 or not campaign.limits.attention.any()
-    ):
+    if day.limits.are_hard and (day.limits.max_seeds == 0 or not day.limits.attention.any()):
         return Bound(0.0, 1.0)
     all_met = (
         all(row["status"] == Status.MET for row in scored.ad_rows) and not scored.attention_cost
     )
     if plan is None or all_met or scored.utility - scored.attention_cost >= NEAR_ENOUGH * certain:
         return Bound(certain, 1.0)
-    if scored.total("regret") < scored.total(MISS_COLUMNS[scored.objective]) / 2:
+    if scored.total("regret") < scored.total(scored.loss.column) / 2:
         return Bound(certain, 1.0)  # the miss is mostly chance, which no bound here sees
     if not all(plan.coverages[ad].rating.sample.drawn for ad in wave.aims.live):
         return Bound(certain, 1.0)
@@ -38,6 +36,6 @@ def upper_bound(wave: Wave, scored: Scored, plan: Plan | None) -> Bound:
         return Bound(certain, 1.0)
     on_sample = dual_bound(plan, budgets)
     # Where attention has a price, the best allocation may earn more than it nets.
-    revenue = on_sample if campaign.limits.are_hard else certain
+    revenue = on_sample if day.limits.are_hard else certain
     likely = on_sample + sampling_margin(plan, revenue)
     return Bound(likely, CONFIDENCE) if likely < certain else Bound(certain, 1.0)

@@ -2,18 +2,18 @@
 
 from collections.abc import Sequence
 
+from socialads_spark.measuring.simulator import MOST_WORK
 from socialads_spark.planning.wave import Wave
 from socialads_spark.progress import name_some
 from socialads_spark.scoring.figures import Scored, target_stderr
-from socialads_spark.simulation.simulator import MOST_WORK
 from socialads_spark.status import HELPS, REMEDIES, WIDE, Status, steadier
 
 
 def warn_of_results(wave: Wave, scored: Scored) -> None:
-    campaign, progress, precision = wave.campaign, wave.progress, wave.engine.settings.precision
+    day, progress, precision = wave.day, wave.progress, wave.policy.precision
 
     def ads_where(flags: Sequence[bool]) -> str:
-        return name_some(ad.id for ad, flag in zip(campaign.ads, flags, strict=True) if flag)
+        return name_some(ad.id for ad, flag in zip(day.ads, flags, strict=True) if flag)
 
     rows = scored.ad_rows
     if names := ads_where([row["budget"] == 0 and row["status"] != Status.ENDED for row in rows]):
@@ -28,10 +28,10 @@ def warn_of_results(wave: Wave, scored: Scored) -> None:
         row["status"] == Status.MET and row["expected_miss"] - row["regret"] > WIDE * row["budget"]
         for row in rows
     ]
-    if not campaign.clock and (names := ads_where(wide)):
+    if not day.clock and (names := ads_where(wide)):
         progress.warn(
             f"The budget of {names} is met on average, but single campaigns vary widely: they miss "
-            f"it by more than {WIDE:.0%}. To land closer, {steadier(scored.objective)}."
+            f"it by more than {WIDE:.0%}. To land closer, {steadier(scored.loss.name)}."
         )
     rough = [
         spread.stderr > 1.001 * target_stderr(wave, ad, len(seeds))

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socialads_spark.compiled import as_input, helper, kernel
+from socialads_spark.jit.compiled import as_input, helper, kernel
 
 _LOG_STEP = math.log(math.e - 1)
 

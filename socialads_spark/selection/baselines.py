@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from socialads_spark.compiled import kernel
-from socialads_spark.packed import Packed, item_at
+from socialads_spark.jit.compiled import kernel
+from socialads_spark.jit.packed import Packed, item_at
 from socialads_spark.selection.attention import AttentionArrays, shift_load
 from socialads_spark.selection.coverage import add_seed, gain_at, place_of
 from socialads_spark.selection.heap import new_heap, pop, push

@@ -10,7 +10,7 @@ import math
 
 import numpy as np
 
-from socialads_spark.compiled import kernel
+from socialads_spark.jit.compiled import kernel
 from socialads_spark.selection.attention import Limits
 from socialads_spark.selection.coverage import Coverage, sum_over_sets
 from socialads_spark.selection.plan import Plan

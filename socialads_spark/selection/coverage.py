@@ -9,7 +9,7 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socialads_spark.compiled import as_input, helper, kernel
+from socialads_spark.jit.compiled import as_input, helper, kernel
 from socialads_spark.selection.ordering import descending
 from socialads_spark.selection.ratings import Rating
 

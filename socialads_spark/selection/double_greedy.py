@@ -5,8 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import allocating_kernel, helper
 from socialads_spark.diffusion.streams import STEP, uniform
+from socialads_spark.jit.compiled import allocating_kernel, helper
 from socialads_spark.selection.attention import step_price
 from socialads_spark.selection.coverage import CoverageArrays
 from socialads_spark.selection.plan import Plan

@@ -5,7 +5,7 @@ It is a float64 array of [1 + capacity, 3]. Row 0 holds the number of entries.
 
 import numpy as np
 
-from socialads_spark.compiled import helper
+from socialads_spark.jit.compiled import helper
 
 Entry = tuple[float, float, float]
 

@@ -6,8 +6,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from socialads_spark.compiled import kernel
-from socialads_spark.packed import packed_copies, put
+from socialads_spark.jit.compiled import kernel
+from socialads_spark.jit.packed import packed_copies, put
 from socialads_spark.selection.attention import Attention, Limits
 from socialads_spark.selection.coverage import Coverage, CoverageArrays, gain_at
 from socialads_spark.selection.heap import new_heap

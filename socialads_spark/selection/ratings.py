@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import kernel
+from socialads_spark.jit.compiled import kernel
 from socialads_spark.selection.sample import NO_SETS, Sample
 
 

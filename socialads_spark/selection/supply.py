@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import helper, kernel
+from socialads_spark.jit.compiled import helper, kernel
 from socialads_spark.selection.heap import least, new_heap, pop, push
 
 STEPS = 256  # to an ad's gap, which tells each period's part to under 0.5% of it
@@ -34,8 +34,10 @@ class Demand(NamedTuple):
 
     gaps: np.ndarray  # [ads]
     urgency: np.ndarray  # [ads]; the weight of each engagement that an ad lacks
-    wave_caps: np.ndarray  # [ads]; the most in one wave
+    served: np.ndarray  # [ads]; the share of its seeds who visit that are served
+    caps: np.ndarray  # [ads, periods]; the most in each
     waves: np.ndarray  # [ads, periods]; how many it runs in
+    freshness: np.ndarray  # [ads, periods]; what a user brings then, over its value
     pace: np.ndarray  # [ads, periods]; weights, by which it would spread its gap
     values: np.ndarray  # [ads, users]; what a user brings once served
     order: np.ndarray  # uint32, [ads, users]; by that times the visit rate, the best first
@@ -96,7 +98,7 @@ def _fill_periods(supply: Supply, demand: Demand, shares: Shares, filling: _Fill
                 period, lag = other, (won[ad, other] + gap / STEPS) / demand.pace[ad, other]
         if period < 0:
             continue
-        lack, cap = gap - total, demand.wave_caps[ad] * demand.waves[ad, period]
+        lack, cap = gap - total, demand.caps[ad, period]
         is_met = lack < 1e-9 * gap
         step = min(gap / 16 if is_met else min(gap / STEPS, lack), cap - won[ad, period])
         gained = _take(supply, demand, shares, ad, period, step, places, planned)
@@ -126,11 +128,12 @@ def _take(
     room, gained = supply.room[0 if supply.is_pooled else period], 0.0
     while wanted - gained > 1e-9 * wanted and places[ad, period] < len(room):
         user = demand.order[ad, places[ad, period]]
-        rate, weight = supply.visit_rates[user], supply.weights[user]
-        if not rate * demand.values[ad, user] > 0 or shares.pairs_left[period] < 1e-9:
+        rate, weight = supply.visit_rates[user] * demand.served[ad], supply.weights[user]
+        value = demand.values[ad, user] * demand.freshness[ad, period]
+        if not rate * value > 0 or shares.pairs_left[period] < 1e-9:
             break
         served = 1 - (1 - rate) ** demand.waves[ad, period]
-        pairs, brings = served / rate, weight * served * demand.values[ad, user]
+        pairs, brings = served / rate, weight * served * value
         uses = served if supply.is_pooled else pairs
         # Who was planned for this period and did not come is unseen, but cannot be planned again.
         free = shares.unseen[ad, user] - planned[ad, period] * (1 - served)

@@ -10,8 +10,8 @@ from typing import Any
 import pyarrow as pa
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.asides import is_aside
-from socialads_spark.sources.nested import column_paths, picked, roots_of
+from socialads_spark.sources.columns.asides import is_aside
+from socialads_spark.sources.columns.nested import column_paths, picked, roots_of
 from socialads_spark.sources.reading import Reading
 
 _SAMPLED_OBJECTS = 10_000  # the first of a column, which tell what fields its objects have

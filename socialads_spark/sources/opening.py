@@ -6,12 +6,12 @@ from itertools import compress
 from typing import Any, Protocol
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.files import empty_source
-from socialads_spark.sources.finding import File, Listing, LoggedTable, find
+from socialads_spark.sources.files.data_files import empty_source
+from socialads_spark.sources.files.finding import File, Listing, LoggedTable, find
 from socialads_spark.sources.in_memory import is_networkx, library_of, to_arrow
-from socialads_spark.sources.locations import Location, redact
 from socialads_spark.sources.parts import Source, count_rows, join_sources, kept_rows, source_of
 from socialads_spark.sources.reading import Reading
+from socialads_spark.storage.locations import Location, redact
 
 Paths = Sequence[str | os.PathLike[str]]
 

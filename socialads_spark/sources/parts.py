@@ -11,17 +11,17 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.asides import is_aside
-from socialads_spark.sources.checks import Checked, Faults, as_text, decoded, filtered
-from socialads_spark.sources.clocks import joined
-from socialads_spark.sources.locations import Location
-from socialads_spark.sources.nested import column_paths, picked, roots_of
-from socialads_spark.sources.schemas import SCHEMAS
-from socialads_spark.sources.staging import InMemoryTable, StagedTable, Staging
-from socialads_spark.sources.times import DateOrder, date_orders
-from socialads_spark.sources.totals import find_totals
-from socialads_spark.sources.undirected import obey_type
-from socialads_spark.sources.where import Where
+from socialads_spark.sources.columns.asides import is_aside
+from socialads_spark.sources.columns.checks import Checked, Faults, as_text, decoded, filtered
+from socialads_spark.sources.columns.nested import column_paths, picked, roots_of
+from socialads_spark.sources.columns.schemas import SCHEMAS
+from socialads_spark.sources.rows.totals import find_totals
+from socialads_spark.sources.rows.undirected import obey_type
+from socialads_spark.sources.rows.where import Where
+from socialads_spark.sources.times.clocks import joined
+from socialads_spark.sources.times.parsing import DateOrder, date_orders
+from socialads_spark.storage.locations import Location
+from socialads_spark.storage.staging import InMemoryTable, StagedTable, Staging
 
 BATCH_ROWS = 1 << 20
 SPLIT_ROWS = 1 << 22

@@ -5,12 +5,12 @@ from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.asides import aside, partner
-from socialads_spark.sources.clocks import partner_among
-from socialads_spark.sources.markers import is_currency, markers_for
-from socialads_spark.sources.nested import steps_to
-from socialads_spark.sources.schemas import TableSchema, match_columns
-from socialads_spark.sources.where import Where
+from socialads_spark.sources.columns.asides import aside, partner
+from socialads_spark.sources.columns.nested import steps_to
+from socialads_spark.sources.columns.schemas import TableSchema, match_columns
+from socialads_spark.sources.rows.markers import is_currency, markers_for
+from socialads_spark.sources.rows.where import Where
+from socialads_spark.sources.times.clocks import partner_among
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import pyarrow.parquet as pq
 import pytest
 
 from socialads_spark import InputError, learn
-from socialads_spark.sources.strays import count_days, usual_span
+from socialads_spark.sources.times.strays import count_days, usual_span
 from tests.support.exports import ACTIONS, GRAPH, ODD_LOGS, chances, with_row
 from tests.support.logs import DAY, START
 from tests.support.stars import ADS, BIG, EDGES, EDGES_PER_AD, changed, pairs, refusal, run, saved

@@ -66,7 +66,7 @@ def test_any_other_failure_exits_1(error, words, campaign, out, monkeypatch):
     def fail(*_):
         raise error
 
-    monkeypatch.setattr(pipeline, "believe", fail)
+    monkeypatch.setattr(pipeline, "score", fail)
     code, _, err = socialads("allocate", *campaign, "--out", out)
     assert (code, out.exists()) == (1, False)
     assert words in err

@@ -5,7 +5,7 @@ from urllib.parse import quote
 import pytest
 from deltalake import write_deltalake
 
-from socialads_spark.sources.locations import Location
+from socialads_spark.storage.locations import Location
 from tests.support.command import socialads, stored
 from tests.support.s3 import KEY_ID, SECRET
 from tests.support.stars import ADS, BEST, BIG, EDGES, SMALL, flags, pairs, saved

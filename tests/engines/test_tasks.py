@@ -3,7 +3,16 @@ import sys
 
 from tests.support.doc_examples import ROOT
 
-BEYOND_EXECUTORS = ("pydantic", "deltalake", "jinja2", "plotly", "psutil", "rich", "typer")
+BEYOND_EXECUTORS = (
+    "pydantic",
+    "deltalake",
+    "duckdb",
+    "jinja2",
+    "plotly",
+    "psutil",
+    "rich",
+    "typer",
+)
 
 
 def test_modules_with_tasks_load_where_there_is_only_numpy_pyarrow_and_numba():
@@ -12,7 +21,7 @@ def test_modules_with_tasks_load_where_there_is_only_numpy_pyarrow_and_numba():
         for file in (ROOT / "socialads_spark").rglob("*.py")
         if "def __call__" in file.read_text(encoding="utf-8")
     ]
-    assert "socialads_spark.campaign.slices" in modules
+    assert "socialads_spark.network.slices" in modules
     program = f"import sys; sys.modules.update(dict.fromkeys({BEYOND_EXECUTORS}))\n"
     program += f"import {', '.join(modules)}"
     subprocess.run([sys.executable, "-c", program], cwd=ROOT, check=True)

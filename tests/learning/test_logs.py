@@ -14,7 +14,7 @@ from socialads_spark.learning.prepare import history
 from socialads_spark.learning.prepare.log import Items
 from socialads_spark.learning.prepare.network import build_network
 from socialads_spark.learning.prepare.pairs import find_pairs
-from socialads_spark.sources.staging import InMemoryTable
+from socialads_spark.storage.staging import InMemoryTable
 from tests.support.logs import START, action_table, by_edge, edge_table, known_history
 
 CHANCES, ROWS = known_history(items=300)

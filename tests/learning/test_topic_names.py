@@ -5,7 +5,7 @@ import pytest
 
 from socialads_spark.campaign.ads import read_ads
 from socialads_spark.errors import InputError
-from socialads_spark.sources.checks import Checked, Faults
+from socialads_spark.sources.columns.checks import Checked, Faults
 
 NAMED = {b"socialads.topics": b'["food, drink", "Music", "sport"]'}
 MIX = (0, 0.25, 0.75)

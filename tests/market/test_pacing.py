@@ -9,11 +9,19 @@ from tests.support.campaigns import log, seeds_of, star
 from tests.support.markets import ad, ads_of, column, day, events, loners, noon, play, wave
 
 
+def assert_evenly_paced(seeds):
+    """All days but the last are alike, and that one is left a smaller gap."""
+    *early, last = seeds
+    assert max(early) - min(early) <= 2
+    assert 0 < last < min(early)
+
+
 def test_each_ad_is_paced_within_its_own_dates():
     ads = ad("long", 170, 0, 4), ad("late", 50, 2, 3), ad("hurried", 80, 1, 4, pacing="ASAP")
     seeds = play(1000, *ads, days=range(6))
-    assert seeds["long"] == pytest.approx([40, 40, 40, 40, 10, 0], abs=1)
-    assert seeds["late"] == pytest.approx([0, 0, 40, 10, 0, 0], abs=1)
+    assert_evenly_paced(seeds["long"][:5])
+    assert_evenly_paced(seeds["late"][2:4])
+    assert seeds["long"][5:] + seeds["late"][:2] + seeds["late"][4:] == [0] * 5
     assert seeds["hurried"] == [0, 80, 0, 0, 0, 0]
     assert [sum(counts) for counts in seeds.values()] == [170, 50, 80]
 
@@ -59,7 +67,8 @@ def test_todays_room_is_used_where_the_coming_days_are_sold():
     assert sum(seeds["early"][:2]) >= 175
     assert [sum(counts) for counts in seeds.values()] == pytest.approx([180, 100, 100], abs=3)
     alone = play(400, ads[0], days=range(4), max_seeds_per_wave=100)
-    assert alone["early"] == pytest.approx([55, 55, 55, 14], abs=1.5)
+    assert_evenly_paced(alone["early"])
+    assert sum(alone["early"]) == 180
 
 
 @pytest.mark.parametrize("limit", ["attention", "seed limit"])

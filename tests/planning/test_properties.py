@@ -7,8 +7,8 @@ import pyarrow as pa
 import pytest
 
 from socialads_spark import allocate, evaluate
+from socialads_spark.measuring import tasks as simulation_tasks
 from socialads_spark.planning import tasks as planning_tasks
-from socialads_spark.simulation import tasks as simulation_tasks
 from tests.support.campaigns import World, campaign, log, seeds_of, star
 from tests.support.graphs import social_edges
 

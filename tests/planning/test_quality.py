@@ -1,21 +1,16 @@
 """Whole runs against brute force, exact spreads and cynetdiff."""
 
-import json
-from pathlib import Path
-
 import numpy as np
 import pyarrow as pa
 import pytest
 
 from socialads_spark import allocate, evaluate
-from socialads_spark.simulation import simulator as simulation
+from socialads_spark.measuring import simulator as simulation
 from tests.support.campaigns import campaign, star, statuses
 from tests.support.exact import Tiny, random_tiny, size_chances
 from tests.support.graphs import cynetdiff_spread, social_edges
 
 pytestmark = pytest.mark.slow
-
-CASES = Path(__file__).parents[3] / "shared" / "cases.json"
 
 
 def sure(users, edges, budgets, **options):
@@ -75,16 +70,15 @@ def test_fit_avoids_the_traps_of_the_greedy(name, bystanders):
     assert result.run["utility"] - result.run["attention_cost"] == pytest.approx(tiny.best())
 
 
-@pytest.mark.skipif(not CASES.exists(), reason="the shared cases are not beside this checkout")
-def test_fit_reaches_the_best_objective_of_the_shared_cases():
-    for case in json.loads(CASES.read_text()):
-        edges = pa.table(list(zip(*case["edges"], strict=True)), ["ad_id", "src", "dst", "p"])
-        ads = pa.table(list(zip(*case["ads"], strict=True)), ["ad_id", "budget", "cpe"])
-        result = allocate(edges, ads, **case["options"])
-        noise = 4 * max(result.ad_results["engagements_stderr"].to_pylist())
-        objective = result.run["utility"] - result.run["attention_cost"]
-        assert objective == pytest.approx(case["best_objective"], abs=noise + 1e-6), case["name"]
-        assert result.run["upper_bound"] >= case["best_objective"] - 1e-6
+@pytest.mark.parametrize("unconstrained", [False, True])
+@pytest.mark.parametrize("seed", range(300, 305))
+def test_the_reported_objective_is_the_best_that_brute_force_finds(seed, unconstrained):
+    tiny = random_tiny(seed, unconstrained)
+    result, best = allocate(**tiny.tables(), **tiny.options), tiny.best()
+    noise = 4 * np.dot(result.ad_results["engagements_stderr"].to_numpy(), tiny.cpes)
+    objective = result.run["utility"] - result.run["attention_cost"]
+    assert objective == pytest.approx(best, abs=noise + 1e-6)
+    assert result.run["upper_bound"] >= best - 1e-6
 
 
 @pytest.mark.parametrize(

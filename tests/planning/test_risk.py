@@ -6,9 +6,9 @@ import pytest
 
 from socialads_spark import InputError, allocate, evaluate
 from socialads_spark.planning.select import Selector
-from tests.support.campaigns import World, campaign, log, seeds_of, star, statuses
+from tests.support.campaigns import campaign, log, seeds_of, star, statuses
 from tests.support.exact import random_tiny, size_chances
-from tests.support.graphs import social_edges
+from tests.support.graphs import cynetdiff_sizes, social_edges
 
 pytestmark = pytest.mark.slow
 
@@ -78,10 +78,8 @@ def test_played_campaigns_land_as_it_says_and_far_closer_than_for_the_average(ct
     for objective in ("average", "risk"):
         tables = campaign(edges, [budget], ctr=[ctr])
         result = allocate(*tables, objective=objective, max_seeds=1000, precision=0.01)
-        worlds = [World(3000, edges, seed, ctr=ctr) for seed in range(1000)]
-        for world in worlds:
-            world.show(seeds_of(result))
-        played = np.abs([len(world.engaged) - budget for world in worlds])
+        seeds = seeds_of(result)
+        played = np.abs(cynetdiff_sizes(3000, edges, seeds, [ctr] * len(seeds), 1000) - budget)
         assert result.run["expected_miss"] == pytest.approx(played.mean(), rel=0.2, abs=0.5)
         assert statuses(result) == ["met"]
         misses[objective] = played.mean()

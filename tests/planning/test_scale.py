@@ -6,6 +6,7 @@ import pytest
 
 from socialads_spark import allocate
 from socialads_spark.planning import candidates, rate
+from socialads_spark.planning.losses import average
 from tests.support.campaigns import campaign, seeds_of, star, statuses
 from tests.support.graphs import cynetdiff_spread, social_edges
 
@@ -13,8 +14,12 @@ USERS = 20_000
 QUIET = social_edges(0, USERS, 80_000, strength=0.3)
 
 
-def draws_rr_sets(result):
-    return "search" in result.run["timings"]
+@pytest.fixture
+def sampled(monkeypatch):
+    """Gather the ads that are rated by RR sets."""
+    ads, on_sample = set(), rate.Rater._on_sample
+    monkeypatch.setattr(rate.Rater, "_on_sample", lambda r, ad: ads.add(ad) or on_sample(r, ad))
+    return ads
 
 
 def assert_on_budget(result, edges, ad, ctr=1.0, trials=1500):
@@ -26,23 +31,23 @@ def assert_on_budget(result, edges, ad, ctr=1.0, trials=1500):
 
 
 @pytest.mark.slow
-def test_a_feed_needs_no_rr_sets_and_no_more_seeds_than_they_would_take(monkeypatch):
+def test_a_feed_needs_no_rr_sets_and_no_more_seeds_than_they_would_take(monkeypatch, sampled):
     tables = campaign(QUIET, [200.0, 120.0], ctr=[0.03, 0.02])
     result = allocate(*tables, precision=0.01)
-    assert not draws_rr_sets(result)
+    assert not sampled
     assert_on_budget(result, QUIET, 0, 0.03)
     assert_on_budget(result, QUIET, 1, 0.02)
-    monkeypatch.setattr(rate, "FEW_USERS", USERS)
+    monkeypatch.setattr(average, "FEW_USERS", USERS)
     on_sets = allocate(*tables, precision=0.01)
-    assert draws_rr_sets(on_sets)
+    assert sampled == {0, 1}
     assert 3000 < result.run["seeds"] < 1.02 * on_sets.run["seeds"]
 
 
-def test_where_cascades_meet_rr_sets_choose():
+def test_where_cascades_meet_rr_sets_choose(sampled):
     followers = range(100, 1100)  # of twenty hubs, any one of which reaches them all
     edges = [edge for hub in range(20) for edge in star(hub, followers)]
     result = allocate(*campaign([*edges, *star(50, range(2000, 2999))], [2001.0]))
-    assert draws_rr_sets(result)
+    assert sampled == {0}
     assert (result.run["seeds"], result.run["regret"]) == (2, 0)
 
 
@@ -92,11 +97,11 @@ def test_ads_that_mix_topics_spread_by_their_own_chances(algorithm):
 
 
 @pytest.mark.slow
-def test_chances_near_one_leave_small_budgets_to_users_outside_the_giant():
+def test_chances_near_one_leave_small_budgets_to_users_outside_the_giant(sampled):
     rng = np.random.default_rng(0)
     edges = [(u, v, rng.uniform(0.6, 1)) for u, v, _ in QUIET]
     result = allocate(*campaign(edges, [150.0, 400.0]))
-    assert not draws_rr_sets(result)
+    assert not sampled
     assert statuses(result) == ["met", "met"]
     assert_on_budget(result, edges, 1)
 
@@ -104,7 +109,7 @@ def test_chances_near_one_leave_small_budgets_to_users_outside_the_giant():
 @pytest.mark.slow
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_checks_go_on_while_they_show_that_sweeps_overrate_tight_groups(seed, monkeypatch):
-    monkeypatch.setattr(rate, "FEW_USERS", 0)
+    monkeypatch.setattr(average, "FEW_USERS", 0)
     monkeypatch.setattr(rate.Rater, "_try_samples", lambda *_: {})  # as where sets are too large
     rng, edges, first = np.random.default_rng(seed), [], 0
     for size in [*[3] * 40, *[4] * 60, *[2] * 300]:

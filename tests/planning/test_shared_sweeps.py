@@ -8,8 +8,8 @@ from socialads_spark.diffusion import branching
 from socialads_spark.diffusion.branching import Branching, Workers, in_process, joined
 from socialads_spark.diffusion.graph import AS_GIVEN, edge_chances
 from socialads_spark.planning import sweeps
-from socialads_spark.sources.locations import Location
-from socialads_spark.sources.staging import Staging, discard
+from socialads_spark.storage.locations import Location
+from socialads_spark.storage.staging import Staging, discard
 from tests.support.campaigns import campaign
 from tests.support.graphs import graph_of, social_edges
 

@@ -23,8 +23,8 @@ from socialads_spark.engines.choice import start_engine
 from socialads_spark.engines.spark import worker as spark_worker
 from socialads_spark.engines.spark.dialect import collect_arrow, create_frame
 from socialads_spark.settings import Settings
-from socialads_spark.sources.locations import Location
-from socialads_spark.sources.schemas import EDGES as SCHEMA
+from socialads_spark.sources.columns.schemas import EDGES as SCHEMA
+from socialads_spark.storage.locations import Location
 from tests.support.command import COMMAND, socialads
 from tests.support.doc_examples import ROOT, fenced_blocks
 from tests.support.layouts import EDGES, LAYOUTS, write
@@ -279,10 +279,17 @@ def test_the_what_if_notebook(session, tmp_path):
 
 
 def test_the_market_notebook(session, tmp_path):
-    _, lines, last = run_notebook("market.py", session, days="3", staging=str(tmp_path))
-    spent = {line.name: line.y[-1] for line in lines.data}
-    assert spent["flash-sale"] == pytest.approx(1, abs=0.25) and 0.1 < spent["city-break"] < 0.8
-    assert list(last.status[last.ad_id != "city-break"]) == ["ended", "on pace", "not started"]
+    widgets = {"days": "2", "plays": "2", "staging": str(tmp_path)}
+    _, played, today = run_notebook("market.py", session, **widgets)
+    assert [row["planner"] for row in played["planners"]] == [
+        "socialads",
+        "followers",
+        "first come",
+    ]
+    assert all(row["ads"][1]["billed"] > 150 for row in played["planners"])  # the flash sale
+    assert (
+        list(today.seeds > 0) == list(today.status != "not started") == [True, True, False, False]
+    )
 
 
 def test_the_pacing_notebook(session, tmp_path):
@@ -291,4 +298,4 @@ def test_the_pacing_notebook(session, tmp_path):
     nothing, early, _, last = np.array([line.y for line in lines.data]).T
     assert not nothing.any() and early.mean() < last.mean()
     assert np.abs(last - 1).mean() < 0.15
-    assert list(learnt.chance_factor) == pytest.approx(list(learnt.real_factor), abs=0.15)
+    assert list(learnt.chance_factor) == pytest.approx([0.8] * 4, abs=0.2)

@@ -132,7 +132,7 @@ def test_no_seeds_and_no_budget(show):
 
 
 def test_a_notebook_shows_the_page_but_is_out_of_its_reach(show):
-    page = show(notebook_html(fabricated_run([fabricated_ad("only")], run_id=MARKUP)))
+    page = show(notebook_html(render_page(fabricated_run([fabricated_ad("only")], run_id=MARKUP))))
     frame = page.frames[-1]
 
     assert texts(frame, "header b") == [MARKUP]

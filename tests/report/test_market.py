@@ -3,12 +3,13 @@
 import json
 from datetime import UTC, datetime, timedelta
 
+import numpy as np
 import pytest
 
 from socialads_spark.report.market import HEIGHT, WIDTH
 from socialads_spark.report.page import render_page
 from tests.support.fabricated import fabricated_ad, fabricated_run
-from tests.support.markets import ad, events, noon, wave
+from tests.support.markets import Server, ad, column, events, noon, wave
 
 NOW = datetime(2026, 4, 7, tzinfo=UTC)
 MARKUP = "</script><img src=x>"
@@ -70,3 +71,24 @@ def test_a_real_runs_spend_is_drawn_against_its_pace_and_forecast(show):
     assert {round(y, 2) for x, y in shares("spend") if x < 0.37} == {0}
     assert shares("forecast")[-1] == pytest.approx((1, 0.5), abs=0.01)  # all 100 users
     assert shares("fan")[1][1] <= 0.505 and shares("fan")[2][1] >= 0.495
+
+
+def test_planned_is_drawn_against_served_for_each_day(show, tmp_path):
+    server = Server(2000, tmp_path, ad("a", 400, 0, 4))
+    for number, share in enumerate((0.5, 0.25)):
+        planned = len(server.serve(server.plan(number), number, share))
+    result = server.plan(2)
+    page = show(render_page(result._tables))
+    heights = {
+        kind: [float(bar.get_attribute("height")) for bar in page.locator(f"rect.{kind}").all()]
+        for kind in ("planned", "served")
+    }
+    assert np.divide(heights["served"], heights["planned"]) == pytest.approx([0.5, 0.25], abs=0.01)
+    assert (
+        page.locator(".waves title")
+        .last.text_content()
+        .startswith(f"2026-04-08 00:00: {planned} served of")
+    )
+    assert (
+        f"{column(result, 'serve_factor')['a']:.0%}" in page.locator("#market tbody").inner_text()
+    )

@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 from numba.core.errors import TypingError
 
-from socialads_spark.compiled import allocating_kernel, kernel
-from socialads_spark.packed import item_at, packed_copies, put
+from socialads_spark.jit.compiled import allocating_kernel, kernel
+from socialads_spark.jit.packed import item_at, packed_copies, put
 from socialads_spark.selection.heap import least, new_heap, pop, push
 
 

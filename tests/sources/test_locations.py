@@ -7,7 +7,7 @@ from pathlib import Path
 import pytest
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.locations import Location, redact
+from socialads_spark.storage.locations import Location, redact
 from tests.support.s3 import KEY_ID, SECRET
 from tests.support.stars import BEST, EDGES, pairs, run, saved
 

@@ -8,7 +8,7 @@ import pyarrow as pa
 import pytest
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.schemas import ACTIONS, ADS, EDGES, ENGAGED, SHOWN
+from socialads_spark.sources.columns.schemas import ACTIONS, ADS, EDGES, ENGAGED, SHOWN
 from tests.support.opened import opened
 from tests.support.stars import saved
 

@@ -10,9 +10,9 @@ import pytest
 from deltalake import write_deltalake
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.checks import Checked, Faults
-from socialads_spark.sources.schemas import ACTIONS, ADS, EDGES
-from socialads_spark.sources.times import read_times
+from socialads_spark.sources.columns.checks import Checked, Faults
+from socialads_spark.sources.columns.schemas import ACTIONS, ADS, EDGES
+from socialads_spark.sources.times.parsing import read_times
 from tests.sources.text.reading import refusal, xlsx
 from tests.support.opened import opened
 from tests.support.stars import saved

@@ -8,7 +8,7 @@ import pytest
 from deltalake import DeltaTable, write_deltalake
 
 from socialads_spark.sources import parts
-from socialads_spark.sources.schemas import ACTIONS, ADS, CLICKS, EDGES, ENGAGED
+from socialads_spark.sources.columns.schemas import ACTIONS, ADS, CLICKS, EDGES, ENGAGED
 from tests.sources.text.reading import rows, xlsx
 from tests.support.opened import opened
 from tests.support.stars import saved

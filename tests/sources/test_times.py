@@ -10,8 +10,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.checks import Checked, Faults
-from socialads_spark.sources.times import date_orders, read_times
+from socialads_spark.sources.columns.checks import Checked, Faults
+from socialads_spark.sources.times.parsing import date_orders, read_times
 
 MOMENT = datetime(2026, 3, 25, 21, 30, 15, tzinfo=UTC)
 SECONDS = MOMENT.timestamp()

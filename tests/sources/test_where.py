@@ -11,9 +11,9 @@ from deltalake import write_deltalake
 from socialads_spark import InputError
 from socialads_spark.settings import resolve
 from socialads_spark.sources import parts
-from socialads_spark.sources.schemas import ADS as ADS_SCHEMA
-from socialads_spark.sources.schemas import EDGES as EDGES_SCHEMA
-from socialads_spark.sources.schemas import ENGAGED
+from socialads_spark.sources.columns.schemas import ADS as ADS_SCHEMA
+from socialads_spark.sources.columns.schemas import EDGES as EDGES_SCHEMA
+from socialads_spark.sources.columns.schemas import ENGAGED
 from tests.sources.text.reading import xlsx
 from tests.support.command import socialads
 from tests.support.events import (

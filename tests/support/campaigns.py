@@ -1,7 +1,15 @@
-"""Small campaigns as tables, and an ad server that plays them."""
+"""Small campaigns as tables, and a world in which to play them."""
 
 import numpy as np
 import pyarrow as pa
+
+from socialads_spark.diffusion.graph import AS_GIVEN
+from socialads_spark.diffusion.priors import Priors
+from socialads_spark.engines.staged_graph import stage_graph
+from socialads_spark.play.server import spread
+from socialads_spark.play.truth import Events, Post
+from socialads_spark.storage.staging import Staging
+from tests.support.graphs import graph_of
 
 
 def star(hub, leaves, p=1.0):
@@ -28,26 +36,22 @@ def log(users, ad_id="ad0", **columns):
 
 
 class World:
-    """One ad's real campaign, in which every coin has been tossed."""
+    """One ad's campaign on the stand-in ad server, where each wave's cascades run to their end."""
 
     def __init__(self, users, edges, seed, factor=1.0, ctr=1.0):
-        rng = np.random.default_rng(seed)
-        src, dst, p = np.array(edges).T
-        live = rng.random(len(p)) < factor * p
-        self._src, self._dst = src[live].astype(int), dst[live].astype(int)
-        self._clicks, self._is_engaged = rng.random(users) < ctr, np.zeros(users, bool)
-        self.shown = []
+        graph = graph_of(users, [(src, dst, min(factor * p, 1)) for src, dst, p in edges])
+        staged = stage_graph(Staging(), ([array] for array in graph), 1)
+        self._post = Post((seed,), staged, AS_GIVEN, ctr, 1.0, Priors())
+        self.shown, self._reached = [], Events()
 
     def show(self, users):
         self.shown += users
-        fresh = [user for user in users if self._clicks[user]]
-        while len(fresh):
-            self._is_engaged[fresh] = True
-            fresh = self._dst[self._is_engaged[self._src] & ~self._is_engaged[self._dst]]
+        shown = Events(np.array(users, np.int64), np.zeros(len(users)))
+        self._reached = spread(self._post, self._reached, self._post.clicks(shown, 1.0))
 
     @property
     def engaged(self):
-        return np.flatnonzero(self._is_engaged).tolist()
+        return self._reached.users.tolist()
 
     def logs(self):
         return {"shown": log(self.shown), "engaged": log(self.engaged)}

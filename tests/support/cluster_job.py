@@ -14,7 +14,7 @@ from socialads_spark.engines.choice import start_engine
 from socialads_spark.engines.spark import engine as spark_engine
 from socialads_spark.engines.spark.errors import SparkFailure, spark_errors
 from socialads_spark.settings import Settings
-from socialads_spark.sources.staging import InMemoryTable
+from socialads_spark.storage.staging import InMemoryTable
 
 LIMIT = spark_engine.MOST_UNSTAGED_BYTES
 spark_engine.pickle = cloudpickle  # executors cannot import this file's tasks by name

@@ -11,7 +11,7 @@ import pytest
 
 from socialads_spark.cli import main
 from socialads_spark.engines.local.store import read_delta
-from socialads_spark.sources.locations import Location
+from socialads_spark.storage.locations import Location
 
 COMMAND = [sys.executable, "-m", "socialads_spark"]
 

@@ -9,7 +9,7 @@ import pyarrow.orc
 import pyarrow.parquet as pq
 from deltalake import write_deltalake
 
-from socialads_spark.sources.schemas import ENGAGED
+from socialads_spark.sources.columns.schemas import ENGAGED
 from tests.support.opened import opened
 
 EVENTS = pa.table(

@@ -81,6 +81,11 @@ def plan_of(tiny, passes=4000):
 
 def cynetdiff_spread(users, edges, seeds, ctr, trials):
     """The mean and its standard error, by an independent simulator."""
+    sizes = cynetdiff_sizes(users, edges, seeds, ctr, trials)
+    return sizes.mean(), sizes.std() / math.sqrt(trials)
+
+
+def cynetdiff_sizes(users, edges, seeds, ctr, trials):
     from cynetdiff.models import IndependentCascadeModel
 
     src, dst, p = np.array(sorted(edges)).T
@@ -94,4 +99,4 @@ def cynetdiff_spread(users, edges, seeds, ctr, trials):
         model.reset_model()
         model.advance_until_completion()
         sizes[trial] = model.get_num_activated_nodes()
-    return sizes.mean(), sizes.std() / math.sqrt(trials)
+    return sizes

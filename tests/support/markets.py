@@ -3,6 +3,7 @@
 from collections import Counter
 from datetime import UTC, date, datetime, timedelta
 
+import numpy as np
 import pyarrow as pa
 
 from socialads_spark import allocate
@@ -68,3 +69,36 @@ def play(users, *rows, days, **settings):
             [log, planned.select(["ad_id", "user_id"]).append_column("time", times)]
         )
     return seeds
+
+
+class Server:
+    """Plans a market of loners into a destination, and logs what a test says was served."""
+
+    def __init__(self, users, out, *rows, **settings):
+        self._market, self._settings = (users, *rows), {"out": out, **settings}
+        self.shown = self.engaged = events("none", [0], noon(0))[:0]
+
+    def plan(self, on, **settings):
+        logs = {"shown": self.shown, "engaged": self.engaged, "run_id": str(on)}
+        return wave(*self._market, on=on, **self._settings | logs | settings)
+
+    def serve(self, result, on, share=1.0, hours=24):
+        """Serve a share of each ad's pairs evenly over a wave. All who are served engage."""
+        tables, rng = [self.shown[:0]], np.random.default_rng(int(24 * on))
+        for ad_id, users in (
+            result.allocations.group_by("ad_id").aggregate([("user_id", "list")]).to_pandas().values
+        ):
+            own = share[ad_id] if isinstance(share, dict) else share
+            users = rng.permutation(users)[: round(own * len(users))].tolist()
+            times = [
+                noon(on - 0.5) + timedelta(hours=hours) * (k + 0.5) / len(users)
+                for k in range(len(users))
+            ]
+            tables.append(
+                events(ad_id, users, noon(0)).set_column(
+                    2, "time", pa.array(times, self.shown["time"].type)
+                )
+            )
+        served = pa.concat_tables(tables)
+        self.shown = self.engaged = pa.concat_tables([self.shown, served])
+        return served

@@ -6,7 +6,7 @@ from socialads_spark.engines.choice import start_engine
 from socialads_spark.engines.inputs import open_input
 from socialads_spark.progress import Progress
 from socialads_spark.settings import Settings
-from socialads_spark.sources.checks import Faults
+from socialads_spark.sources.columns.checks import Faults
 from socialads_spark.sources.parts import collect
 
 

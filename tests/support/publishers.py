@@ -9,7 +9,7 @@ from itertools import count
 
 from socialads_spark.engines.local.store import LocalStore
 from socialads_spark.lake.publish import publish
-from socialads_spark.sources.locations import Location
+from socialads_spark.storage.locations import Location
 from tests.support.runs import make_run
 
 PATIENCE = 120  # seconds after which a process counts as hung

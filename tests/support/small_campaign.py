@@ -11,7 +11,7 @@ from socialads_spark.engines.local.store import LocalStore
 from socialads_spark.engines.spark.dialect import collect_arrow
 from socialads_spark.lake.publish import read_run
 from socialads_spark.lake.results import RunTables
-from socialads_spark.sources.locations import Location
+from socialads_spark.storage.locations import Location
 
 USERS = 120
 ADS = pa.table({"ad_id": ["007", "08"], "budget": [30.0, 50.0], "cpe": [1.0, 2.0]})

@@ -6,10 +6,10 @@ from typing import Any
 from socialads_spark.engines.base import Engine, Outcome, Task
 from socialads_spark.engines.local.reader import LocalReader, open_object
 from socialads_spark.engines.local.store import LocalStore
-from socialads_spark.sources.locations import Location
 from socialads_spark.sources.opening import open_paths, paths_in
 from socialads_spark.sources.parts import Source
 from socialads_spark.sources.reading import Reading
+from socialads_spark.storage.locations import Location
 
 
 class LocalEngine(Engine):

@@ -7,15 +7,15 @@ from typing import TYPE_CHECKING, Any
 import pyarrow as pa
 
 from socialads_spark.engines.local.store import delta_schema, open_delta, query_delta, quoted
-from socialads_spark.sources.files import open_files
-from socialads_spark.sources.finding import DELTA, LoggedTable
+from socialads_spark.sources.columns.nested import column_paths, picked, roots_of
+from socialads_spark.sources.files.data_files import open_files
+from socialads_spark.sources.files.finding import DELTA, LoggedTable
+from socialads_spark.sources.files.listing import ArrowListing
 from socialads_spark.sources.in_memory import library_of
-from socialads_spark.sources.locations import Location
-from socialads_spark.sources.nested import column_paths, picked, roots_of
 from socialads_spark.sources.opening import open_table, partition_columns
 from socialads_spark.sources.parts import Source, kept_rows, source_of
 from socialads_spark.sources.reading import Reading
-from socialads_spark.sources.storage import ArrowListing
+from socialads_spark.storage.locations import Location
 
 if TYPE_CHECKING:
     from deltalake import DeltaTable

@@ -14,7 +14,7 @@ from pyarrow import fs
 from socialads_spark.errors import InputError
 from socialads_spark.lake import local_folder
 from socialads_spark.lake.publish import RUN_KEY, TABLES, WriteConflict
-from socialads_spark.sources.locations import UNSAFE_RENAME, Location
+from socialads_spark.storage.locations import UNSAFE_RENAME, Location
 
 if TYPE_CHECKING:
     from deltalake import DeltaTable
@@ -89,8 +89,8 @@ class LocalStore:
             found = self._objects().get_file_info_selector(everything)
             return [file.path for file in found if file.size]  # an empty object marks a folder
 
-    def read(self, table: str, where: str) -> pa.Table:
-        return read_delta(self.location.child(table), where)[0]
+    def read(self, table: str, where: str, columns: list[str] | None = None) -> pa.Table:
+        return read_delta(self.location.child(table), where, columns)[0]
 
     def replace(self, table: str, rows: pa.Table, where: str) -> None:
         self._write(table, rows, predicate=where, partition_by=RUN_KEY, schema_mode="merge")
@@ -113,10 +113,14 @@ class LocalStore:
         return DeltaStorageHandler(self.location.uri, self.location.delta_options)
 
 
-def read_delta(location: Location, where: str = "true") -> tuple[pa.Table, int]:
+def read_delta(
+    location: Location, where: str = "true", columns: list[str] | None = None
+) -> tuple[pa.Table, int]:
     """A Delta table's rows at its current version, and that version."""
     table = open_delta(location)
-    return query_delta(table, location, delta_schema(table).names, where), table.version()
+    return query_delta(
+        table, location, columns or delta_schema(table).names, where
+    ), table.version()
 
 
 def open_delta(location: Location, version: int | None = None) -> "DeltaTable":

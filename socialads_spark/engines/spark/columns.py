@@ -5,8 +5,8 @@ from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from socialads_spark.sources.checks import is_list, is_text
-from socialads_spark.sources.nested import steps_to
+from socialads_spark.sources.columns.checks import is_list, is_text
+from socialads_spark.sources.columns.nested import steps_to
 
 if TYPE_CHECKING:
     from pyspark.sql import Column, DataFrame

@@ -39,8 +39,8 @@ from socialads_spark.errors import InputError
 from socialads_spark.lake.publish import RUN_KEY
 from socialads_spark.machine import size_text
 from socialads_spark.settings import Settings
+from socialads_spark.sources.columns.nested import column_paths
 from socialads_spark.sources.in_memory import library_of
-from socialads_spark.sources.nested import column_paths
 from socialads_spark.sources.opening import open_paths, paths_in
 from socialads_spark.sources.parts import (
     Part,
@@ -51,8 +51,8 @@ from socialads_spark.sources.parts import (
     kept_rows,
 )
 from socialads_spark.sources.reading import Reading
-from socialads_spark.sources.staging import InMemoryTable, StagedTable
-from socialads_spark.sources.undirected import BOTH_WAYS
+from socialads_spark.sources.rows.undirected import BOTH_WAYS
+from socialads_spark.storage.staging import InMemoryTable, StagedTable
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 from socialads_spark.engines.spark.session import delta_flags
 from socialads_spark.errors import InputError
 from socialads_spark.lake.publish import WriteConflict
-from socialads_spark.sources.locations import redact
+from socialads_spark.storage.locations import redact
 
 # Spark Connect and classic Spark raise different classes, but name the same error conditions.
 _CONFLICT = re.compile(

@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING
 from socialads_spark.engines.spark.columns import field_at
 from socialads_spark.engines.spark.dialect import arrow_schema
 from socialads_spark.engines.spark.listing import relative_name
-from socialads_spark.sources.asides import is_aside
-from socialads_spark.sources.finding import File
-from socialads_spark.sources.nested import column_paths
+from socialads_spark.sources.columns.asides import is_aside
+from socialads_spark.sources.columns.nested import column_paths
+from socialads_spark.sources.files.finding import File
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, DataFrameReader

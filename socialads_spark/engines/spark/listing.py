@@ -12,10 +12,10 @@ from socialads_spark.engines.spark.dialect import is_connect, is_databricks
 from socialads_spark.engines.spark.errors import spark_errors
 from socialads_spark.engines.spark.options import hadoop_options
 from socialads_spark.errors import InputError
-from socialads_spark.sources.commit_marks import MARK
-from socialads_spark.sources.finding import LOG_FOLDERS, SUCCESS
-from socialads_spark.sources.locations import Location
-from socialads_spark.sources.storage import ArrowListing
+from socialads_spark.sources.files.commit_marks import MARK
+from socialads_spark.sources.files.finding import LOG_FOLDERS, SUCCESS
+from socialads_spark.sources.files.listing import ArrowListing
+from socialads_spark.storage.locations import Location
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

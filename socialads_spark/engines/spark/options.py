@@ -4,7 +4,7 @@ import re
 from typing import TYPE_CHECKING
 
 from socialads_spark.engines.spark.dialect import is_connect
-from socialads_spark.sources.locations import Location, is_secret
+from socialads_spark.storage.locations import Location, is_secret
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession

@@ -5,8 +5,8 @@ from urllib.parse import unquote
 
 from socialads_spark.engines.spark.columns import quoted
 from socialads_spark.engines.spark.dialect import arrow_schema
-from socialads_spark.sources.finding import NULL_FOLDER, partition_values
-from socialads_spark.sources.where import Where
+from socialads_spark.sources.files.finding import NULL_FOLDER, partition_values
+from socialads_spark.sources.rows.where import Where
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame

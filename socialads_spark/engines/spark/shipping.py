@@ -21,8 +21,8 @@ from socialads_spark.engines.spark.dialect import create_frame, is_connect
 from socialads_spark.engines.spark.errors import spark_errors
 from socialads_spark.engines.spark.worker import Shipped, emit_rows
 from socialads_spark.errors import InputError
-from socialads_spark.sources.locations import Location
-from socialads_spark.sources.staging import StagedTable, Staging
+from socialads_spark.storage.locations import Location
+from socialads_spark.storage.staging import StagedTable, Staging
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession

@@ -13,15 +13,15 @@ from socialads_spark.engines.spark.listing import SparkListing, is_on_this_machi
 from socialads_spark.engines.spark.options import hadoop_options
 from socialads_spark.engines.spark.store import is_catalog_name, quote_name
 from socialads_spark.errors import InputError
-from socialads_spark.sources import formats
-from socialads_spark.sources.files import columnar_format, open_contents, open_files
-from socialads_spark.sources.finding import DELTA, STREAM, File, LoggedTable, data_files
-from socialads_spark.sources.folder_columns import FolderColumns
-from socialads_spark.sources.locations import Location
-from socialads_spark.sources.nested import column_paths, roots_of
+from socialads_spark.sources.columns.nested import column_paths, roots_of
+from socialads_spark.sources.files import formats
+from socialads_spark.sources.files.data_files import columnar_format, open_contents, open_files
+from socialads_spark.sources.files.finding import DELTA, STREAM, File, LoggedTable, data_files
+from socialads_spark.sources.files.folder_columns import FolderColumns
 from socialads_spark.sources.opening import partition_columns
 from socialads_spark.sources.parts import Source, join_sources
 from socialads_spark.sources.reading import Reading
+from socialads_spark.storage.locations import Location
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, DataFrameReader, SparkSession

@@ -24,7 +24,7 @@ from socialads_spark.engines.spark.shipping import as_frame
 from socialads_spark.errors import InputError
 from socialads_spark.lake import local_folder
 from socialads_spark.lake.publish import RUN_KEY, TABLES
-from socialads_spark.sources.locations import Location
+from socialads_spark.storage.locations import Location
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, DataFrameWriter, SparkSession
@@ -116,9 +116,9 @@ class SparkStore:
         with spark_errors(InputError, f"Cannot list {self}: ", self._place.secrets):
             return self._place.files(table)
 
-    def read(self, table: str, where: str) -> pa.Table:
+    def read(self, table: str, where: str, columns: list[str] | None = None) -> pa.Table:
         with spark_errors(InputError, f"Cannot read `{table}` at {self}: ", self._place.secrets):
-            return collect_arrow(self._place.load(table).where(where))
+            return collect_arrow(self._place.load(table).where(where).select(*columns or ["*"]))
 
     def replace(self, table: str, rows: pa.Table, where: str) -> None:
         with self._writing(table), self._as_frame(rows) as frame:

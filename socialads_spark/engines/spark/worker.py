@@ -16,10 +16,10 @@ import pyarrow as pa
 from socialads_spark.diffusion.cascades import free_marks
 from socialads_spark.engines.staged_graph import load_graph
 from socialads_spark.errors import InputError
-from socialads_spark.sources.copies import keep_copies_in
-from socialads_spark.sources.locations import Location
 from socialads_spark.sources.parts import stage_rows
-from socialads_spark.sources.staging import StagedTable, Staging, open_staged
+from socialads_spark.storage.copies import keep_copies_in
+from socialads_spark.storage.locations import Location
+from socialads_spark.storage.staging import StagedTable, Staging, open_staged
 
 # An outcome travels as a pickle, cut into rows that no limit on a row or a batch can refuse.
 OUTCOME_SCHEMA = "task long, piece long, payload binary"

@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from socialads_spark.compiled import helper, kernel
+from socialads_spark.jit.compiled import helper, kernel
 
 # The likelihood is taken at these deviations. They are closest near 0, where it can be sharpest.
 DEVIATIONS = 2.5 * (np.arange(1, 25) / 24) ** 2

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import helper, kernel
+from socialads_spark.jit.compiled import helper, kernel
 from socialads_spark.learning.fit.factors import add_evidence
 from socialads_spark.learning.lags import NO_BIN, Delay, Period, is_counted, seen_share, weight_of
 from socialads_spark.learning.prepare.shards import Shard

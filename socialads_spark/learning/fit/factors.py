@@ -8,7 +8,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from socialads_spark.compiled import helper, kernel
+from socialads_spark.jit.compiled import helper, kernel
 
 # The columns of a tally, which has a row for each user.
 WINS, EXPOSURE, OWN_ERRORS, OWN_SQUARES = range(4)

@@ -26,7 +26,7 @@ from socialads_spark.learning.fit.rounds import (
 )
 from socialads_spark.learning.prepare.history import History
 from socialads_spark.progress import Progress
-from socialads_spark.sources.staging import InMemoryTable, StagedTable
+from socialads_spark.storage.staging import InMemoryTable, StagedTable
 
 MOST_ROUNDS = 16  # a fit that still moves after these is moving too slowly to matter
 # A fit stops when its factors change by less in a round, weighted by their evidence. A rough one

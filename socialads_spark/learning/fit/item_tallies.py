@@ -6,7 +6,7 @@ the receiver acted too. So its exposure needs only a sum for each user, and no r
 
 import numpy as np
 
-from socialads_spark.compiled import kernel
+from socialads_spark.jit.compiled import kernel
 from socialads_spark.learning.fit.credit import MEAN, SHAPE, Evidence, open_share, span
 from socialads_spark.learning.lags import NO_BIN, Delay, Period, is_counted, seen_share
 from socialads_spark.learning.prepare.shards import Shard

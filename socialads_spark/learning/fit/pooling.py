@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import as_input, kernel
+from socialads_spark.jit.compiled import as_input, kernel
 from socialads_spark.learning.fit.appeal import TINY, Appeal, fit_appeal, item_evidence
 from socialads_spark.learning.fit.factors import (
     EXPOSURE,
@@ -20,7 +20,7 @@ from socialads_spark.learning.fit.rounds import Common, Rows, Tallies
 from socialads_spark.learning.lags import Clock, Period
 from socialads_spark.learning.prepare.history import History
 from socialads_spark.learning.prepare.network import Network
-from socialads_spark.sources.staging import StagedTable
+from socialads_spark.storage.staging import StagedTable
 
 # Each prior is worth a few responses at most, so that any real log outweighs it.
 OPENNESS = Prior(mean=0.02, wins=0.1, variance=0.5)

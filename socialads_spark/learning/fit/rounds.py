@@ -10,7 +10,7 @@ from socialads_spark.learning.fit import credit, item_tallies
 from socialads_spark.learning.fit.credit import MEAN, SHAPE, TRIALS, Evidence, Sums
 from socialads_spark.learning.lags import Delay, Period
 from socialads_spark.learning.prepare.shards import Shard
-from socialads_spark.sources.staging import StagedTable
+from socialads_spark.storage.staging import StagedTable
 
 LEAST_CHANCE = 1e-9
 PASSES = 3  # over a shard in a round. Edges' own factors start afresh, so that no round stores any

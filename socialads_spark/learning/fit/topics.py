@@ -8,7 +8,7 @@ from socialads_spark.lake.model import Summary
 from socialads_spark.learning.fit.fitting import Fitter
 from socialads_spark.learning.fit.pooling import Fit, topic_guess
 from socialads_spark.learning.fit.rounds import LEAST_CHANCE, as_rates, scaled_chances
-from socialads_spark.sources.staging import StagedTable
+from socialads_spark.storage.staging import StagedTable
 
 TOPIC_ROWS = 20_000_000  # users and items x the topics fitted together, for the driver's memory
 

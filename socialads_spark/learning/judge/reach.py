@@ -10,13 +10,13 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import helper, kernel
 from socialads_spark.diffusion.streams import STEP, mix, stream, uniform
+from socialads_spark.jit.compiled import helper, kernel
 from socialads_spark.learning.arrays import as_array, unpack
 from socialads_spark.learning.lags import Delay
 from socialads_spark.learning.prepare.network import Network
 from socialads_spark.learning.prepare.shards import Cascades
-from socialads_spark.sources.staging import StagedTable
+from socialads_spark.storage.staging import StagedTable
 
 TAIL = 0.05  # of the outcomes on each side of a 90% range
 POINTS_PER_FOLD = 3  # on each axis of the chart, so that a summary holds a few hundred at most

@@ -12,7 +12,7 @@ from socialads_spark.learning.arrays import as_array, unpack
 from socialads_spark.learning.fit import credit
 from socialads_spark.learning.fit.rounds import ShardState, Trials, by_action
 from socialads_spark.learning.prepare.shards import Shard
-from socialads_spark.sources.staging import StagedTable
+from socialads_spark.storage.staging import StagedTable
 
 SURE = 1e-6  # no forecast is taken to be nearer than this to 0 or 1
 GRADES = 4096  # of the log of a chance, from 1e-9 to 1: chances within 0.5% count as tied

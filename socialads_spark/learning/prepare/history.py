@@ -9,7 +9,6 @@ from typing import Any
 import numpy as np
 import pyarrow as pa
 
-from socialads_spark.campaign.user_ids import distinct_ids, graph_users
 from socialads_spark.engines.base import Engine
 from socialads_spark.engines.inputs import open_input
 from socialads_spark.errors import InputError
@@ -24,11 +23,12 @@ from socialads_spark.learning.prepare.log import (
 from socialads_spark.learning.prepare.network import IndexEdges, ListUsers, Network, build_network
 from socialads_spark.learning.prepare.shards import GatherShard, PairActions
 from socialads_spark.learning.prepare.signs import Signs, add_signs
+from socialads_spark.network.user_ids import distinct_ids, graph_users
 from socialads_spark.progress import Progress, name_some
-from socialads_spark.sources.checks import Faults, is_text
+from socialads_spark.sources.columns.checks import Faults, is_text
+from socialads_spark.sources.columns.schemas import ACTIONS, EDGES
 from socialads_spark.sources.parts import FindDateOrders, Source, count_rows
-from socialads_spark.sources.schemas import ACTIONS, EDGES
-from socialads_spark.sources.staging import InMemoryTable, StagedTable
+from socialads_spark.storage.staging import InMemoryTable, StagedTable
 
 MOST_USERS, MOST_EDGES, MOST_TOPICS = 2_000_000_000, 4_000_000_000, 256
 TIME_SAMPLE = 20_000

@@ -9,14 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from socialads_spark.campaign.user_ids import UserIndex
-from socialads_spark.compiled import kernel
 from socialads_spark.diffusion.streams import STEP, mix
+from socialads_spark.jit.compiled import kernel
 from socialads_spark.learning.arrays import as_array, pack, starts_of
+from socialads_spark.network.user_ids import UserIndex
 from socialads_spark.progress import Progress, counted, name_some
-from socialads_spark.sources.checks import Checked, Faults, anonymous_warning, as_text
-from socialads_spark.sources.parts import Part, Source, count_rows
-from socialads_spark.sources.spellings import (
+from socialads_spark.sources.columns.checks import Checked, Faults, anonymous_warning, as_text
+from socialads_spark.sources.columns.spellings import (
     flag_rounded,
     id_keys,
     long_integers,
@@ -24,9 +23,10 @@ from socialads_spark.sources.spellings import (
     rounding_fault,
     topic_key,
 )
-from socialads_spark.sources.staging import StagedTable, Staging
-from socialads_spark.sources.strays import Days, count_days, stray_warning, usual_span
-from socialads_spark.sources.times import DAY, DateOrder, read_times
+from socialads_spark.sources.parts import Part, Source, count_rows
+from socialads_spark.sources.times.parsing import DAY, DateOrder, read_times
+from socialads_spark.sources.times.strays import Days, count_days, stray_warning, usual_span
+from socialads_spark.storage.staging import StagedTable, Staging
 
 NO_TOPIC = -1
 _LONG_ITEMS = 10_000  # the lowest of a part's long ids: enough for rounded ones to show

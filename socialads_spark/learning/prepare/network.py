@@ -6,12 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from socialads_spark.campaign.user_ids import UserIndex, distinct_ids
-from socialads_spark.compiled import kernel
 from socialads_spark.diffusion.layout import sort_into_bins
-from socialads_spark.sources.checks import Checked, Faults
+from socialads_spark.jit.compiled import kernel
+from socialads_spark.network.user_ids import UserIndex, distinct_ids
+from socialads_spark.sources.columns.checks import Checked, Faults
 from socialads_spark.sources.parts import Part
-from socialads_spark.sources.staging import StagedTable, Staging
+from socialads_spark.storage.staging import StagedTable, Staging
 
 
 class Network(NamedTuple):

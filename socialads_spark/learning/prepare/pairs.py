@@ -8,7 +8,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.compiled import as_input, kernel
+from socialads_spark.jit.compiled import as_input, kernel
 from socialads_spark.learning.arrays import starts_of
 from socialads_spark.learning.prepare.log import Items
 from socialads_spark.learning.prepare.network import Network

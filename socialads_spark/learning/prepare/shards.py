@@ -17,7 +17,7 @@ from socialads_spark.learning.prepare.log import Items
 from socialads_spark.learning.prepare.network import Network
 from socialads_spark.learning.prepare.pairs import count_crowds, find_pairs, order_actions
 from socialads_spark.learning.prepare.signs import Signs, count_signs
-from socialads_spark.sources.staging import StagedTable, Staging
+from socialads_spark.storage.staging import StagedTable, Staging
 
 
 class Cascades(NamedTuple):

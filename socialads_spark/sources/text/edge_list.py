@@ -6,7 +6,7 @@ from collections.abc import Mapping
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from socialads_spark.sources.schemas import TableSchema, plain_name
+from socialads_spark.sources.columns.schemas import TableSchema, plain_name
 from socialads_spark.sources.text.layout import (
     DELIMITERS,
     SPACES,

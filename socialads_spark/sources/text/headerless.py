@@ -7,8 +7,8 @@ from dataclasses import replace
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from socialads_spark.sources.columns.schemas import EDGES, TableSchema, bound_name, plain_name
 from socialads_spark.sources.reading import Reading
-from socialads_spark.sources.schemas import EDGES, TableSchema, bound_name, plain_name
 from socialads_spark.sources.text import declarations, edge_list, shapes
 from socialads_spark.sources.text.layout import (
     NUMBER,

@@ -7,7 +7,7 @@ from decimal import Decimal
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from socialads_spark.sources.nulls import AMONG_INTEGERS, nulled
+from socialads_spark.sources.columns.nulls import AMONG_INTEGERS, nulled
 from socialads_spark.sources.text.rows import holds
 from socialads_spark.sources.text.workbook import DATE_CELL
 

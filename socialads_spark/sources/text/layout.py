@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 from itertools import takewhile
 from typing import NoReturn
 
-from socialads_spark.sources.schemas import (
+from socialads_spark.sources.columns.schemas import (
     EDGES,
     TableSchema,
     bound_name,

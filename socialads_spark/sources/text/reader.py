@@ -6,11 +6,11 @@ from collections.abc import Mapping
 import pyarrow as pa
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources import formats
-from socialads_spark.sources.checks import filtered
+from socialads_spark.sources.columns.checks import filtered
+from socialads_spark.sources.columns.schemas import EDGES
+from socialads_spark.sources.files import formats
 from socialads_spark.sources.parts import with_constants
 from socialads_spark.sources.reading import Reading
-from socialads_spark.sources.schemas import EDGES
 from socialads_spark.sources.text import declarations, edge_list
 from socialads_spark.sources.text.decode import check_encoding, decode
 from socialads_spark.sources.text.headerless import follow_header, read_by_place

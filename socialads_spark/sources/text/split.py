@@ -15,7 +15,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 
-from socialads_spark.sources.nulls import NO_TEXT, nulled
+from socialads_spark.sources.columns.nulls import NO_TEXT, nulled
 from socialads_spark.sources.text.layout import SPACES, Layout
 from socialads_spark.sources.text.messages import Messages
 

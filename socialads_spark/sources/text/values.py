@@ -5,17 +5,17 @@ from collections.abc import Iterable, Iterator
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from socialads_spark.sources.asides import aside, is_aside
-from socialads_spark.sources.nulls import AMONG_NUMBERS, nulled
+from socialads_spark.sources.columns.asides import aside, is_aside
+from socialads_spark.sources.columns.nulls import AMONG_NUMBERS, nulled
+from socialads_spark.sources.columns.schemas import Column
 from socialads_spark.sources.reading import Reading
-from socialads_spark.sources.schemas import Column
+from socialads_spark.sources.rows.totals import find_totals
 from socialads_spark.sources.text import numbers
 from socialads_spark.sources.text.ids import Fault, id_faults, read_ids
 from socialads_spark.sources.text.layout import SPACES, Layout
 from socialads_spark.sources.text.messages import Messages, examples, shown
 from socialads_spark.sources.text.rows import holds
 from socialads_spark.sources.text.workbook import restore_times
-from socialads_spark.sources.totals import find_totals
 
 _GROUPED_ID = r"^-?[0-9]{1,3}([.,\pZ][0-9]{3})+$"
 _EXAMPLES = {

@@ -10,7 +10,7 @@ from contextlib import suppress
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from socialads_spark.sources.schemas import TableSchema, plain_name
+from socialads_spark.sources.columns.schemas import TableSchema, plain_name
 from socialads_spark.sources.text.layout import find_header, first_lines
 from socialads_spark.sources.text.messages import Messages
 from socialads_spark.sources.text.unpack import ZIP_MAGIC

@@ -11,7 +11,7 @@ from socialads_spark.engines.local import store as module
 from socialads_spark.engines.local.store import read_delta
 from socialads_spark.errors import InputError
 from socialads_spark.lake.publish import check_destination, publish, read_run
-from socialads_spark.sources.locations import Location
+from socialads_spark.storage.locations import Location
 from tests.support.preload import preloading
 from tests.support.publishers import local_store
 from tests.support.runs import make_run

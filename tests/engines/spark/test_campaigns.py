@@ -7,10 +7,10 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from socialads_spark import allocate, read_run
-from socialads_spark.campaign import slices
-from socialads_spark.demo import TOPICS
-from socialads_spark.demo_market import FIRST_DAY, LIMITS, DemoMarket
+from socialads_spark import allocate, read_run, simulate
+from socialads_spark.demo.market import FIRST_DAY, LIMITS, market_tables
+from socialads_spark.network import slices
+from socialads_spark.play.plays import Play
 from tests.support.campaigns import World, campaign
 from tests.support.doc_examples import ROOT
 from tests.support.graphs import social_edges
@@ -51,19 +51,38 @@ def test_spark_adds_a_markets_wave_to_a_destination_of_an_older_format(spark, ve
     assert read_run(destination, engine="local").run["forecast_billing"] == 4
 
 
+def demo_market():
+    edges, ads = (
+        campaign(social_edges(0, USERS, 9000, strength=0.5), [1.0])[0],
+        market_tables(USERS),
+    )
+    return {"edges": edges, **ads, "ads": ads["ads"].drop_columns("topic"), **LIMITS}
+
+
 def test_three_days_of_a_market_are_those_of_the_local_engine(spark, tmp_path):
-    true_edges = campaign(social_edges(0, USERS, 9000, strength=0.5), [1.0])[0]
-    market = DemoMarket(dict.fromkeys(TOPICS.values(), true_edges), USERS)
-    for number in range(4):
-        today = FIRST_DAY + timedelta(number)
-        tables = {
-            n: saved(t, tmp_path / f"{today}/{n}.parquet") for n, t in market.tables().items()
+    market, days = demo_market(), []
+
+    def on_both(day):
+        logs = {
+            n: saved(day[n], tmp_path / f"{len(days)}/{n}.parquet") for n in ("shown", "engaged")
         }
-        settings = {"now": today, **tables, **LIMITS}
-        local = allocate(true_edges, **settings, engine="local")
-        if number:  # the last of these has an ad that ended
-            on_spark = allocate(true_edges, **settings, engine="spark", cores=2, staging=tmp_path)
+        settings = {"now": day["now"], **market, **logs}
+        days.append(local := allocate(**settings, engine="local"))
+        if len(days) > 1:  # the last of these has an ad that ended
+            on_spark = allocate(**settings, engine="spark", cores=2, staging=tmp_path)
             assert rows(on_spark.allocations) == rows(local.allocations) != []
             forecasts = on_spark.ad_results.select("ad_id", "spent", "forecast_billing", "status")
             assert rows(forecasts) == rows(local.ad_results.select(forecasts.columns))
-        market.serve(today, local.allocations)
+        return local.allocations
+
+    dates = {"now": FIRST_DAY, "until": FIRST_DAY + timedelta(4)}
+    simulate(**market, **dates, plays=1, against={"both": on_both}, engine="local")
+    assert len(days) == 4
+
+
+def test_plays_on_the_executors_give_the_figures_of_the_local_engine(spark, monkeypatch):
+    settings = demo_market() | {"now": FIRST_DAY, "until": FIRST_DAY + timedelta(3), "plays": 2}
+    settings |= {"against": "followers", "world": {"serve_rate": 0.8, "log_lag": "2h"}}
+    local = simulate(**settings, engine="local")
+    monkeypatch.setattr(Play, "after", None)  # no wave may be played on the driver
+    assert simulate(**settings, engine="spark", cores=2) == local

@@ -6,7 +6,7 @@ import pytest
 from socialads_spark import InputError, learn
 from socialads_spark.engines.spark import listing, sources
 from socialads_spark.engines.spark.dialect import create_frame
-from socialads_spark.sources.schemas import EDGES as EDGES_SCHEMA
+from socialads_spark.sources.columns.schemas import EDGES as EDGES_SCHEMA
 from tests.support.events import EVENTS, KEPT, break_first_day, saved_events, users_kept
 from tests.support.exports import ACTIONS, GRAPH, ODD_LOGS, chances, with_row
 from tests.support.opened import opened

@@ -17,7 +17,8 @@ import pyarrow as pa
 from deltalake import write_deltalake
 from pyspark.sql import SparkSession
 from socialads_spark import allocate
-from socialads_spark.engines.spark.session import open_session, spark_is_present
+from socialads_spark.engines.spark.session import open_session
+from socialads_spark.engines.spark.session import spark_is_present
 from socialads_spark.engines.spark.store import SparkStore
 from socialads_spark.errors import InputError
 from socialads_spark.lake.publish import check_destination

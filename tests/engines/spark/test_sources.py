@@ -9,8 +9,8 @@ import pytest
 
 from socialads_spark.engines.spark import listing, sources
 from socialads_spark.errors import InputError
-from socialads_spark.sources.schemas import ADS, ENGAGED
-from socialads_spark.sources.schemas import EDGES as SCHEMA
+from socialads_spark.sources.columns.schemas import ADS, ENGAGED
+from socialads_spark.sources.columns.schemas import EDGES as SCHEMA
 from tests.support.doc_examples import ROOT
 from tests.support.layouts import EMPTY_RESULTS, LAYOUTS, REFUSED, STALE, write
 from tests.support.opened import opened

@@ -16,9 +16,9 @@ from socialads_spark.engines.choice import start_engine
 from socialads_spark.engines.spark.options import hadoop_options
 from socialads_spark.engines.spark.shipping import close_staging, open_staging
 from socialads_spark.settings import Settings
-from socialads_spark.sources import copies
-from socialads_spark.sources.locations import Location
-from socialads_spark.sources.staging import StagedFile, Staging
+from socialads_spark.storage import copies
+from socialads_spark.storage.locations import Location
+from socialads_spark.storage.staging import StagedFile, Staging
 
 TABLE = pa.table({"id": range(1000)})
 STAGE_AND_WAIT = """

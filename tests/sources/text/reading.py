@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.asides import is_aside
+from socialads_spark.sources.columns.asides import is_aside
 from socialads_spark.sources.reading import Reading
 from socialads_spark.sources.text import TextParts
 

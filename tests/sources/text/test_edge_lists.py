@@ -8,7 +8,7 @@ from pathlib import Path
 import pyarrow as pa
 import pytest
 
-from socialads_spark.sources.schemas import EDGES
+from socialads_spark.sources.columns.schemas import EDGES
 from socialads_spark.sources.text import split
 from tests.sources.text.reading import read, refusal, rows, xlsx
 

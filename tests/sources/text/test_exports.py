@@ -6,7 +6,7 @@ import re
 import pyarrow as pa
 import pytest
 
-from socialads_spark.sources.schemas import ADS, CLICKS, EDGES, USERS
+from socialads_spark.sources.columns.schemas import ADS, CLICKS, EDGES, USERS
 from socialads_spark.sources.text import unpack
 from tests.sources.text.reading import read, refusal, rows, xlsx
 

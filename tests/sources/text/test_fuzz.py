@@ -9,7 +9,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.schemas import ADS, CLICKS, EDGES, USERS
+from socialads_spark.sources.columns.schemas import ADS, CLICKS, EDGES, USERS
 from tests.sources.text.reading import read, rows, xlsx
 
 quick = settings(max_examples=150, derandomize=True, deadline=None, database=None)

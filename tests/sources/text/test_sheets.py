@@ -4,7 +4,7 @@ import math
 import pyarrow as pa
 import pytest
 
-from socialads_spark.sources.schemas import ADS, CLICKS, USERS
+from socialads_spark.sources.columns.schemas import ADS, CLICKS, USERS
 from tests.sources.text.reading import read, refusal, rows, xlsx
 
 CLEAN = "ad_id,budget,cpe,ctr\n007,1200,0.5,0.02\nCafé,80.5,2,\n"

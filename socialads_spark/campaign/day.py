@@ -1,0 +1,136 @@
+"""All that the planning of one wave may know: the clock, the logs so far and the limits."""
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from socialads_spark.campaign.ads import Ad
+from socialads_spark.campaign.campaign import Campaign
+from socialads_spark.campaign.clock import Clock
+from socialads_spark.campaign.earlier import EarlierWave
+from socialads_spark.campaign.flight import Flight
+from socialads_spark.diffusion.priors import Priors
+from socialads_spark.policy import Policy
+from socialads_spark.selection.attention import Limits
+from socialads_spark.sources.times.parsing import DAY
+
+
+@dataclass(frozen=True)
+class Day:
+    """A campaign as it stands when a wave begins, whatever the wave's length."""
+
+    campaign: Campaign
+    policy: Policy
+    clock: Clock | None  # None outside a market
+    flight: Flight
+    ads: list[Ad]  # each with a finite budget
+    limits: Limits
+    priors: Priors
+    earlier: Sequence[EarlierWave] = ()  # of a market, the oldest first
+    given: Sequence[np.ndarray] = ()  # each ad's users in an allocation to score
+
+    @property
+    def is_idle(self) -> list[bool]:
+        """For each ad, whether nothing of it is to be planned or measured."""
+        return [
+            not (ad.budget or self.given or len(engaged)) or ad.terms.has_ended(self.clock)
+            for ad, engaged in zip(self.ads, self.flight.engaged, strict=True)
+        ]
+
+    def ctr(self, ad: int, users: np.ndarray) -> np.ndarray:
+        """Return the chance that each user would visit and engage as a seed, by the rates given."""
+        return self.campaign.clicks[ad].of(users) * self.serving_chance(ad, users)
+
+    def may_seed(self, ad: int, users: np.ndarray) -> np.ndarray:
+        """Say whether each user is in an ad's audience, and not yet done with it."""
+        is_new, audience = ~self.flight.is_done(ad, users), self.campaign.audiences[ad]
+        return is_new & audience.has(users) if audience else is_new
+
+    def serving_chance(self, ad: int, users: np.ndarray) -> np.ndarray:
+        """Return each user's visit rate, or 0 for one who may not be a seed."""
+        may_seed, rates = self.may_seed(ad, users), self.campaign.visit_rates
+        return may_seed if rates is None else may_seed * rates[users]
+
+    @property
+    def running(self) -> list[int]:
+        """The ads that have not ended."""
+        return [number for number, ad in enumerate(self.ads) if not ad.terms.has_ended(self.clock)]
+
+    def allowances(self, ad: int, bounds: np.ndarray) -> np.ndarray:
+        """Return the money that an ad's daily budget allows between these waves, from 0 on."""
+        assert self.clock
+        spent = _spent_today(self.flight, ad, self.ads[ad], self.clock)
+        return self.ads[ad].terms.allowances(self.clock, self.waves(ad), bounds, spent)
+
+    def even_allowance(self, ad: int) -> float:
+        """Return the share of an ad's money left that this wave may spend to keep its day even."""
+        own, clock = self.ads[ad], self.clock
+        assert clock
+        spent = _spent_today(self.flight, ad, own, clock)
+        left, days = (
+            own.budget - own.cpe * self.flight.billed[ad],
+            (own.terms.end - clock.midnight) / DAY,
+        )
+        if left <= 0 or not 0 < days < math.inf:
+            return 0.0
+        terms = replace(own.terms, daily_budget=(left + (spent or 0)) / math.ceil(days))
+        return min(terms.allowances(clock, self.waves(ad), np.arange(2), spent)[0] / left, 1)
+
+    def waves(self, ad: int) -> range:
+        """Return the waves that are left to an ad of a market, where this one is 0."""
+        assert self.clock
+        left = self.ads[ad].budget - self.ads[ad].cpe * self.flight.billed[ad]
+        return self.ads[ad].terms.waves(self.clock, left)
+
+
+def day_of(campaign: Campaign, policy: Policy, clock: Clock | None, flight: Flight) -> Day:
+    ads = campaign.ads
+    if clock:
+        ads = [with_budget(ad, flight, number, clock) for number, ad in enumerate(ads)]
+    learnt = campaign.learnt_priors if policy.objective == "risk" else {}
+    return Day(
+        campaign,
+        policy,
+        clock,
+        flight,
+        ads,
+        _limits(campaign, policy, flight),
+        Priors(**{**learnt, **policy.given_priors}),
+    )
+
+
+def with_budget(ad: Ad, flight: Flight, number: int, clock: Clock) -> Ad:
+    """Give an ad that has only a daily budget what it has spent and may yet spend as its budget."""
+    if ad.budget < np.inf:
+        return ad
+    waves, spent = ad.terms.waves(clock, np.inf), _spent_today(flight, number, ad, clock)
+    (to_come,) = ad.terms.allowances(clock, waves, np.array([0, waves.stop]), spent)
+    return replace(ad, budget=float(ad.cpe * flight.billed[number] + to_come))
+
+
+def _spent_today(flight: Flight, number: int, ad: Ad, clock: Clock) -> float | None:
+    """Return what an ad has spent since midnight, or None where the logs cannot tell."""
+    times = flight.engaged_times.seconds[number]
+    if not flight.engaged_times.is_given or (len(times) and np.isnan(times).all()):
+        return None
+    return ad.cpe * int(np.count_nonzero(times >= clock.midnight))
+
+
+def _limits(campaign: Campaign, policy: Policy, flight: Flight) -> Limits:
+    def or_none(limit: float | None) -> float:
+        return np.inf if limit is None else float(limit)
+
+    attention = np.full(campaign.users, policy.attention, np.int32)
+    if campaign.attention is not None:
+        np.copyto(attention, campaign.attention, where=campaign.attention >= 0)
+    return Limits(
+        attention,
+        max_seeds=or_none(policy.max_seeds),
+        user_penalty=or_none(policy.user_penalty),
+        total_penalty=or_none(policy.total_penalty),
+        earlier_load=flight.load,
+        earlier_seeds=flight.pairs_shown,
+        wave_seeds=or_none(policy.max_seeds_per_wave),
+    )

@@ -1,0 +1,100 @@
+"""What a market's earlier waves planned, and what the logs held when each began."""
+
+import json
+import math
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, NamedTuple
+
+import numpy as np
+import pyarrow as pa
+
+from socialads_spark.campaign.ads import ad_ids
+from socialads_spark.campaign.campaign import Campaign
+from socialads_spark.campaign.clock import Clock
+from socialads_spark.campaign.user_tables import split_by_ad
+from socialads_spark.lake.publish import Store, ad_results_of, seeds_of, waves_before
+from socialads_spark.sources.columns.spellings import find_ids
+from socialads_spark.sources.times.parsing import DAY
+
+MOST_WAVES = 14  # older ones would weigh under a hundredth of the latest
+# What a run notes of each ad for the later ones, in `ad_results.delivery`. NaN is unknown.
+NOTES = np.dtype(
+    [
+        ("shown", "f8"),  # the rows that the logs held
+        ("engaged", "f8"),
+        ("secured", "f8"),  # the engagements that its waves had won, in the logs or on their way
+        ("visits", "f8"),  # of the new seeds, as expected
+        ("clicks", "f8"),  # of those, if all were served and the rates were as given
+        ("reach", "f8"),  # what friends would add to each click, at an appeal of 1
+    ]
+)
+
+
+class EarlierWave(NamedTuple):
+    now: float
+    length: float  # seconds
+    notes: np.ndarray  # NOTES, [ads]
+    serve_rate: float  # as it was believed of the median ad; NaN if unknown
+    # Gives each ad's seeds. Stored ones are read only where late logs make them matter.
+    seeds: Callable[[], Sequence[np.ndarray]]
+
+    def held(self) -> "EarlierWave":
+        """Return the wave with its seeds in memory, so that it can travel to a worker."""
+        return self._replace(seeds=partial(list, self.seeds()))
+
+
+def needed(nows: Sequence[float], campaign: Campaign, clock: Clock) -> slice:
+    """Return which of the earlier waves, in their order, the ads that have not ended learn from.
+
+    The latest always counts, as it knows how much the ad server serves.
+    """
+    starts = [ad.terms.start for ad in campaign.ads if not ad.terms.has_ended(clock)]
+    count = sum(now >= min(starts, default=math.inf) for now in nows)
+    return slice(-min(max(count, 1), MOST_WAVES), None)
+
+
+def median_rate(serve_factors: Sequence[float | None]) -> float:
+    known = [factor for factor in serve_factors if factor is not None]
+    return float(np.median(known)) if known else math.nan
+
+
+def read_earlier(store: Store, campaign: Campaign, clock: Clock) -> list[EarlierWave]:
+    """Read the waves before this one that are stored whole, the oldest first."""
+    runs = waves_before(store, clock.moment)
+    runs = runs[needed([run["now"].timestamp() for run in runs], campaign, clock)]
+    return [
+        _wave(store, campaign, run, rows)
+        for run, rows in zip(runs, ad_results_of(store, runs), strict=True)
+        if rows
+    ]
+
+
+def _wave(store: Store, campaign: Campaign, run: dict[str, Any], rows: pa.Table) -> EarlierWave:
+    notes, places = (
+        np.full(len(campaign.ads), np.nan, NOTES),
+        find_ids(rows["ad_id"], ad_ids(campaign.ads)),
+    )
+    seeds = partial(_seeds, store, campaign, run)
+    if run["format_version"] > 3:
+        rate = median_rate(rows["serve_factor"].to_pylist())
+        for place, text in zip(places.tolist(), rows["delivery"].to_pylist(), strict=True):
+            if place >= 0 and text:
+                noted = json.loads(text)["notes"]
+                notes[place] = tuple(noted.get(name, np.nan) for name in NOTES.names or ())
+    else:  # it noted nothing, but its seeds and its spend tell the most of it
+        rate, is_known = math.nan, places >= 0
+        notes["visits"] = [campaign.visits(users).sum() for users in seeds()]
+        if "engaged" in json.loads(run["inputs"]):
+            counts = np.round(rows["spent"].to_numpy() / rows["cpe"].to_numpy())
+            notes["engaged"][places[is_known]] = counts[is_known]
+    length = json.loads(run["settings"]).get("wave_length") or DAY
+    return EarlierWave(run["now"].timestamp(), length, notes, rate, seeds)
+
+
+def _seeds(store: Store, campaign: Campaign, run: dict[str, Any]) -> list[np.ndarray]:
+    rows = seeds_of(store, run)
+    ads, users = find_ids(rows["ad_id"], ad_ids(campaign.ads)), campaign.index.find(rows["user_id"])
+    ads, users = (column[(ads >= 0) & (users >= 0)] for column in (ads, users))
+    order = np.argsort(ads, kind="stable")
+    return [users[own] for own in split_by_ad(ads, order, len(campaign.ads))]

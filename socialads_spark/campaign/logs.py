@@ -1,0 +1,64 @@
+"""From the ad server's two logs to the flight so far."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from socialads_spark.campaign.campaign import Campaign
+from socialads_spark.campaign.clock import Clock
+from socialads_spark.campaign.flight import Flight, read_flight
+from socialads_spark.campaign.sifting import sift
+from socialads_spark.engines.base import Engine
+from socialads_spark.policy import Policy
+from socialads_spark.sources.columns.checks import Faults
+from socialads_spark.sources.parts import Source, collect
+
+LOGS = ("shown", "engaged")
+
+
+@dataclass(frozen=True)
+class Logs:
+    """Those of the logs that were given, and what is known of the rows that were sifted out."""
+
+    sources: Mapping[str, Source]
+    ended: np.ndarray | int = 0  # [ads]; the engagements of ads that have ended
+    shown_in_this_wave: int = 0
+
+    def sifted(
+        self,
+        engine: Engine,
+        campaign: Campaign,
+        policy: Policy,
+        clock: Clock | None,
+        faults: Faults,
+    ) -> "Logs":
+        """Return the logs without the rows that no wave from this one on has any need of."""
+        if not (clock and campaign.ads):
+            return self
+        sources, ended, early = {}, self.ended, 0
+        for name, source in self.sources.items():
+            with faults.gathering():
+                sources[name], counts, rows = sift(
+                    engine, name, source, campaign, policy, clock, faults
+                )
+                ended, early = ended + counts, early + rows * (name == "shown")
+        return Logs(sources, ended, early)
+
+    def flight(
+        self,
+        campaign: Campaign,
+        clock: Clock | None,
+        run_id: str | None,
+        faults: Faults,
+        warnings: list[str],
+    ) -> Flight:
+        """Read sifted logs, but for the pairs that are marked as those of this very run."""
+        rows = {}
+        for name, source in self.sources.items():
+            with faults.gathering():
+                rows[name] = collect(name, source, faults)
+        shown, engaged = map(rows.get, LOGS)
+        flight = read_flight(shown, engaged, campaign.ads, campaign.index, run_id, warnings, clock)
+        billed = flight.billed + self.ended
+        return replace(flight, billed=billed, shown_in_this_wave=self.shown_in_this_wave)

@@ -1,0 +1,1 @@
+"""What is built once from the edges: their users, and the graphs that ads spread on."""

@@ -1,0 +1,34 @@
+"""What has been worked out on a network's graphs, and is kept for its later days."""
+
+import threading
+from collections import OrderedDict
+from collections.abc import Hashable
+
+import numpy as np
+
+MOST_ARRAYS, MOST_BYTES = 128, 192 << 20  # a market's days ask for about a hundred sweeps
+
+
+class Memo:
+    """The arrays that were last used, up to a fixed size. It travels to a worker empty."""
+
+    def __init__(self, most_bytes: int = MOST_BYTES) -> None:
+        self._most_bytes, self._lock = most_bytes, threading.Lock()
+        self._arrays = OrderedDict[Hashable, np.ndarray]()
+
+    def __reduce__(self) -> tuple[type, tuple[int]]:
+        return Memo, (self._most_bytes,)
+
+    def get(self, key: Hashable) -> np.ndarray | None:
+        with self._lock:
+            if key in self._arrays:
+                self._arrays.move_to_end(key)
+            return self._arrays.get(key)
+
+    def put(self, key: Hashable, array: np.ndarray) -> None:
+        with self._lock:
+            self._arrays[key] = array
+            while len(self._arrays) > MOST_ARRAYS or (
+                sum(own.nbytes for own in self._arrays.values()) > self._most_bytes
+            ):
+                self._arrays.popitem(last=False)

@@ -1,0 +1,110 @@
+"""A user's own pacer: the tables that its function is given, and the pairs that it returns."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyarrow as pa
+
+from socialads_spark.campaign.campaign import Campaign
+from socialads_spark.campaign.day import Day
+from socialads_spark.campaign.user_tables import read_allocation
+from socialads_spark.engines.base import Engine
+from socialads_spark.errors import InputError
+from socialads_spark.play.pacers import Planned
+from socialads_spark.play.server import TIME
+from socialads_spark.session import Session
+from socialads_spark.sources.columns.checks import Faults
+from socialads_spark.sources.columns.schemas import ALLOCATION
+from socialads_spark.sources.parts import collect
+from socialads_spark.sources.reading import Reading
+
+
+@dataclass(frozen=True)
+class OwnPacer:
+    function: Callable[[dict[str, Any]], Any]
+    followers: np.ndarray  # [users]
+    is_portable = False  # the function may keep a state, or use the Spark session
+
+    def plan(self, session: Session, day: Day, logs: dict[str, pa.Table]) -> Planned:
+        assert day.clock
+        tables = {
+            "now": day.clock.moment,
+            "ads": _ads(day),
+            "users": _users(day, self.followers),
+            "audiences": _audiences(day.campaign),
+            **logs,
+        }
+        try:
+            pairs = self.function(tables)
+        except Exception as error:
+            raise InputError(f"it raised {type(error).__name__}: {error}") from error
+        return Planned(_read_pairs(session.engine, day.campaign, pairs), self)
+
+
+def _ads(day: Day) -> pa.Table:
+    """Return the ads as `allocate` would take them, with what each has spent and has left."""
+
+    def finite(values: Sequence[float], scale: float = 1) -> pa.Array:
+        return pa.array([scale * value if math.isfinite(value) else None for value in values], "f8")
+
+    ads, terms = day.campaign.ads, [ad.terms for ad in day.ads]
+    spans = list(map(day.waves, range(len(ads))))
+    starts, ends = ([getattr(own, name) for own in terms] for name in ("start", "end"))
+    columns = {
+        "ad_id": [ad.id for ad in ads],
+        "budget": finite([ad.budget for ad in ads]),
+        "cpe": [ad.cpe for ad in ads],
+        "ctr": [ad.ctr for ad in ads],
+        "start": finite(starts, 1e6).cast(pa.int64(), safe=False).cast(TIME),
+        "end": finite(ends, 1e6).cast(pa.int64(), safe=False).cast(TIME),
+        "daily_budget": finite([own.daily_budget for own in terms]),
+        "pacing": ["asap" if own.is_asap else "even" for own in terms],
+        "priority": [own.priority for own in terms],
+        "audience": pa.array([ad.audience for ad in ads], pa.string()),
+        "spent": day.flight.billed * [ad.cpe for ad in ads],
+        "waves_left": [len(span) if 0 in span else 0 for span in spans],
+    }
+    return pa.table(columns | ({"topics": [ad.topics for ad in ads]} if ads[0].topics else {}))
+
+
+def _users(day: Day, followers: np.ndarray) -> pa.Table:
+    columns = {
+        "user_id": day.campaign.index.ids,
+        "attention": day.limits.attention.copy(),  # a table would share the planner's memory
+        "visit_rate": day.campaign.visits(np.arange(day.campaign.users)),
+        "room": day.limits.room.clip(0),
+        "followers": followers.astype(np.int64),
+    }
+    return pa.table(columns)
+
+
+def _audiences(campaign: Campaign) -> pa.Table | None:
+    named = {
+        ad.audience: own for ad, own in zip(campaign.ads, campaign.audiences, strict=True) if own
+    }
+    tables = []
+    for name, audience in named.items():
+        ids = campaign.index.ids.filter(audience.has(np.arange(campaign.users)))
+        tables.append(pa.table({"audience": pa.repeat(name, len(ids)), "user_id": ids}))
+    return pa.concat_tables(tables) if tables else None
+
+
+def _read_pairs(engine: Engine, campaign: Campaign, pairs: Any) -> list[np.ndarray]:
+    """Read a table with `ad_id` and `user_id`, or a list of such tuples."""
+    if pairs is None:
+        raise InputError("it returned None. Return its pairs, or [] for a day with none.")
+    if isinstance(pairs, list | tuple | set) and all(_is_pair(pair) for pair in pairs):
+        pairs = {name: [pair[k] for pair in pairs] for k, name in enumerate(("ad_id", "user_id"))}
+    faults = Faults()
+    source = engine.open(pairs, Reading(ALLOCATION.without("rank", "run_id")))
+    rows = collect(ALLOCATION.name, source, faults)
+    seeds = read_allocation(rows, campaign.ads, campaign.index, None)
+    faults.raise_any()
+    return seeds
+
+
+def _is_pair(pair: object) -> bool:
+    return isinstance(pair, list | tuple) and len(pair) == 2

@@ -1,0 +1,103 @@
+"""The stand-in ad server, which serves planned pairs, lets posts spread, and keeps the logs."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pyarrow as pa
+
+from socialads_spark.campaign.ads import ad_ids
+from socialads_spark.campaign.campaign import Campaign
+from socialads_spark.campaign.clock import Clock
+from socialads_spark.campaign.day import Day
+from socialads_spark.diffusion.streams import lots
+from socialads_spark.engines.staged_graph import load_graph
+from socialads_spark.planning.delivery.unseen import stand_ins
+from socialads_spark.play.truth import Events, Post, Truth
+
+TIME = pa.timestamp("us", "UTC")
+LONG_AGO = 1e30  # seconds; the age of an engagement that has no time, whose cascade is over
+
+
+@dataclass(frozen=True)
+class AdServer:
+    """What the waves so far have set off. It never changes, so that a task can be retried."""
+
+    opened_at: float
+    shown: Sequence[Events]  # of each ad, since then
+    reached: Sequence[Events]  # all who have engaged or, with no further wave, will
+
+    def engaged(self, ad: int) -> Events:
+        """Return the engagements that were not in the logs at the opening."""
+        return self.reached[ad].where(self.reached[ad].times >= self.opened_at)
+
+    def serve(
+        self, truth: Truth, campaign: Campaign, seeds: Sequence[np.ndarray], wave: int, clock: Clock
+    ) -> "AdServer":
+        """Show each ad to its seeds who visit before it stops, and to nobody twice."""
+        shown, reached = list(self.shown), list(self.reached)
+        for ad, users in enumerate(seeds):
+            if not len(users := users[~np.isin(users, shown[ad].users)].astype(np.int64)):
+                continue
+            post, visitors = (
+                truth.posts[ad],
+                truth.visitors(users, campaign.visits(users), wave, clock),
+            )
+            served = post.served(visitors.where(visitors.times < campaign.ads[ad].terms.end), wave)
+            shown[ad] = shown[ad].joined(served)
+            clicks = post.clicks(served, campaign.clicks[ad].of(served.users))
+            reached[ad] = spread(post, reached[ad], clicks)
+        return replace(self, shown=shown, reached=reached)
+
+    def logs(self, truth: Truth, campaign: Campaign, now: float) -> dict[str, pa.Table]:
+        """Return the rows that have reached `shown` and `engaged` by a time, to the second."""
+        ads, tables = range(len(self.shown)), {}
+        for name, events in (("shown", self.shown), ("engaged", [self.engaged(ad) for ad in ads])):
+            rows = [events[a].where(truth.posts[a].logged_at(name, events[a]) < now) for a in ads]
+            users, times = map(np.concatenate, zip(*rows, strict=True))
+            columns = {
+                "ad_id": ad_ids(campaign.ads).take(
+                    np.repeat(ads, [len(own.users) for own in rows])
+                ),
+                "user_id": campaign.index.ids.take(users),
+                "time": pa.array(np.floor(times).astype(np.int64) * 1_000_000, TIME),
+            }
+            tables[name] = pa.table(columns)
+        return tables
+
+
+def open_server(truth: Truth, day: Day, until: float) -> AdServer:
+    """Take over from a day's logs: their cascades go on, and users find the posts until a time."""
+    assert day.clock
+    now, flight, reached = day.clock.now, day.flight, []
+    visits = day.campaign.visits(np.arange(day.campaign.users))
+    for ad, post in enumerate(truth.posts):
+        if (terms := day.ads[ad].terms).has_ended(day.clock):
+            reached.append(Events())
+            continue
+        ages = np.nan_to_num(flight.ages[ad] + flight.tick / 2, nan=LONG_AGO)
+        known = Events(flight.engaged[ad].astype(np.int64), now - ages)
+        prompted = post.passed_on(known, quiet_until=now)
+        users, chances = stand_ins(day, ad, post.late_clicks, 0)
+        late = Events(users.astype(np.int64), np.full(len(users), now))
+        prompted = prompted.joined(late.where(lots(users, *post.name, "late") < chances))
+        start = max(terms.start, now)
+        if post.organic_rate and (span := min(terms.end, until) - start) > 0:
+            expected = post.organic_rate * span * visits / (visits.sum() or 1)
+            prompted = prompted.joined(post.finders(expected, start, span))
+        reached.append(spread(post, known, prompted))
+    return AdServer(now, [Events()] * len(reached), reached)
+
+
+def spread(post: Post, reached: Events, prompted: Events) -> Events:
+    """Return all whom a post reaches once more users are prompted, each at its earliest time."""
+    if not len(prompted.users):
+        return reached
+    earliest = np.full(load_graph(post.graph).users, np.inf)
+    earliest[reached.users] = reached.times
+    while len((sooner := prompted.where(prompted.times < earliest[prompted.users])).users):
+        np.minimum.at(earliest, sooner.users, sooner.times)
+        users = np.unique(sooner.users)
+        prompted = post.passed_on(Events(users, earliest[users]))
+    users = np.flatnonzero(earliest < np.inf)
+    return Events(users, earliest[users])

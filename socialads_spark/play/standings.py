@@ -1,0 +1,133 @@
+"""What each planner's plays came to, and how sure the differences between them are."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from datetime import datetime
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from socialads_spark.play.contest import Contest
+from socialads_spark.play.plays import Play
+
+CONFIDENCE = 0.9
+RUNAWAY = 2  # times its budget
+MOMENTS = 120  # at most, at which the money so far is kept, which draws a smooth enough line
+
+
+class Standing(NamedTuple):
+    """One planner's plays. All figures but the impressions are money."""
+
+    planner: str
+    varied: Mapping[str, Any]
+    values: np.ndarray  # [plays, ads]; what was delivered, billed or not
+    impressions: np.ndarray  # [plays]
+    billed_by: np.ndarray  # [moments]; the mean over the plays
+    given_away_by: np.ndarray
+
+
+@dataclass(frozen=True)
+class Standings:
+    ad_ids: list[str]
+    budgets: np.ndarray
+    planners: list[Standing]
+    moments: list[datetime]  # from the first wave's start to the last one's end
+    pace: np.ndarray  # [moments]; the billing if each ad spent what it has left evenly
+    waves: int
+    unfinished: int  # the ads that have waves after the last one played
+    world: Mapping[str, Any]  # as it was given
+
+    def summary(self) -> dict[str, Any]:
+        """Return the object that `--json` prints."""
+        return {"budget": math.fsum(self.budgets), "planners": list(map(self._row, self.planners))}
+
+    def _row(self, own: Standing) -> dict[str, Any]:
+        budgets, is_sold = self.budgets, self.budgets > 0
+        billed, first = (np.minimum(each.values, budgets) for each in (own, self.planners[0]))
+        given_away, over_first = own.values - billed, (billed - first).sum(axis=1)
+        by_play = {
+            "billed": billed.sum(axis=1),
+            "given_away": given_away.sum(axis=1),
+            "shortfall": (budgets - billed).sum(axis=1),
+            "impressions": own.impressions,
+            "runaways": (is_sold & (own.values > RUNAWAY * budgets)).sum(axis=1),
+            "capped_miss": np.minimum(np.abs(own.values - budgets), budgets).sum(axis=1),
+            "billed_over_first": over_first,
+        }
+        shares = own.values[:, is_sold] / budgets[is_sold]
+        ads = zip(
+            self.ad_ids, billed.mean(axis=0).tolist(), given_away.mean(axis=0).tolist(), strict=True
+        )
+        return {
+            "planner": own.planner,
+            "varied": dict(own.varied),
+            **{name: float(np.mean(figures)) for name, figures in by_play.items()},
+            "billed_over_first_range": [0.0, 0.0]
+            if own is self.planners[0]
+            else range_of_mean(over_first),
+            "worst_tenth": float(np.quantile(shares, 0.1)) if shares.size else None,
+            "ads": [dict(zip(("ad_id", "billed", "given_away"), ad, strict=True)) for ad in ads],
+        }
+
+
+def standings_of(contest: Contest, world: Mapping[str, Any]) -> Standings:
+    """Run a contest's plays, and keep only the figures of each."""
+    day, budgets, plays = contest.day, contest.budgets, contest.options.plays
+    ads, cpe = range(len(budgets)), np.array([ad.cpe for ad in day.ads])
+    marks = np.unique(np.linspace(0, contest.waves, MOMENTS + 1).round().astype(int))
+    clocks = [contest.clock.after(wave) for wave in marks.tolist()]
+    times = [*(clock.now for clock in clocks), math.inf]
+    planners = [
+        Standing(
+            own.name,
+            own.varied,
+            np.zeros((plays, len(ads))),
+            np.zeros(plays),
+            *np.zeros((2, len(marks))),
+        )
+        for own in contest.entrants
+    ]
+    for done, play in enumerate(contest.plays()):
+        own, values = planners[done // plays], cpe * (day.flight.billed + _counts_by(play, times))
+        billed = np.minimum(values, budgets)
+        own.values[play.number] = values[-1]
+        own.impressions[play.number] = sum(len(events.users) for events in play.server.shown)
+        own.billed_by[:] += billed[:-1].sum(axis=1) / plays
+        own.given_away_by[:] += (values - billed)[:-1].sum(axis=1) / plays
+    spent, spans = np.minimum(cpe * day.flight.billed, budgets), list(map(day.waves, ads))
+    starts, stops = np.array([(span.start, span.stop) for span in spans]).T
+    is_daily = np.isinf([ad.budget for ad in day.campaign.ads])  # its budget ends with the play
+    stops[is_daily] = stops[is_daily].clip(max=contest.waves)
+    elapsed = ((marks[:, None] - starts) / (stops - starts).clip(1)).clip(0, 1) * (stops > starts)
+    return Standings(
+        ad_ids=[ad.id for ad in day.ads],
+        budgets=budgets,
+        planners=planners,
+        moments=[clock.moment for clock in clocks],
+        pace=(spent + (budgets - spent) * elapsed).sum(axis=1),
+        waves=contest.waves,
+        unfinished=int(np.sum((stops > contest.waves) & (stops > starts))),
+        world=world,
+    )
+
+
+def _counts_by(play: Play, times: list[float]) -> np.ndarray:
+    """Return each ad's engagements in a play before each time: [times, ads]."""
+    ads = range(len(play.server.reached))
+    return np.array([np.sort(play.server.engaged(ad).times).searchsorted(times) for ad in ads]).T
+
+
+def range_of_mean(figures: np.ndarray) -> list[float] | None:
+    """Return Student's range for the mean of independent figures, or None if there is only one."""
+    if len(figures) < 2:
+        return None
+    error = _student(len(figures) - 1) * figures.std(ddof=1) / math.sqrt(len(figures))
+    return [float(figures.mean() - error), float(figures.mean() + error)]
+
+
+def _student(freedom: int) -> float:
+    """Return the t within which CONFIDENCE lies. The angle of t / √freedom has a bounded range."""
+    angles = np.linspace(0, math.pi / 2, 1 << 16)
+    mass = np.append(0, np.cumsum(np.cos((angles[1:] + angles[:-1]) / 2) ** (freedom - 1)))
+    return math.sqrt(freedom) * math.tan(np.interp(CONFIDENCE * mass[-1], mass, angles))

@@ -1,0 +1,167 @@
+"""The hidden truth of one play, which only the ad server may ask.
+
+Every coin is named by what it decides, such as one edge of one post, and never by when it is
+tossed. So all planners meet the same luck, wherever their plans have led them.
+"""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+import numpy as np
+
+from socialads_spark.campaign.clock import Clock
+from socialads_spark.campaign.day import Day
+from socialads_spark.diffusion.graph import LANES, AdView, edges_from
+from socialads_spark.diffusion.priors import Priors
+from socialads_spark.diffusion.streams import Name, lots
+from socialads_spark.engines.staged_graph import load_graph
+from socialads_spark.planning.believe import Beliefs
+from socialads_spark.planning.delivery.learning import NORMAL
+from socialads_spark.storage.staging import StagedTable
+
+
+@dataclass(frozen=True)
+class Departures:
+    """How the world differs from what the planner believes. None leaves a figure to the belief."""
+
+    serve_rate: float | None = None  # the share of the planned users who visit that are served
+    organic: float | None = None  # users who find a post by themselves, as a share of its budget
+    half_life: float | None = None  # seconds in which a post's click rates and appeal halve
+    log_lag: float | None = None  # the median seconds that a row takes to reach the logs
+    chances: float = 1.0  # a factor on every post's appeal
+
+
+class Events(NamedTuple):
+    """Users, and the time at which something befalls each, in seconds since 1970."""
+
+    users: np.ndarray = np.empty(0, np.int64)
+    times: np.ndarray = np.empty(0)
+
+    def where(self, is_kept: np.ndarray) -> "Events":
+        return Events(self.users[is_kept], self.times[is_kept])
+
+    def joined(self, other: "Events") -> "Events":
+        return Events(np.append(self.users, other.users), np.append(self.times, other.times))
+
+
+@dataclass(frozen=True)
+class Post:
+    """How one ad really fares."""
+
+    name: Name  # of its coins
+    graph: StagedTable
+    view: AdView  # at its true appeal
+    click_factor: float
+    delay: float  # the median seconds of a follower's response
+    priors: Priors  # which have the shape of the delays
+    serve_rate: float = 1.0
+    organic_rate: float = 0.0  # users a second
+    fade_rate: float = 0.0  # at which the logarithm of its click rates and appeal falls, a second
+    fades_from: float = 0.0
+    log_lags: Mapping[str, float] = field(default_factory=dict)  # each log's mean, in seconds
+    late_clicks: float = 0.0  # that the given logs lack
+
+    def served(self, visitors: Events, wave: int) -> Events:
+        """Return the visitors for whom the ad wins its auction."""
+        auctions = lots(visitors.users, *self.name, "auction", wave)
+        return visitors.where(auctions < self.serve_rate)
+
+    def clicks(self, shown: Events, ctr: np.ndarray) -> Events:
+        """Return those who engage with the ad itself, where `ctr` are their rates as given."""
+        rates = np.minimum(ctr * self.click_factor, 1) * self._freshness(shown.times)
+        return shown.where(lots(shown.users, *self.name, "click") < rates)
+
+    def finders(self, expected: np.ndarray, start: float, span: float) -> Events:
+        """Return who finds the post alone, where each user is `expected` to so often in a span."""
+        users = np.flatnonzero(expected)
+        waits = -np.log1p(-lots(users, *self.name, "find")) / expected[users]
+        return Events(users, start + span * waits).where(waits < 1)
+
+    def passed_on(self, engaged: Events, quiet_until: float = -math.inf) -> Events:
+        """Return the followers whom these users prompt, given that none responded until a time.
+
+        One lot tells both whether an edge fires and how late. So a user who engages sooner prompts
+        no fewer followers, and none of them later.
+        """
+        place, followers, p = edges_from(load_graph(self.graph), self.view, engaged.users)
+        times = engaged.times[place]
+        p = 1 - (1 - p.astype(np.float64)) ** self._freshness(engaged.times)[place]
+        lot = lots(engaged.users[place] << 32 | followers, *self.name, "edge")
+        if quiet_until > -math.inf:
+            past = p * self.priors.share_due(quiet_until - times, self.delay)
+            lot = past + lot * (1 - past)
+        fires = lot < p
+        lags = self.priors.seconds_until(lot[fires] / p[fires], self.delay)
+        return Events(
+            followers[fires].astype(np.int64), np.maximum(times[fires] + lags, quiet_until)
+        )
+
+    def logged_at(self, log: str, rows: Events) -> np.ndarray:
+        """Return when each row reaches a log. Lags are exponential."""
+        if not self.log_lags.get(log):
+            return rows.times
+        return rows.times - self.log_lags[log] * np.log1p(-lots(rows.users, *self.name, log))
+
+    def _freshness(self, times: np.ndarray) -> np.ndarray:
+        return np.exp(-self.fade_rate * (times - self.fades_from).clip(0))
+
+
+@dataclass(frozen=True)
+class Truth:
+    name: Name  # of the play
+    posts: Sequence[Post]  # of each ad
+
+    def visitors(self, users: np.ndarray, rates: np.ndarray, wave: int, clock: Clock) -> Events:
+        """Return those of some users who visit during a wave, which has this clock."""
+        users = users[lots(users, *self.name, "visit", wave) < rates]
+        return Events(users, clock.now + clock.wave * lots(users, *self.name, "hour", wave))
+
+
+def draw_truth(
+    name: Name,
+    day: Day,
+    beliefs: Beliefs,
+    departures: Departures,
+    budgets: np.ndarray,
+    until: float,
+) -> Truth:
+    """Draw each post from what is believed of it on a day, doubts included.
+
+    `budgets` are in engagements, and an ad with no end of its own ends at `until`.
+    """
+    delivery, posts = beliefs.delivery, []
+    assert day.clock and delivery
+    now, lags = (
+        day.clock.now,
+        {"shown": delivery.feeds.shown.lag, "engaged": delivery.feeds.engaged.lag},
+    )
+    if departures.log_lag is not None:
+        lags = dict.fromkeys(lags, departures.log_lag / math.log(2))
+    for number, (ad, belief) in enumerate(zip(day.ads, beliefs.graphs, strict=True)):
+        own, start, end = (*name, ad.id), ad.terms.start, ad.terms.end
+        appeal, clicks, delay, doubt = (LANES * lots(np.arange(4), *own, "lanes")).astype(int)
+        serve_rate = delivery.serving.rates[number] * math.exp(
+            delivery.serving.doubts[number] * NORMAL[doubt]
+        )
+        organic_rate, fade_rate = delivery.organic[number].rate, delivery.fading.rates[number]
+        if departures.organic is not None:
+            span = (end if end < math.inf else until) - (start if start > -math.inf else now)
+            organic_rate = departures.organic * budgets[number] / max(span, 1)
+        post = Post(
+            name=own,
+            graph=belief.table,
+            view=belief.view.at(belief.view.appeals[appeal] * departures.chances),
+            click_factor=belief.click_factors[clicks],
+            delay=belief.delays[delay],
+            priors=day.priors,
+            serve_rate=serve_rate if departures.serve_rate is None else departures.serve_rate,
+            organic_rate=organic_rate,
+            fade_rate=math.log(2) / departures.half_life if departures.half_life else fade_rate,
+            fades_from=max(start, now),
+            log_lags=lags,
+            late_clicks=delivery.late[number],
+        )
+        posts.append(post)
+    return Truth(name, posts)

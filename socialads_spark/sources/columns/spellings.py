@@ -1,0 +1,114 @@
+"""Ids and topics that are one and the same, though two systems have written them differently."""
+
+import re
+import unicodedata
+from decimal import Decimal
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from socialads_spark.sources.columns.checks import Checked, as_integers
+
+# UUIDs, with or without their dashes, and MongoDB's ObjectIds.
+_HEX_ID = r"^\{?[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}\}?$|^[0-9a-f]{24}$"
+_SHORTEST_HEX_ID = 24
+_EXACT_BELOW, _LONG_DIGITS = 2**53, 16  # floats hold every integer up to there
+# Ids that were issued in the same instant are also near one another, but that is rarer than this.
+_LEAST_ROUNDED_SHARE = 0.05
+_NEARLY_ALL = 0.9
+_MOST_COMPARED = 1000  # pairs of ids; they are compared in Python
+
+
+def id_keys(ids: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Return what the spellings of each id share: a UUID in lower case, and 7 for 7.0."""
+    if pa.types.is_integer(ids.type):
+        return ids
+    if (pc.max(pc.binary_length(ids)).as_py() or 0) >= _SHORTEST_HEX_ID:
+        lower = pc.ascii_lower(ids)
+        if not (bare := pc.ascii_trim(lower, "{}")).equals(ids):
+            ids = pc.if_else(pc.match_substring_regex(lower, _HEX_ID), bare, ids)
+    if pc.any(pc.ends_with(ids, ".0")).as_py():
+        ids = pc.replace_substring_regex(ids, r"^(0|-?[1-9][0-9]*)\.0$", r"\1")
+    return ids
+
+
+def find_ids(ids: pa.ChunkedArray, known: pa.ChunkedArray) -> np.ndarray:
+    """Return each id's place among the known ones, as typed or else by its key; -1 for none."""
+    places = pc.index_in(ids, value_set=known.combine_chunks())
+    if places.null_count > ids.null_count:
+        keys, known_keys = id_keys(ids), id_keys(known)
+        if keys is not ids or known_keys is not known:
+            places = pc.coalesce(places, pc.index_in(keys, value_set=known_keys.combine_chunks()))
+    return places.fill_null(-1).to_numpy()
+
+
+def one_spelling_each(ids: pa.ChunkedArray) -> pa.ChunkedArray:
+    """Keep, of sorted and distinct ids, one for each key: the key itself if it is among them."""
+    if (keys := id_keys(ids)) is ids:
+        return ids
+    firsts = pc.index_in(keys, value_set=keys.combine_chunks())
+    chosen = pc.coalesce(pc.index_in(keys, value_set=ids.combine_chunks()), firsts).to_numpy()
+    return ids.filter(chosen == np.arange(len(ids)))
+
+
+def long_integers(ids: pa.ChunkedArray) -> np.ndarray:
+    """Return the distinct ids that a float may not hold, ascending."""
+    if ids.type != pa.int64():
+        is_long = pc.greater_equal(pc.binary_length(ids), _LONG_DIGITS)
+        ids = as_integers(ids.filter(pc.and_(is_long, pc.ascii_is_decimal(ids))))
+    return np.sort(pc.unique(ids.filter(pc.greater(ids, _EXACT_BELOW))).to_numpy())
+
+
+def rounded_twins(strangers: np.ndarray, known: np.ndarray) -> list[tuple[int, int]]:
+    """Pair unknown ids with known ones, where one of the two is clearly the other, rounded."""
+    floats, known_floats = strangers.astype(np.float64), known.astype(np.float64)
+    # Where ids count up one by one, each has neighbours that round to the same float.
+    if not len(known) or len(np.unique(known_floats)) < _NEARLY_ALL * len(known):
+        return []
+    nearest = np.searchsorted(known_floats, floats).clip(max=len(known) - 1)
+    has_twin = np.flatnonzero(known_floats[nearest] == floats)
+    some = has_twin[:_MOST_COMPARED]
+    pairs = list(zip(strangers[some].tolist(), known[nearest[some]].tolist(), strict=True))
+    rounded = [pair for pair in pairs if any(map(_is_a_float, pair))]
+    is_common = len(has_twin) >= _LEAST_ROUNDED_SHARE * len(strangers)
+    return rounded if is_common and len(rounded) >= _NEARLY_ALL * len(pairs) else []
+
+
+def flag_rounded(
+    rows: Checked, name: str, unknown: pa.ChunkedArray, known: pa.ChunkedArray
+) -> None:
+    """Refuse ids that are unknown only because they, or the known ones, lost their last digits."""
+    strangers = long_integers(unknown)
+    if len(strangers) and (twins := rounded_twins(strangers, long_integers(known))):
+        rows.faults.add(*rounding_fault(rows.name, name, twins))
+
+
+def rounded_among(ids: np.ndarray) -> list[tuple[int, int]]:
+    """Find the ids of one table that stand both whole and rounded. One pair may be chance."""
+    # The last two digits are zeros in most long numbers that JavaScript has printed.
+    may_be_float = ids % 100 == 0
+    may_be_float |= ids.astype(np.float64).astype(np.uint64) == ids.astype(np.uint64)
+    twins = rounded_twins(ids[may_be_float], ids[~may_be_float])
+    return twins if len(twins) > 1 else []
+
+
+def rounding_fault(table: str, column: str, twins: list[tuple[int, int]]) -> tuple[str, str]:
+    """Return the problem and the remedy, as `Faults.add` takes them."""
+    return (
+        f"{table}: `{column}` has ids that lost digits, as when long integers are rounded through "
+        f"floats: {twins[0][0]} beside {twins[0][1]}.",
+        "Export the ids again from their source, as integers or text.",
+    )
+
+
+def topic_key(name: str) -> str:
+    """Return what the spellings of a topic share, whatever their case, form, `#` or last period."""
+    folded = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", name).casefold())
+    words = " ".join(re.sub("[\u200b\ufeff]", "", folded).split())
+    return re.sub(r"^#+ ?|[.\u3002]+$|(?<=\d)\.0$", "", words) or words
+
+
+def _is_a_float(number: int) -> bool:
+    """A float is written in full, as pandas does, or in its shortest digits, as JavaScript does."""
+    return number in (int(float(number)), int(Decimal(repr(float(number)))))

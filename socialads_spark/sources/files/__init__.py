@@ -1,0 +1,1 @@
+"""What a path stands for, and how its data files are opened."""
