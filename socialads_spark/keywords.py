@@ -42,6 +42,7 @@ Pacers = Mapping[str, Callable[[dict[str, Any]], Any]]  # each takes a day's tab
 
 Algorithm = Literal["fit", "paper", "myopic", "degree", "pagerank", "random"]
 Objective = Literal["average", "risk"]
+Shortage = Literal["share", "earn"]
 Problem = Literal["budgeted", "unconstrained"]
 Direction = Literal["influences", "follows", "both"]
 DecimalMark = Literal[".", ","]
@@ -129,6 +130,14 @@ class EvaluateKeywords(JobKeywords, total=False):
     objective: Annotated[
         Objective | None,
         Flag(_METHOD, "NAME", "risk: land each single campaign. average (default): their mean."),
+    ]
+    shortage: Annotated[
+        Shortage | None,
+        Flag(_METHOD, "NAME", "Where not all can be delivered: share (default) it, or earn most."),
+    ]
+    overshoot_cost: Annotated[
+        float | None,
+        Flag(_METHOD, "X", "Cost of an engagement given away, over an undelivered one. Default 1."),
     ]
     now: Annotated[
         str | date | None,

@@ -19,7 +19,7 @@ from socialads_spark.engines.choice import start_engine, unpack_graphframe
 from socialads_spark.errors import InputError
 from socialads_spark.lake.publish import check_destination, read_run, run_key
 from socialads_spark.lake.results import RunTables
-from socialads_spark.planning.losses import LOSSES
+from socialads_spark.planning.losses import loss_of
 from socialads_spark.planning.planner import plan_wave
 from socialads_spark.planning.wave import Allocation, Wave
 from socialads_spark.play.contest import Contest
@@ -75,6 +75,14 @@ def _check_algorithms(variants: Sequence[Settings]) -> _Need:
                 f"--algorithm {settings.algorithm} plans for the average campaign. Use --algorithm "
                 "fit, or --objective average."
             )
+        if settings.algorithm != "fit" and (settings.shortage, settings.overshoot_cost) != (
+            "share",
+            1,
+        ):
+            raise InputError(
+                f"--algorithm {settings.algorithm} follows a fixed rule. Use --algorithm fit, or "
+                "leave out --shortage and --overshoot-cost."
+            )
     return "required" if any(own.algorithm == "pagerank" for own in variants) else "no"
 
 
@@ -101,7 +109,7 @@ def _with_graphs(session: Session, day: Day) -> Day:
 
 def _scored(wave: Wave, allocation: Allocation, objective: str) -> Scored:
     with wave.progress.stage("simulate"):
-        return score(wave, allocation, LOSSES[objective])
+        return score(wave, allocation, loss_of(objective, wave.policy.overshoot_cost))
 
 
 def _bound(wave: Wave, scored: Scored, allocation: Allocation) -> Bound:
@@ -163,8 +171,8 @@ def compare(
         for algorithm in COMPARED:
             if algorithm == "pagerank" and not isinstance(engine, RanksPages):
                 continue
-            objective = settings.objective if algorithm == "fit" else "average"
-            policy = replace(day.policy, algorithm=algorithm, objective=objective)
+            fixed = replace(day.policy, objective="average", shortage="share", overshoot_cost=1.0)
+            policy = replace(day.policy if algorithm == "fit" else fixed, algorithm=algorithm)
             wave = session.wave(replace(day, policy=policy))
             progress.note(f"Running {algorithm}")
             start = time.perf_counter()

@@ -17,6 +17,8 @@ class Policy:
     total_penalty: float | None
     algorithm: str
     objective: str
+    shortage: str
+    overshoot_cost: float
     waves_left: int
     appeal_deviation: float | None
     ctr_deviation: float | None

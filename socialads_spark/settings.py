@@ -34,6 +34,7 @@ from socialads_spark.keywords import (
     Objective,
     PlayKeywords,
     Problem,
+    Shortage,
 )
 from socialads_spark.machine import memory_cap
 from socialads_spark.policy import Policy
@@ -42,6 +43,7 @@ from socialads_spark.storage.locations import HIDDEN, redact
 
 Model = TypeVar("Model", bound=BaseModel)
 MOST_DEVIATION = 3  # of a logarithm; a larger number is more likely a percentage
+MOST_OVERSHOOT_COST = 100  # no trials could tell a rarer overshoot than one in so many
 _SECONDS = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800}
 _UNITS = _SECONDS | {name[0]: _SECONDS[name] for name in _SECONDS} | {"sec": 1, "min": 60}
 
@@ -190,6 +192,8 @@ class Settings(BaseModel):
     total_penalty: Number | None = None
     algorithm: Algorithm = "fit"
     objective: Objective = "average"
+    shortage: Shortage = "share"
+    overshoot_cost: Number = Field(1.0, le=MOST_OVERSHOOT_COST)
     waves_left: Count = Field(1, ge=1, le=100_000)
     now: datetime | None = None
     wave_length: float | None = None  # seconds; None for a day

@@ -29,6 +29,7 @@ class Cause(StrEnum):
     RISK = "risk"
     DATES = "dates"
     SERVING = "serving"
+    GIVEN_UP = "given up"
 
 
 HELPS = {
@@ -39,6 +40,7 @@ HELPS = {
     Cause.DAILY_BUDGET: "its days cannot add up to its budget; raise `daily_budget`, or extend it",
     Cause.RISK: "its last wave could reach the budget only by a gamble; extend the ad",
     Cause.SERVING: "its pairs are planned, but too seldom served; check its bids and the ad server",
+    Cause.GIVEN_UP: "others earn more with its users; raise its priority, or use --shortage share",
     Cause.DATES: "no wave begins within its dates; move them, or shorten --wave-length",
 }
 

@@ -20,6 +20,9 @@ class Audience:
     def has(self, users: np.ndarray) -> np.ndarray:
         return (self.bits[users >> 3] >> (users & 7).astype(np.uint8) & 1).view(np.bool_)
 
+    def members(self) -> np.ndarray:
+        return np.flatnonzero(np.unpackbits(self.bits, bitorder="little").view(np.bool_))
+
 
 def read_audiences(
     rows: Checked, wanted: Sequence[str | None], ad_ids: Sequence[str], index: UserIndex

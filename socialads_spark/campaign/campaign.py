@@ -38,3 +38,8 @@ class Campaign:
     def visits(self, users: np.ndarray) -> np.ndarray:
         """Return each user's chance of a visit during one wave."""
         return np.ones(len(users)) if self.visit_rates is None else self.visit_rates[users]
+
+    def members(self, ad: int) -> np.ndarray:
+        """Return the users of an ad's audience, ascending."""
+        audience = self.audiences[ad]
+        return audience.members() if audience else np.arange(self.users)

@@ -16,6 +16,8 @@ from socialads_spark.policy import Policy
 from socialads_spark.selection.attention import Limits
 from socialads_spark.sources.times.parsing import DAY
 
+YEAR = 365 * DAY  # for which an ad with a budget and no end is forecast, at the least
+
 
 @dataclass(frozen=True)
 class Day:
@@ -62,7 +64,7 @@ class Day:
         """Return the money that an ad's daily budget allows between these waves, from 0 on."""
         assert self.clock
         spent = _spent_today(self.flight, ad, self.ads[ad], self.clock)
-        return self.ads[ad].terms.allowances(self.clock, self.waves(ad), bounds, spent)
+        return self.ads[ad].terms.allowances(self.clock, self.chances(ad), bounds, spent)
 
     def even_allowance(self, ad: int) -> float:
         """Return the share of an ad's money left that this wave may spend to keep its day even."""
@@ -83,6 +85,14 @@ class Day:
         assert self.clock
         left = self.ads[ad].budget - self.ads[ad].cpe * self.flight.billed[ad]
         return self.ads[ad].terms.waves(self.clock, left)
+
+    def chances(self, ad: int) -> range:
+        """Return the waves in which an ad may yet win. With no end, it runs until it is full."""
+        assert self.clock
+        waves, sold = self.waves(ad), self.campaign.ads[ad]
+        if sold.terms.end < math.inf or sold.budget == math.inf:
+            return waves
+        return range(waves.start, max(waves.stop, waves.start + math.ceil(YEAR / self.clock.wave)))
 
 
 def day_of(campaign: Campaign, policy: Policy, clock: Clock | None, flight: Flight) -> Day:

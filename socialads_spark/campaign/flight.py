@@ -50,6 +50,7 @@ class Flight:
     tick: float
     billed: np.ndarray  # [ads]; engagements so far, with those of users who are not in the graph
     load: np.ndarray  # [users]; the ads shown to each within the window, with ended ones
+    held: tuple[np.ndarray, np.ndarray]  # the users and times of those that will leave the window
     pairs_shown: int
     shown_times: Times
     engaged_times: Times
@@ -119,6 +120,7 @@ def read_flight(
     is_running = billed * [ad.cpe for ad in ads] < [ad.budget for ad in ads]
     ages, tick = _ages(responses, np.flatnonzero(is_running), clock)
     in_window = ~(served.latest < (clock.window_start if clock else -np.inf))
+    will_leave = in_window & (served.user < users) & bool(clock and clock.window)
     return Flight(
         served.by_ad(served.user.astype(np.uint32), count, users),
         responses.by_ad(responses.user.astype(np.uint32), count, users),
@@ -126,6 +128,7 @@ def read_flight(
         tick,
         billed,
         np.bincount(served.user[in_window], minlength=users)[:users].astype(np.int32),
+        (served.user[will_leave], served.latest[will_leave]),
         len(served.ad),
         served.times(shown is not None, count, users),
         responses.times(engaged is not None, count, users),

@@ -53,7 +53,7 @@ def rehearse() -> None:
     from socialads_spark.selection.greedy import fill_to_fit
     from socialads_spark.selection.plan import Plan
     from socialads_spark.selection.ratings import Risks
-    from socialads_spark.selection.supply import Demand, Supply, share_out
+    from socialads_spark.selection.supply import Demand, Supply, fill_periods
 
     no_edges = np.empty(0, SLOT), np.empty((0, 1), np.float32), np.empty(0, np.float32)
     graph = read_only(np.zeros(2, NODE), *no_edges)
@@ -62,12 +62,11 @@ def rehearse() -> None:
     plan.rank(plan.ads, 1.0)
     fill_to_fit(plan, plan.ads)
     one, row = np.ones(1), np.ones((1, 1))
-    order = np.zeros((1, 1), np.uint32)
-    share_out(
-        Supply(one, one, row, False, one), Demand(one, one, one, row, row, row, row, row, order)
-    )
+    lists = np.arange(2), np.zeros(1, np.uint32), one.astype(np.float32)
+    supply = Supply(one, one, row.astype(np.float32), 1.0, np.arange(2.0), one)
+    fill_periods(supply, Demand(one, one, one, one, one, row, row, row, row, *lists))
     Branching(in_process(graph), AS_GIVEN).certainty_equivalents(np.ones(SCALES))
-    Risks(np.empty((0, 3), np.float32), np.arange(3.0)).at(1.0, 1.0)
+    Risks(np.empty((0, 3), np.float32), np.arange(3.0)).at(1.0, 1.0, 1.0)
     plan.add(0, [])
     plan.coverages[0].gains([])
 

@@ -56,8 +56,8 @@ class Spread:
     def chance_above(self, size: float) -> float:
         return min(1.0, float(self.weights[self.sizes > size].sum() / self.trials))
 
-    def miss(self, size: float) -> float:
-        """Return the mean distance of a single campaign from `size`.
+    def miss(self, size: float, overshoot_cost: float = 1.0) -> float:
+        """Return a single campaign's mean distance from `size`, with a weight on what is beyond.
 
         The mean is known better than these trials tell it, and corrects them by a regression.
         """
@@ -65,7 +65,8 @@ class Spread:
         distances = np.abs(self.sizes - size)
         slope = np.average((self.sizes - mean) * distances, weights=self.weights) / (variance or 1)
         miss = np.average(distances, weights=self.weights) + slope * (self.mean - mean)
-        return float(np.clip(miss, abs(self.mean - size), self.mean + abs(size)))
+        miss = float(np.clip(miss, abs(self.mean - size), self.mean + abs(size)))
+        return miss + (overshoot_cost - 1) * (miss + self.mean - size) / 2
 
     def beyond(self, size: float, most: float) -> float:
         """Return the mean by which a single campaign passes `size`, each counted up to `most`."""

@@ -20,7 +20,11 @@ _ADS_3 = [
     ("spend_history", pa.string()),  # JSON: a list of [seconds before now, spend by then]
 ]
 _RUNS_3 = [("now", _TIME), ("forecast_billing", pa.float64())]
-_ADS_4 = [("serve_factor", pa.float64()), ("delivery", pa.string())]  # the latter is JSON
+_ADS_4 = [
+    ("serve_factor", pa.float64()),
+    ("delivery", pa.string()),  # JSON
+    ("forecast_if_shared", pa.float64()),
+]
 _ADDED = {2: (*_BOTH_2, *_ADS_2, *_RUNS_2), 3: (*_ADS_3, *_RUNS_3), 4: (*_ADS_4,)}
 
 

@@ -10,6 +10,7 @@ import numpy as np
 from socialads_spark.campaign.day import Day
 from socialads_spark.diffusion.estimate import Spread
 from socialads_spark.selection.attention import Limits
+from socialads_spark.selection.greedy import NOTHING
 
 # A market's even pace leaves an ad's last wave this part of a share, which safe seeds can close.
 LAST_WAVE = 0.25
@@ -25,6 +26,7 @@ class Aims:
 
     limits: Limits  # this wave's
     cpe: np.ndarray  # money
+    priorities: np.ndarray  # weights
     budgets: np.ndarray
     waves_left: np.ndarray  # a count, with this one; 0 for an ad that is outside its dates
     pending: Sequence[Spread]  # what cascades under way will yet bring
@@ -41,6 +43,11 @@ class Aims:
         """How near to its target is near enough, for each ad."""
         coarsest = max(self.precision, COARSEST) * self.targets
         return np.minimum(self.precision * self.budgets, coarsest)
+
+    @property
+    def weights(self) -> np.ndarray:
+        """The money that each ad's engagement counts for under `--shortage earn`."""
+        return self.priorities * self.cpe
 
     @property
     def live(self) -> list[int]:
@@ -64,9 +71,12 @@ class Schedule(NamedTuple):
 def aim(day: Day, schedule: Schedule, pending: Sequence[Spread], coming: np.ndarray) -> Aims:
     money, cpe = np.array([(ad.budget, ad.cpe) for ad in day.ads]).T
     gaps, caps = (money / cpe - day.flight.billed - coming).clip(0), schedule.caps / cpe
+    priorities = np.array([ad.terms.priority for ad in day.ads])
+    gaps[gaps < NOTHING] = 0
     return Aims(
         limits=schedule.limits,
         cpe=cpe,
+        priorities=priorities,
         budgets=money / cpe,
         waves_left=schedule.waves_left,
         pending=pending,

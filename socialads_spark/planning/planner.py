@@ -14,7 +14,7 @@ from socialads_spark.planning.aim import aim
 from socialads_spark.planning.believe import believe
 from socialads_spark.planning.check import check
 from socialads_spark.planning.estimates import Estimate
-from socialads_spark.planning.losses import LOSSES
+from socialads_spark.planning.losses import loss_of
 from socialads_spark.planning.pace import pace_of
 from socialads_spark.planning.rate import Rater
 from socialads_spark.planning.select import selector_for
@@ -26,7 +26,7 @@ MOST_ROUNDS = 32  # a guard: most plans take under ten
 
 def next_wave(engine: Engine, day: Day, graphs: Graphs, progress: Progress) -> Wave:
     """Return the day's wave, with its beliefs and aims."""
-    loss, pace = LOSSES[day.policy.objective], pace_of(day)
+    loss, pace = loss_of(day.policy.objective, day.policy.overshoot_cost), pace_of(day)
     beliefs, simulator, pending, coming, delivery = believe(
         engine, day, graphs, loss.centre, pace.is_last, progress
     )

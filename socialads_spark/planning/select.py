@@ -31,9 +31,15 @@ class Selector(ABC):
 
     def __init__(self, wave: Wave) -> None:
         self._wave, self._scales = wave, np.zeros(len(wave.ads))
-        self.plan = Plan(wave.aims.cpe, wave.aims.limits, wave.engine.threads.map)
+        aims, cost = wave.aims, wave.policy.overshoot_cost
+        self.plan = Plan(aims.cpe, aims.limits, wave.engine.threads.map, cost)
+        self._earns = wave.policy.shortage == "earn"
+        if self._earns:
+            self.plan.terms["weight"] = self.plan.terms["bid"] = aims.weights
         if outlook := wave.outlook:
             self.plan.terms["lack"], self.plan.terms["urgency"] = outlook.lacks, outlook.urgencies
+            if self._earns:
+                self.plan.terms["bid"], self.plan.terms["claim"] = outlook.bids, outlook.claims
 
     def select(
         self, ratings: Mapping[int, Rating], known: Mapping[int, Estimate]
@@ -111,7 +117,7 @@ class Fit(Selector):
                 goals[ad] = goal
         if fresh := [ad for ad in goals if wave.loss.rates_risks or ad not in known]:
             prices = np.array(list(plan.mapper(self._prepare, fresh)))
-            self._price = draft(plan, fresh, prices, self._price, wave.pace.is_last)
+            self._price = draft(plan, fresh, prices, self._price, self._earns, wave.pace.is_last)
         misses = Misses(plan, np.zeros(len(plan.ads)))
         for ad in sorted(goals.keys() - fresh, key=plan.gap):  # trimming frees attention: first
             may_change = plan.coverages[ad].count or plan.attention.total_price < np.inf
@@ -127,7 +133,8 @@ class Fit(Selector):
         risks, ctr = coverage.rating.risks, max(self._wave.campaign.clicks[ad].default, 1e-3)
         if risks:
             terms["slack"] = max(terms["slack"], ctr / 2)
-            self.plan.candidates[ad].risks[:] = risks.at(self._scales[ad], float(aims.cautions[ad]))
+            weights = float(aims.cautions[ad]), self.plan.overshoot_cost
+            self.plan.candidates[ad].risks[:] = risks.at(self._scales[ad], *weights)
         price = float(aims.tolerances[ad] / 2 / max(coverage.count or terms["aim"] / ctr, 1))
         plain = ctr * median(self._wave.beliefs[ad].delivery_factors)
         return max(price, self._wave.pace.seed_price(aims.waves_left[ad], plain)) or 1.0

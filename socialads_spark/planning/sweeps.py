@@ -154,9 +154,10 @@ def _rating(wave: Wave, dealer: Dealer, pool: Pool, scales: np.ndarray, ad: int)
     ctr, worth = wave.ctr(ad, pool.users).astype(np.float32), pool.worth
     means = ctr * worth[:, -1]
     audience = min(float((means * pool.weights).sum(dtype=np.float64)), wave.campaign.users)
-    # Who brings twice the target on a typical day leaves it further off than nobody does.
-    typical = ctr * worth[:, 1] if len(scales) else means
-    listed = dealer.deal(ad, pool.users, typical * (typical < 2 * wave.aims.targets[ad]))
+    # Who overshoots so far on a typical day leaves the ad worse off than nobody does.
+    typical, target = ctr * worth[:, 1] if len(scales) else means, wave.aims.targets[ad]
+    is_useful = (typical - target) * wave.policy.overshoot_cost < target
+    listed = dealer.deal(ad, pool.users, typical * is_useful)
     ctr, means, risks = ctr[listed], means[listed], None
     if len(scales):
         risks = Risks(

@@ -28,8 +28,12 @@ class Outlook(NamedTuple):
 
     lacks: np.ndarray  # [ads]; the engagements that each would end short without this wave
     urgencies: np.ndarray  # [ads]; the weight of each of those, by which ads take turns
+    bids: np.ndarray  # [ads]; under `earn`, the money that an engagement of this wave is worth
+    claims: np.ndarray  # [ads]; the first engagements, which are worth their whole weight
+    shares: np.ndarray  # [ads]; the engagements that this wave was counted on for
     later: np.ndarray  # [ads, LANES]; the engagements that they could bring, equally likely
-    causes: Sequence[Cause]  # of a shortfall, if there is one
+    sacrifices: np.ndarray  # [ads]; what each would win more if a shortage were shared
+    causes: list[Cause]  # of a shortfall, if there is one
 
 
 @dataclass(frozen=True)

@@ -16,7 +16,7 @@ from socialads_spark.diffusion.branching import BLOCK_EDGES
 from socialads_spark.engines.base import Engine
 from socialads_spark.errors import InputError
 from socialads_spark.planning.believe import believe
-from socialads_spark.planning.losses import LOSSES
+from socialads_spark.planning.losses import loss_of
 from socialads_spark.play.options import DOUBTS, OURS, Options
 from socialads_spark.play.own_pacer import OwnPacer
 from socialads_spark.play.pacers import CountFollowers, Ours, Pacer, simple_pacer
@@ -54,7 +54,9 @@ class Contest:
             day.campaign, replace(day.policy, objective="risk", **doubts), day.clock, day.flight
         )
         self._world = replace(world, earlier=day.earlier)
-        self._beliefs = believe(engine, self._world, graphs, LOSSES["risk"].centre, False, progress)
+        self._beliefs = believe(
+            engine, self._world, graphs, loss_of("risk").centre, False, progress
+        )
         earlier = [wave.held() for wave in day.earlier]
         self.entrants = [
             self._entrant(inputs, OURS, varied, Ours(own.algorithm != "pagerank", earlier), own)

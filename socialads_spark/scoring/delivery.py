@@ -59,4 +59,4 @@ def delivery_columns(wave: Wave, notes: np.ndarray, ad: int) -> dict[str, Any]:
 
 def _serve_factor(wave: Wave, ad: int) -> float:
     assert wave.delivery
-    return min(float(wave.delivery.serving.rates[ad]), 1.0)
+    return float(wave.delivery.serving.shares[ad])

@@ -23,7 +23,7 @@ def forecast(wave: Wave, number: int, row: dict[str, Any]) -> dict[str, Any]:
     ad, waves = day.ads[number], day.waves(number)
     # What this wave wins beyond its share may be of the very users that later ones counted on.
     won = (row["expected_billing"] - row["spent"]) / ad.cpe - wave.aims.coming[number]
-    later = np.sort(outlook.later[number] - max(won - wave.aims.dues[number], 0)).clip(0)
+    later = np.sort(outlook.later[number] - max(won - outlook.shares[number], 0)).clip(0)
     billing = float(np.minimum(row["expected_billing"] + ad.cpe * later, ad.budget).mean())
     # This wave's luck and the later ones' go together, as both follow the ad's appeal.
     low, high = (row[f"engagements_p{k:02}"] + later[k * len(later) // 100] for k in (5, 95))
@@ -36,9 +36,13 @@ def forecast(wave: Wave, number: int, row: dict[str, Any]) -> dict[str, Any]:
     elif status not in (Status.MET, Status.OVERSHOT):
         if billing < (1 - BEHIND) * ad.budget:
             cause = outlook.causes[number] if waves else Cause.DATES
-        fine = Status.MET if len(waves) == 1 else Status.ON_PACE
+        fine = Status.MET if len(day.chances(number)) == 1 else Status.ON_PACE
         status = Status.BEHIND if cause else fine
+    shared = min(
+        max(billing + ad.cpe * outlook.sacrifices[number], min(row["spent"], billing)), ad.budget
+    )
     return unknown | {
+        "forecast_if_shared": shared if day.policy.shortage == "earn" else None,
         "forecast_billing": billing,
         "forecast_p05": min(max(ad.cpe * float(low), row["spent"]), billing),
         "forecast_p95": max(min(ad.cpe * float(high), ad.budget), billing),

@@ -28,26 +28,32 @@ class _Draft(NamedTuple):
 
 
 def draft(
-    plan: Plan, ads: Sequence[int], least_prices: np.ndarray, near: float | None, is_last: bool
+    plan: Plan,
+    ads: Sequence[int],
+    least_prices: np.ndarray,
+    near: float | None,
+    earns: bool,
+    is_last: bool,
 ) -> float:
     """Give these ads new seeds, and return the price of a seed in money, or 0 if they are plenty.
 
-    `least_prices` are in engagements, and `near` is an earlier price. The ads take turns, which
-    shares out a shortage. If the wave `is_last`, they go by money instead where that misses less.
+    `least_prices` are in engagements, and `near` is an earlier price. If the plan `earns`, the
+    highest bid goes first. Otherwise the ads take turns, which shares out a shortage, unless the
+    wave `is_last` and bids would miss less.
     """
     ads = list(ads)
-    cpe, aims, slacks = (plan.terms[name][ads] for name in ("cpe", "aim", "slack"))
+    cpe, aims, slacks = (plan.terms[name][ads] for name in ("weight", "aim", "slack"))
     lowest, negligible = float(np.min(least_prices * cpe)), float(np.sum(cpe * slacks)) / 20
 
     work, candidates = 0, sum(len(plan.coverages[ad].rating.users) for ad in ads)
 
-    def at(price: float, by_money: bool = False) -> _Draft:
+    def at(price: float, by_money: bool = earns) -> _Draft:
         nonlocal work
         work += candidates
         plan.clear(ads)
         plan.rank(ads, np.maximum(least_prices, price / cpe))
         fill_to_fit(plan, ads, by_money)
-        miss = np.sum(cpe * np.maximum(np.abs(plan.gaps()[ads]), slacks))
+        miss = np.sum(cpe * np.maximum(plan.miss(plan.gaps()[ads]), slacks))
         risk = float(np.sum(cpe * plan.terms["risk"][ads]))
         seeds = [plan.coverages[ad].seeds for ad in ads]
         is_full = plan.attention.total_price > price
@@ -79,7 +85,7 @@ def draft(
 
     if last is not best:
         restore()
-    may_favour = is_last and any(is_far_short(plan, ad) for ad in ads)
+    may_favour = is_last and not earns and any(is_far_short(plan, ad) for ad in ads)
     if may_favour and at(best.price, by_money=True).loss >= (1 - 1e-9) * best.loss - best.risk:
         restore()
     return best.price if best.price > lowest else 0.0

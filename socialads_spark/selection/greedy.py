@@ -42,7 +42,8 @@ def fill(plan: Plan, ads: Collection[int], rule: Rule) -> None:
 
 def fill_to_fit(plan: Plan, ads: Collection[int], by_money: bool = True) -> None:
     """Fill from below while seeds are plenty, as a gap can be topped up but not an overshoot."""
-    rule, plenty = Rule(by_money), float(plan.limits.seeds_left - len(ads))
+    rule = Rule(by_money, overshoot_cost=plan.overshoot_cost)
+    plenty = float(plan.limits.seeds_left - len(ads))
     fill(plan, ads, rule._replace(from_below=True, most_seeds=plenty))
     fill(plan, ads, rule)
 
@@ -111,7 +112,9 @@ def _fill(
                 break
             need = terms["urgency"] * (terms["lack"] - totals["engagements"])
             need = need if terms["urgency"] else gap / terms["aim"]
-            turn = (-net * rule.by_money, -np.ceil(rounds * need), float(k))
+            bid = terms["weight"] if totals["engagements"] < terms["claim"] else terms["bid"]
+            earns = net * (bid / terms["cpe"]) * rule.by_money
+            turn = (-earns, -np.ceil(rounds * need), float(k))
             if turn[:2] > least(turns)[:2]:
                 push(heap, best)
                 push(turns, turn)

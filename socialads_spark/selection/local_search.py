@@ -26,12 +26,14 @@ class Misses:
         self.plan, self.tolerances, self.work = plan, tolerances, 0
 
     def of(self, ad: int) -> float:
-        return abs(self.plan.gap(ad))
+        return float(self.plan.miss(self.plan.gap(ad)))
 
     def loss(self, ads: Collection[int]) -> float:
         """Return these ads' misses in money, with the penalties."""
-        cpe = self.plan.terms["cpe"]
-        return self.plan.paid + sum(cpe[ad] * max(self.of(ad), self.tolerances[ad]) for ad in ads)
+        weights = self.plan.terms["weight"]
+        return self.plan.paid + sum(
+            weights[ad] * max(self.of(ad), self.tolerances[ad]) for ad in ads
+        )
 
 
 def attempt(
@@ -58,7 +60,7 @@ def trim(plan: Plan, ads: Collection[int], to_refill: bool = False) -> None:
             weakest = np.argsort(losses, kind="stable")
             gaps = plan.gap(ad) + np.append(0, np.cumsum(losses[weakest]))
             fits = (np.abs(gaps) <= terms["slack"]) | (gaps >= terms["smallest"] - terms["slack"])
-            count = np.argmax(np.append(fits, True)) if to_refill else np.argmin(np.abs(gaps))
+            count = np.argmax(np.append(fits, True)) if to_refill else np.argmin(plan.miss(gaps))
             plan.drop(ad, coverage.seeds[weakest[:count]])
 
 
@@ -128,7 +130,8 @@ class LocalSearch:
 
     def _utility(self, ads: np.ndarray | int, change: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         """Return the money that ads would gain by a change in their engagements."""
-        return self._plan.terms["cpe"][ads] * (np.abs(gaps[ads]) - np.abs(gaps[ads] - change))
+        plan = self._plan
+        return plan.terms["weight"][ads] * (plan.miss(gaps[ads]) - plan.miss(gaps[ads] - change))
 
     def _improve(self, ad: int, user: int) -> bool:
         plan, seed, (ads, users), gaps = self._plan, (ad, user), self._pairs.T, self._gaps

@@ -1,7 +1,7 @@
 """An allocation in the making, which the optimisers of this folder work on."""
 
 from collections.abc import Callable, Iterable, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -14,10 +14,13 @@ from socialads_spark.selection.heap import new_heap
 from socialads_spark.selection.ordering import descending
 from socialads_spark.selection.ratings import NOBODY, Rating
 
-# Of each ad. All but `cpe` and `urgency` are in engagements.
+# Of each ad. The first three are money for an engagement, and the rest but `urgency` engagements.
 TERMS = np.dtype(
     [
         ("cpe", "f8"),
+        ("weight", "f8"),  # of a miss
+        ("bid", "f8"),  # by which the ad whose seed earns most goes first
+        ("claim", "f8"),  # until it has so many, it bids its weight
         ("aim", "f8"),
         # Ads take turns by urgency x (lack - engagements), or with no urgency by their aims.
         ("lack", "f8"),
@@ -28,6 +31,8 @@ TERMS = np.dtype(
         ("risk", "f8"),  # of the seeds that were added since the ad had none
     ]
 )
+
+LEAST_COST = 1e-6  # of overshoot, so that of two plans that bill alike the smaller is better
 
 Mapper = Callable[..., Iterable]
 
@@ -45,11 +50,15 @@ class AdArrays(NamedTuple):
 class Plan:
     """Every ad's seeds, terms and candidates. `mapper` may work on several ads at once."""
 
-    def __init__(self, cpe: ArrayLike, limits: Limits, mapper: Mapper = map) -> None:
+    def __init__(
+        self, cpe: ArrayLike, limits: Limits, mapper: Mapper = map, overshoot_cost: float = 1.0
+    ) -> None:
+        self.overshoot_cost = max(overshoot_cost, LEAST_COST)
         self.limits, self.attention, self.mapper = limits, Attention(limits), mapper
         self._is_open = np.isfinite(self.attention.price)
         self.terms = np.zeros(np.size(cpe), TERMS)
-        self.terms["cpe"], self.ads = cpe, range(np.size(cpe))
+        self.terms["cpe"] = self.terms["weight"] = self.terms["bid"] = cpe
+        self.ads = range(np.size(cpe))
         self.coverages = [Coverage(NOBODY)] * len(self.ads)
         self.candidates = [_unranked(self.coverages[0])] * len(self.ads)
         self.arrays = packed_copies(self.candidates[0], len(self.ads))
@@ -80,6 +89,10 @@ class Plan:
 
     def gaps(self) -> np.ndarray:
         return np.array([self.gap(ad) for ad in self.ads])
+
+    def miss(self, gaps: Any) -> Any:
+        """Return what it costs to lack so many engagements, in engagements that are not won."""
+        return np.maximum(gaps, -self.overshoot_cost * gaps)
 
     @property
     def paid(self) -> float:

@@ -20,10 +20,13 @@ class Risks(NamedTuple):
     scales: np.ndarray  # [3], ascending; at which those were found
     is_capped: bool = False  # whether the ratings leave out the risk at the largest scale
 
-    def at(self, scale: float, caution: float) -> np.ndarray:
-        """Return the share of each mean that is no gain, if overshoot weighs `caution`."""
+    def at(self, scale: float, caution: float, cost: float) -> np.ndarray:
+        """Return the share of each mean that is no gain.
+
+        Overshoot has this `cost`, and what the later waves cannot make up for is `caution` of it.
+        """
         lost = np.empty(len(self.shares), np.float32)
-        _interpolate(self.shares, self.scales, scale, caution, self.is_capped, lost)
+        _interpolate(self.shares, self.scales, scale, caution, cost, self.is_capped, lost)
         return lost
 
 
@@ -49,23 +52,27 @@ def _interpolate(
     known: np.ndarray,
     scale: float,
     caution: float,
+    cost: float,
     is_capped: bool,
     lost: np.ndarray,
 ) -> None:
     """Interpolate 1 / risk in the scale, in which it is linear for variance and for rare jumps.
 
     The part of a risk that falls as the scale grows is variance. The rest is rare jumps, which
-    both overshoot and add nothing to a typical campaign.
+    both overshoot and add nothing to a typical campaign. Variance weighs less as overshoot gets
+    cheaper, since the aim then moves past the budget.
     """
     low = 0 if scale < known[1] else 1
     along = np.float32((scale - known[low]) / (known[low + 1] - known[low]))
     slope_to_scale = np.float32(scale / (known[low + 1] - known[low]))
     tiny, one = np.float32(1e-12), np.float32(1)
+    of_variance, of_jumps = np.float32(caution * 2 * cost / (1 + cost)), np.float32(caution * cost)
+    unsold = np.float32(min(2 * cost / (1 + cost), 1))
     for i in range(len(lost)):
         near, far = one / (shares[i, low] + tiny), one / (shares[i, low + 1] + tiny)
         rise = max(far - near, np.float32(0))
         risk = one / max(near + along * rise, one)
         jumps = risk - min(risk, risk * risk * rise * slope_to_scale)
-        left_out = shares[i, 2] if is_capped else np.float32(0)
-        jumps = max(jumps - left_out, np.float32(0))
-        lost[i] = (np.float32(caution) * risk + jumps) / max(one - left_out, tiny)
+        beyond = min(jumps, shares[i, 2])  # the budget, which no cost makes a gain
+        total = of_variance * (risk - jumps) + of_jumps * jumps + unsold * (jumps - beyond)
+        lost[i] = total / max(one - shares[i, 2], tiny) if is_capped else total + beyond

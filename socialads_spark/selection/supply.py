@@ -1,8 +1,9 @@
 """Sharing the supply of the coming waves among ads, on a weighted sample of the users.
 
-This is progressive filling: the ad whose shortfall weighs most takes a small step, in whichever of
-its periods lags most behind its pace. A period is a run of waves. Users are divisible here, and
-each is served by the chance of a visit.
+This is progressive filling. The ad whose next user earns most takes a small step or, where ads do
+not bid, the one whose shortfall weighs most. It steps in whichever of its periods lags most behind
+its pace. A period is a run of waves. Users are divisible here, and each is served by the chance of
+a visit.
 """
 
 import math
@@ -11,12 +12,11 @@ from typing import NamedTuple
 import numpy as np
 
 from socialads_spark.jit.compiled import helper, kernel
-from socialads_spark.selection.heap import least, new_heap, pop, push
+from socialads_spark.selection.heap import new_heap, pop, push
 
 STEPS = 256  # to an ad's gap, which tells each period's part to under 0.5% of it
-PASSES = 8  # each moves ads out of their most crowded periods; later ones change little
-NEGLIGIBLE = 0.01  # of a budget, as a shortfall
-MOST_SHIFT = 4.0  # times, by which one pass may lower a period's pace without overshooting
+GROWTH = 1 / 64  # of what an ad has won, as its step; so ads that get little still get alike
+DUST = 1e-6  # of a user's attention or of a pair; less is rounding error
 
 
 class Supply(NamedTuple):
@@ -24,93 +24,110 @@ class Supply(NamedTuple):
 
     weights: np.ndarray  # [users]; the users that each stands for
     visit_rates: np.ndarray  # [users]
-    room: np.ndarray  # [periods, users] in pairs planned, or else [1, users] in pairs served
-    is_pooled: bool  # whether all periods draw on that one row
-    pairs: np.ndarray  # [periods]
+    room: np.ndarray  # float32, [users, periods]; attention that is free in a period's last wave
+    window: float  # the waves for which a served pair takes up attention
+    bounds: np.ndarray  # float64, [periods + 1]; the wave at which each begins
+    pairs: np.ndarray  # [periods]; the most in each of its waves
 
 
 class Demand(NamedTuple):
-    """The ads. Figures are in engagements unless they say otherwise."""
+    """The ads, each with a list of users. Figures are in engagements unless they say otherwise."""
 
     gaps: np.ndarray  # [ads]
     urgency: np.ndarray  # [ads]; the weight of each engagement that an ad lacks
+    bids: np.ndarray  # [ads]; the money that one is worth, or 0 where a shortage is shared
     served: np.ndarray  # [ads]; the share of its seeds who visit that are served
+    reach: np.ndarray  # [ads]; what it could win if no limit held
     caps: np.ndarray  # [ads, periods]; the most in each
     waves: np.ndarray  # [ads, periods]; how many it runs in
     freshness: np.ndarray  # [ads, periods]; what a user brings then, over its value
     pace: np.ndarray  # [ads, periods]; weights, by which it would spread its gap
-    values: np.ndarray  # [ads, users]; what a user brings once served
-    order: np.ndarray  # uint32, [ads, users]; by that times the visit rate, the best first
+    starts: np.ndarray  # [ads + 1]; of the lists
+    users: np.ndarray  # uint32, [listed]; by value times visit rate, each ad's best first
+    values: np.ndarray  # float32, [listed]; what a user brings once served, which is over 0
+
+    def sums(self, figures: np.ndarray) -> np.ndarray:
+        """Return the sum over each ad's list."""
+        return np.bincount(self.ads, figures, len(self.gaps)).astype(np.float64)
+
+    @property
+    def ads(self) -> np.ndarray:
+        """The ad of each listed user."""
+        return np.repeat(np.arange(len(self.gaps)), np.diff(self.starts))
 
 
 class Shares(NamedTuple):
     won: np.ndarray  # [ads, periods]; up to the gap
     spare: np.ndarray  # [ads]; what each could win beyond that, up to the gap again
-    crowding: np.ndarray  # [ads, periods]; an ad's weighted shortfall when the period ran out
-    unseen: np.ndarray  # float32, [ads, users]; the chance that a user is not served the ad
-    pairs_left: np.ndarray  # [periods]
+    lacks: np.ndarray  # [ads, periods]; what an ad lacked when the period ran out for it
+    last: np.ndarray  # [ads, periods]; what a planned pair brought it there, at the last
+    unseen: np.ndarray  # float32, [listed]; the chance that a user is not served the ad
+    room: np.ndarray  # as `Supply` has it, before any ad goes beyond its gap
+    pairs_left: np.ndarray  # [periods]; in each of its waves
 
 
 class _Filling(NamedTuple):
-    won: np.ndarray  # [ads, periods]; also beyond the gap
     is_open: np.ndarray  # [ads, periods]
-    places: np.ndarray  # [ads, periods]; where each ad is in its order
+    places: np.ndarray  # [ads, periods]; where each ad is in the lists
     planned: np.ndarray  # [ads, periods]; the share of the user there that is already planned
-    turns: np.ndarray  # a heap of the ads that are not done, as (level, 0, ad); the lowest is next
+    turns: np.ndarray  # a heap of the ads that are not done; the lowest is next
 
 
-def share_out(supply: Supply, demand: Demand, passes: int = PASSES) -> Shares:
-    """Return shares whose shortfalls are inverse to the ads' priorities, and as small as found."""
-    best, least_loss = None, math.inf
-    for _ in range(passes):
-        won, crowding = np.zeros((2, *demand.waves.shape))
-        unseen = np.ones(demand.values.shape, np.float32)
-        shares = Shares(won, np.zeros(len(won)), crowding, unseen, supply.pairs.copy())
-        places, planned = np.zeros(won.shape, np.int64), np.zeros(won.shape)
-        filling = _Filling(won.copy(), demand.waves > 0, places, planned, new_heap(len(won)))
-        _fill_periods(supply._replace(room=supply.room.copy()), demand, shares, filling)
-        lacks = demand.gaps - won.sum(axis=1)
-        loss = float(np.sum(demand.urgency * lacks**2))
-        if best and loss > (1 - NEGLIGIBLE) * least_loss:
-            return best
-        best, least_loss = shares, loss
-        if np.max(demand.urgency * lacks) < NEGLIGIBLE:
-            break
-        levels = np.where(demand.waves > 0, crowding + 2 * NEGLIGIBLE, np.inf)
-        shifts = (levels / levels.min(axis=1, keepdims=True)).clip(max=MOST_SHIFT)
-        demand = demand._replace(pace=demand.pace / shifts)
-    assert best
-    return best
+def fill_periods(supply: Supply, demand: Demand) -> Shares:
+    """Let the ads take their steps until each is full or has nobody left."""
+    won, lacks, last, planned = np.zeros((4, *demand.waves.shape))
+    unseen, left = np.ones(len(demand.users), np.float32), (supply.room, supply.pairs)
+    shares = Shares(won, np.zeros(len(won)), lacks, last, unseen, *map(np.copy, left))
+    places = np.repeat(demand.starts[:-1, None], won.shape[1], axis=1)
+    filling = _Filling(demand.waves > 0, places, planned, new_heap(len(won)))
+    _fill(supply, demand, shares, filling, 1.0)
+    further = shares._replace(
+        **{name: getattr(shares, name).copy() for name in Shares._fields if name != "spare"}
+    )
+    _fill(supply, demand, further, filling, 2.0)
+    return shares._replace(spare=further.won.sum(axis=1) - won.sum(axis=1))
 
 
 @kernel
-def _fill_periods(supply: Supply, demand: Demand, shares: Shares, filling: _Filling) -> None:
-    """Fill `shares`, and use up `supply.room`."""
-    won, is_open, places, planned, turns = filling
+def _fill(supply: Supply, demand: Demand, shares: Shares, filling: _Filling, gaps: float) -> None:
+    """Fill each ad to so many times its gap. Beyond the first, all take even turns."""
+    won, is_open, turns = shares.won, filling.is_open, filling.turns
     for ad in range(len(won)):
-        push(turns, (-demand.urgency[ad] * demand.gaps[ad], 0.0, float(ad)))
+        push(turns, (-math.inf, 0.0, float(ad)))
     while turns[0, 0]:
-        level, ad = least(turns)[0], pop(turns)
+        is_new, ad = turns[1, 0] == -math.inf, pop(turns)
         gap, period, lag, total = demand.gaps[ad], -1, math.inf, 0.0
         for other in range(won.shape[1]):
             total += won[ad, other]
-            if is_open[ad, other] and (won[ad, other] + gap / STEPS) / demand.pace[ad, other] < lag:
-                period, lag = other, (won[ad, other] + gap / STEPS) / demand.pace[ad, other]
-        if period < 0:
+        most = min(gap, demand.reach[ad]) / STEPS
+        step = min(max(GROWTH * total, most / STEPS), most) if gaps == 1 else STEPS * most / 16
+        for other in range(won.shape[1]):
+            if is_open[ad, other] and (won[ad, other] + step) / demand.pace[ad, other] < lag:
+                period, lag = other, (won[ad, other] + step) / demand.pace[ad, other]
+        lack = gaps * gap - total
+        if period < 0 or lack < 1e-9 * gap:
             continue
-        lack, cap = gap - total, demand.caps[ad, period]
-        is_met = lack < 1e-9 * gap
-        step = min(gap / 16 if is_met else min(gap / STEPS, lack), cap - won[ad, period])
-        gained = _take(supply, demand, shares, ad, period, step, places, planned)
-        won[ad, period] += gained
-        if is_met:
-            shares.spare[ad] += gained
-        else:
-            shares.won[ad, period] += gained
-        if gained < (1 - 1e-6) * step or step < 1e-9 * gap:
-            is_open[ad, period], shares.crowding[ad, period] = False, max(-level, 0.0)
-        if (lack := lack - gained) > -gap:
-            push(turns, (-lack * (demand.urgency[ad] if lack > 0 else 1 / gap), 0.0, float(ad)))
+        if not is_new:
+            step = min(step, lack, demand.caps[ad, period] - won[ad, period])
+            gained = _take(supply, demand, shares, filling, ad, period, step)
+            won[ad, period], lack = won[ad, period] + gained, lack - gained
+            if gained < (1 - DUST) * step or step <= 1e-9 * most:
+                is_open[ad, period], shares.lacks[ad, period] = False, lack
+        best = 0.0
+        for other in range(won.shape[1] if demand.bids[ad] else 0):
+            at = filling.places[ad, other]
+            if is_open[ad, other] and at < demand.starts[ad + 1]:
+                value = demand.values[at] * demand.freshness[ad, other]
+                best = max(best, value * supply.visit_rates[demand.users[at]] * demand.served[ad])
+        turn = (-best * demand.bids[ad], -lack * demand.urgency[ad], float(ad))
+        push(turns, turn if gaps == 1 else (0.0, -lack / gap, float(ad)))
+
+
+@helper
+def _lasting(supply: Supply, period: int, later: int) -> float:
+    """Return the share of a period's served pairs that take up attention at a later one's end."""
+    begin, end = supply.bounds[period], supply.bounds[period + 1]
+    return min(max((end - supply.bounds[later + 1] + supply.window) / (end - begin), 0.0), 1.0)
 
 
 @helper
@@ -118,32 +135,45 @@ def _take(
     supply: Supply,
     demand: Demand,
     shares: Shares,
+    filling: _Filling,
     ad: int,
     period: int,
     wanted: float,
-    places: np.ndarray,
-    planned: np.ndarray,
 ) -> float:
-    """Plan an ad's next users for all its waves of a period, and return what they bring."""
-    room, gained = supply.room[0 if supply.is_pooled else period], 0.0
-    while wanted - gained > 1e-9 * wanted and places[ad, period] < len(room):
-        user = demand.order[ad, places[ad, period]]
-        rate, weight = supply.visit_rates[user] * demand.served[ad], supply.weights[user]
-        value = demand.values[ad, user] * demand.freshness[ad, period]
-        if not rate * value > 0 or shares.pairs_left[period] < 1e-9:
+    """Plan an ad's next users for all its waves of a period, and return what they bring.
+
+    An ad that runs in only some of a period's waves takes the same room in the others, as they
+    might be the very waves of its rivals.
+    """
+    places, planned, room, gained = filling.places, filling.planned, shares.room, 0.0
+    waves, end = demand.waves[ad, period], period + 1
+    while end < room.shape[1] and _lasting(supply, period, end):
+        end += 1
+    while wanted - gained > 1e-9 * wanted and places[ad, period] < demand.starts[ad + 1]:
+        if shares.pairs_left[period] < DUST:
             break
-        served = 1 - (1 - rate) ** demand.waves[ad, period]
-        pairs, brings = served / rate, weight * served * value
-        uses = served if supply.is_pooled else pairs
-        # Who was planned for this period and did not come is unseen, but cannot be planned again.
-        free = shares.unseen[ad, user] - planned[ad, period] * (1 - served)
-        most = min(free, room[user] / uses, shares.pairs_left[period] / (weight * pairs))
-        share = max(min(most, (wanted - gained) / brings), 0.0)
-        gained += share * brings
-        room[user] -= share * uses
-        shares.pairs_left[period] -= share * weight * pairs
-        shares.unseen[ad, user] -= share * served
+        at, share, most = places[ad, period], 0.0, 0.0
+        user = demand.users[at]
+        if room[user, period] > DUST and shares.unseen[at] > DUST:
+            rate, weight = supply.visit_rates[user] * demand.served[ad], supply.weights[user]
+            served = rate if waves == 1 else -math.expm1(waves * math.log1p(-rate))
+            brings = weight * served * demand.values[at] * demand.freshness[ad, period]
+            pairs = served / rate / waves
+            holds = min(pairs + served * (min(supply.window, waves) - 1) / waves, 1.0)
+            # Who was planned for this period and did not come is unseen, but is planned already.
+            free = shares.unseen[at] - planned[ad, period] * (1 - served)
+            most = min(free, room[user, period] / holds, shares.pairs_left[period] / weight / pairs)
+            for later in range(period + 1, end):
+                most = min(most, room[user, later] / (served * _lasting(supply, period, later)))
+            share = max(min(most, (wanted - gained) / brings), 0.0)
+            gained += share * brings
+            room[user, period] -= share * holds
+            for later in range(period + 1, end):
+                room[user, later] -= share * served * _lasting(supply, period, later)
+            shares.pairs_left[period] -= share * weight * pairs
+            shares.unseen[at] -= share * served
+            shares.last[ad, period] = brings / (weight * served) * rate
         planned[ad, period] += share
         if share >= most:
-            places[ad, period], planned[ad, period] = places[ad, period] + 1, 0.0
+            places[ad, period], planned[ad, period] = at + 1, 0.0
     return gained

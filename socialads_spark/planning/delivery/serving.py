@@ -31,6 +31,11 @@ class Serving(NamedTuple):
     rates: np.ndarray  # [ads]; the share of the visiting seeds that is served
     doubts: np.ndarray  # [ads]; the relative deviation of that
 
+    @property
+    def shares(self) -> np.ndarray:
+        """The rates, without the part over 1 that only says that more users visit."""
+        return np.minimum(self.rates, 1)
+
 
 def history_of(day: Day, feeds: Feeds) -> History:
     assert day.clock

@@ -4,4 +4,6 @@ from socialads_spark.planning.losses.average import Average
 from socialads_spark.planning.losses.loss import Loss
 from socialads_spark.planning.losses.risk import Risk
 
-LOSSES: dict[str, Loss] = {loss.name: loss for loss in (Average(), Risk())}
+
+def loss_of(objective: str, overshoot_cost: float = 1.0) -> Loss:
+    return Risk(overshoot_cost) if objective == "risk" else Average()

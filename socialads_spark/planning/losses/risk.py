@@ -25,12 +25,20 @@ MEAN_OVERSHOOT, LEAST_PACE = 0.02, 0.5
 # engagements for all its ads, and in edges.
 SMALL_CAMPAIGN, SMALL_GRAPH = 128, 100_000
 TYPICAL = (0.35, 0.65)  # a budget that lies between these percentiles is met
+RAREST = 0.02  # share of campaigns that the trials can tell
 
 
 class Risk:
-    """Drafts the seeds again until the median campaign is on the target."""
+    """Drafts the seeds again until the median campaign is on the target.
+
+    An ad's last wave puts another percentile there, if overshoot has a cost of its own.
+    """
 
     name, column, rates_risks = "risk", "expected_miss", True
+
+    def __init__(self, overshoot_cost: float) -> None:
+        # The share of the campaigns that should end short, as in the newsvendor's problem.
+        self._short = min(max(overshoot_cost / (1 + overshoot_cost), RAREST), 1 - RAREST)
 
     def centre(self, spread: Spread) -> float:
         """Return the median, steadied by its neighbours."""
@@ -51,7 +59,10 @@ class Risk:
         if known:
             pick, spread = known.pick, known.spread
             deviation = (spread.percentile(0.84) - spread.percentile(0.16)) / 2
-            reached = max(known.centre, target * _boldness(wave, ad, known), 1e-9)
+            lean = (spread.percentile(self._short) - spread.percentile(0.5)) * (
+                aims.waves_left[ad] == 1
+            )
+            reached = max(known.centre + lean, target * _boldness(wave, ad, known), 1e-9)
             shortfall = max(target - reached, 0) * bool(pick.shortfall)
             scale = max(math.hypot(SCALE_OF_DEVIATION * deviation, shortfall), aims.least_scale(ad))
             allowed = max(LANDED * max(deviation, (aims.gaps[ad] - target) / 2), tolerance / 2, 0.5)
@@ -105,8 +116,9 @@ class Risk:
         return with_seeds > with_none
 
     def met_between(self, spread: Spread) -> tuple[float, float]:
-        low, high = map(spread.percentile, TYPICAL)
-        return min(spread.mean, low), max(spread.mean, high)
+        shares = *TYPICAL, *(min(2 * share * self._short, 1 - RAREST) for share in TYPICAL)
+        figures = spread.mean, *map(spread.percentile, shares)
+        return min(figures), max(figures)
 
     def error_of_miss(self, spread: Spread) -> float:
         return math.sqrt(spread.variance / spread.trials)
@@ -115,7 +127,8 @@ class Risk:
 def _misses(wave: Wave, ad: int, known: Estimate) -> tuple[float, float]:
     """Return a single campaign's expected miss in engagements, with these seeds and with none."""
     left = wave.aims.gaps[ad] + wave.aims.coming[ad]
-    return known.spread.miss(left), wave.aims.pending[ad].miss(left)
+    cost = wave.policy.overshoot_cost
+    return known.spread.miss(left, cost), wave.aims.pending[ad].miss(left, cost)
 
 
 def _boldness(wave: Wave, ad: int, known: Estimate) -> float:
@@ -126,6 +139,7 @@ def _boldness(wave: Wave, ad: int, known: Estimate) -> float:
     budget, even_pace = aims.budgets[ad], aims.gaps[ad] / aims.waves_left[ad]
     # It is capped, as no aim is low enough for the wildest appeal that is still possible.
     overshoot = known.spread.beyond(aims.gaps[ad] + aims.coming[ad], most=budget) / budget
+    overshoot *= wave.policy.overshoot_cost
     return min((overshoot / MEAN_OVERSHOOT) ** 0.5, known.centre / (even_pace * LEAST_PACE))
 
 
@@ -140,7 +154,7 @@ class _SimulatedMisses(Misses):
         aims, seeds = self._wave.aims, np.sort(self.plan.coverages[ad].seeds)
         if (key := (ad, seeds.tobytes())) not in self._known:
             tally = Pilot(self._wave.simulator.seeding(ad, seeds, "search"), 0)()
-            distances = np.abs(tally.sizes - aims.gaps[ad] - aims.coming[ad])
+            distances = self.plan.miss(aims.gaps[ad] + aims.coming[ad] - tally.sizes)
             self._known[key] = float(np.average(distances, weights=tally.counts))
             self.work += 16 * PILOT_WORK  # a user reached takes as long as so many members
         return self._known[key]
