@@ -1,6 +1,6 @@
 """Allocate promoted posts to the users of a social network."""
 
-from socialads_spark.api import allocate, demo_tables, evaluate, learn, read_run, simulate
+from socialads_spark.api import allocate, demo_tables, evaluate, learn, preview, read_run, simulate
 from socialads_spark.cli import main
 from socialads_spark.errors import InputError
 from socialads_spark.report.learnt import Model
@@ -16,6 +16,7 @@ __all__ = [
     "evaluate",
     "learn",
     "main",
+    "preview",
     "read_run",
     "simulate",
 ]

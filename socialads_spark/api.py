@@ -10,6 +10,7 @@ from socialads_spark.keywords import (
     EvaluateKeywords,
     LearnKeywords,
     Place,
+    SheetKeywords,
     SimulateKeywords,
     StoreKeywords,
     Table,
@@ -105,6 +106,21 @@ def simulate(
 
     tables = {"edges": edges, "ads": ads, "users": users, "clicks": clicks}
     return pipeline.simulate(*_resolve("simulate", SimulateKeywords, tables, settings), Progress())
+
+
+@spell_out_keywords
+def preview(ads: Table | None = None, **settings: Unpack[SheetKeywords]) -> dict[str, Any]:
+    """Say how a sheet of ads is understood: each ad's terms, and the columns that are left unused.
+
+    Example:
+        >>> sheet = [{"id": "tea", "Budget": 12, "Budget type": "Daily", "cpe": 2, "Owner": "Ann"}]
+        >>> found = preview(sheet, now="2026-04-07")
+        >>> found["ads"][0]["daily_budget"], found["unused"]
+        (12.0, ['Owner'])
+    """
+    from socialads_spark import pipeline
+
+    return pipeline.preview(*_resolve("preview", SheetKeywords, {"ads": ads}, settings), Progress())
 
 
 @spell_out_keywords

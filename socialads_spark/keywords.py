@@ -106,7 +106,25 @@ class JobKeywords(StoreKeywords, total=False):
     ]
 
 
-class EvaluateKeywords(JobKeywords, total=False):
+class SheetKeywords(JobKeywords, total=False):
+    now: Annotated[
+        str | date | None,
+        Flag(_MARKET, "TIME", "Plan the wave that starts then, by each ad's dates. Implies risk."),
+    ]
+    zone: Annotated[
+        str | None,
+        Flag(_MARKET, "NAME", "The platform's, as Europe/Berlin: of days, and times with none."),
+    ]
+    audiences: Annotated[
+        Table | None, Flag(_MARKET, "SRC", "audience, user_id: who may be shown an ad.")
+    ]
+    sheet: Annotated[
+        Pairs | None,
+        Flag(_READING, "KEY=VALUE", "What --ads leaves open, as in priority=lowest. Repeatable."),
+    ]
+
+
+class EvaluateKeywords(SheetKeywords, total=False):
     attention: Annotated[
         int | None, Flag(_LIMITS, "N", "Most ads a user sees, where --users is silent. Default 1.")
     ]
@@ -139,9 +157,9 @@ class EvaluateKeywords(JobKeywords, total=False):
         float | None,
         Flag(_METHOD, "X", "Cost of an engagement given away, over an undelivered one. Default 1."),
     ]
-    now: Annotated[
-        str | date | None,
-        Flag(_MARKET, "TIME", "Plan the wave that starts then, by each ad's dates. Implies risk."),
+    attribution_window: Annotated[
+        str | timedelta | None,
+        Flag(_MARKET, "SPAN", "Bill engagements for so long after an ad's end. Default for ever."),
     ]
     wave_length: Annotated[
         str | timedelta | None, Flag(_MARKET, "SPAN", "Until the next plan. Default 1d.")
@@ -152,9 +170,6 @@ class EvaluateKeywords(JobKeywords, total=False):
     ]
     max_seeds_per_wave: Annotated[
         int | None, Flag(_MARKET, "K", "Most (user, ad) pairs in this wave. Default no limit.")
-    ]
-    audiences: Annotated[
-        Table | None, Flag(_MARKET, "SRC", "audience, user_id: who may be shown an ad.")
     ]
     earlier: Annotated[
         Place | None, Flag(_MARKET, "DEST", "Where the earlier waves are stored. Default --out.")
@@ -239,7 +254,9 @@ class _Tables(TypedDict):
         Table | None,
         Flag(_TABLES, "SRC", "ad_id, budget, cpe, and optionally ctr, dates and more."),
     ]
-    users: Annotated[Table | None, Flag(_TABLES, "SRC", "user_id, and attention or visit_rate.")]
+    users: Annotated[
+        Table | None, Flag(_TABLES, "SRC", "user_id; attention, visit_rate, ctr_factor.")
+    ]
     clicks: Annotated[Table | None, Flag(_TABLES, "SRC", "ad_id, user_id, ctr.")]
     allocation: Annotated[Table | None, Flag(_TABLES, "SRC", "The (ad_id, user_id) list to score.")]
     actions: Annotated[

@@ -14,6 +14,7 @@ import pyarrow as pa
 from socialads_spark.campaign.day import Day
 from socialads_spark.campaign.reading import read_inputs
 from socialads_spark.campaign.served import served_wave
+from socialads_spark.campaign.sheet.preview import understood
 from socialads_spark.engines.base import Engine, RanksPages
 from socialads_spark.engines.choice import start_engine, unpack_graphframe
 from socialads_spark.errors import InputError
@@ -54,8 +55,8 @@ def _started(
     tables = unpack_graphframe({name: places.get(name) for name in wanted}, settings)
     require(tables, *(name for name in wanted if name not in OPTIONAL_TABLES))
     # Not in `Settings`, as `report` and `learn` may share a market's config, and have no --now.
-    for name in ("wave_length", "attention_window"):
-        if getattr(settings, name) and not settings.now:
+    for name in ("wave_length", "attention_window", "attribution_window"):
+        if getattr(settings, name) is not None and not settings.now:
             raise InputError(f"--{name.replace('_', '-')} needs --now.")
     if settings.run_id is not None:
         run_key(settings.run_id)
@@ -240,6 +241,11 @@ def simulate(places: Mapping[str, Any], settings: Settings, progress: Progress) 
         written = write_page(render_standings(standings), html, settings.storage_options)
         progress.note(f"Wrote {written}")
     return Simulation(standings)
+
+
+def preview(places: Mapping[str, Any], settings: Settings, progress: Progress) -> dict[str, Any]:
+    with _started(places, ("ads", "audiences"), settings, progress) as (engine, tables):
+        return understood(engine, tables, progress)
 
 
 def stored_result(places: Mapping[str, Any], settings: Settings) -> Result:

@@ -10,6 +10,7 @@ from dataclasses import fields
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self, TypeVar
+from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import (
     BaseModel,
@@ -39,6 +40,7 @@ from socialads_spark.keywords import (
 from socialads_spark.machine import memory_cap
 from socialads_spark.policy import Policy
 from socialads_spark.sources.columns.schemas import SCHEMAS
+from socialads_spark.sources.times.zones import zone_named
 from socialads_spark.storage.locations import HIDDEN, redact
 
 Model = TypeVar("Model", bound=BaseModel)
@@ -170,6 +172,15 @@ class GivenPriors(BaseModel):
     memory_waves: Number | None = Field(None, ge=0.1)
 
 
+class SheetHints(BaseModel):
+    """The keys of `--sheet`, each of which settles what a table of ads may leave open."""
+
+    zero: Literal["unlimited", "nothing"] | None = None  # what a budget of 0 allows
+    priority: Literal["highest", "lowest"] | None = None  # the number that wins
+    amounts: Literal["units", "cents", "micros"] | None = None  # of the budgets and prices
+    latest: str | None = None  # the column by which a history's rows are ordered
+
+
 def checked_pairs(model: type[Model], flag: str, pairs: Mapping[str, Any]) -> Model:
     """Return the KEY=VALUE pairs of a flag as a model of them, or raise InputError."""
     if unknown := [key for key in pairs if key not in model.model_fields]:
@@ -195,7 +206,10 @@ class Settings(BaseModel):
     shortage: Shortage = "share"
     overshoot_cost: Number = Field(1.0, le=MOST_OVERSHOOT_COST)
     waves_left: Count = Field(1, ge=1, le=100_000)
+    zone: str | None = None  # before `now`, which is read in it
     now: datetime | None = None
+    attribution_window: SpanOrZero | None = None
+    sheet: Annotated[dict[str, Any], BeforeValidator(_as_keyed_pairs)] = {}
     wave_length: float | None = None  # seconds; None for a day
     attention_window: float | None = None
     max_seeds_per_wave: Count | None = Field(None, lt=2**63)
@@ -259,8 +273,21 @@ class Settings(BaseModel):
             raise ValueError(
                 "give a date or a time, as in 2026-04-07 or 2026-04-07T06:00Z"
             ) from None
-        now = about.data.get("now")  # an `until` with no zone is in that of `now`
-        return time if time.tzinfo else time.replace(tzinfo=now.tzinfo if now else UTC)
+        given, now = getattr(value, "tzinfo", None), about.data.get("now")
+        # A datetime's zone keeps its name, by which its clocks change. pytz calls that `zone`.
+        name = about.data.get("zone") or getattr(given, "key", getattr(given, "zone", None))
+        if time.tzinfo:
+            return time.astimezone(ZoneInfo(name)) if name else time
+        # An `until` with no zone is in that of `now`.
+        return time.replace(tzinfo=ZoneInfo(name) if name else now.tzinfo if now else UTC)
+
+    @field_validator("zone", mode="before")
+    @classmethod
+    def _read_zone(cls, value: Any) -> str | None:
+        if value is None or zone_named(str(value)):
+            return value and str(value)
+        close = difflib.get_close_matches(str(value), available_timezones(), 1, cutoff=0.5)
+        raise ValueError(f"give a name of the tz database, such as {[*close, 'Europe/Berlin'][0]}")
 
     @field_validator("window", "wave_length", "attention_window", mode="before")
     @classmethod
@@ -363,6 +390,7 @@ def resolve(given: Mapping[str, Any]) -> tuple[dict[str, Any], Settings]:
     except ValidationError as error:
         raise InputError("\n".join(map(_describe, error.errors()))) from None
     checked_pairs(GivenPriors, "priors", settings.priors)
+    checked_pairs(SheetHints, "sheet", settings.sheet)
     settings._given = values
     return places, settings
 
@@ -371,7 +399,7 @@ def _laid_over(config: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
     """Pairs win one by one, so that a flag can add a secret to the options of a config."""
     values = config | given
     readers = {"columns": _as_pairs, "storage_options": _as_pairs, "where": _as_conditions}
-    readers |= {"vary": _as_choices, "world": _as_keyed_pairs, "priors": _as_keyed_pairs}
+    readers |= {"vary": _as_choices, **dict.fromkeys(("world", "priors", "sheet"), _as_keyed_pairs)}
     for name in readers.keys() & config.keys() & given.keys():
         with suppress(TypeError, ValueError):  # left for `Settings` to explain
             values[name] = readers[name](config[name]) | readers[name](given[name])

@@ -1,22 +1,13 @@
-"""The ads, from their table."""
+"""An ad as it was sold."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
-from socialads_spark.campaign.clock import Clock
-from socialads_spark.campaign.terms import Terms, read_terms
-from socialads_spark.campaign.topics import topic_weights
-from socialads_spark.errors import InputError
-from socialads_spark.lake.model import topic_names
-from socialads_spark.sources.columns.checks import Checked, as_text
-from socialads_spark.sources.columns.nulls import ALWAYS, nulled
+from socialads_spark.campaign.terms import Terms
 
-MOST_ADS = 100_000
-LEAST_CPE = 1e-12
 _ALWAYS_ON = Terms()
 
 
@@ -24,46 +15,51 @@ _ALWAYS_ON = Terms()
 class Ad:
     id: str
     budget: float
-    cpe: float
+    cpe: float  # the price of what it is billed for, which the planner calls an engagement
     ctr: float = 1.0
     topics: tuple[float, ...] = ()
     terms: Terms = _ALWAYS_ON
-    audience: str | None = None
+    audience: tuple[str, ...] = ()  # the members of any may be seeds; with none, everyone may
+    excluded_audience: tuple[str, ...] = ()
+    exclusion_group: str | None = None
+    budget_group: str | None = None
+    group_budget: float = math.inf
+    by_impression: bool = False  # whether it is billed for those, and not for engagements
 
+    @property
+    def has_total(self) -> bool:
+        """Whether it or its group has a budget, and not only a daily one."""
+        return min(self.budget, self.group_budget) < math.inf
 
-def read_ads(
-    rows: Checked,
-    topics: int | None,
-    p_metadata: Mapping[bytes, bytes] | None = None,
-    clock: Clock | None = None,
-) -> list[Ad]:
-    """Return the ads in the order of their ids. `topics` is their number in the edges."""
-    if not 0 < len(rows.rows) <= MOST_ADS:
-        raise InputError(f"ads: the table has {len(rows.rows):,} rows. Give 1 to {MOST_ADS:,} ads.")
-    ids = rows.text("ad_id")
-    codes = pc.dictionary_encode(ids.combine_chunks()).indices.fill_null(-1).to_numpy()
-    rows.flag_repeats(codes, "ad_id", "Keep one row for each ad.")
-    budget = rows.numbers_or("budget", np.inf) if clock else rows.numbers("budget")
-    cpe = rows.numbers("cpe")
-    rows.flag((cpe >= 0) & (cpe < LEAST_CPE), "cpe", "is zero", "Give the price of an engagement.")
-    ctr, audiences = rows.numbers_or("ctr", 1.0, most=1), [None] * len(ids)
-    if "audience" in rows.rows.column_names:
-        audiences = nulled(as_text(rows.single("audience")), ("", *ALWAYS)).to_pylist()
-    weights = np.zeros((len(ids), 0))
-    if topics is not None:
-        weights = topic_weights(rows, topics, topic_names(p_metadata or {}))
-    columns = (
-        ids.to_pylist(),
-        budget.tolist(),
-        cpe.tolist(),
-        ctr.tolist(),
-        map(tuple, weights.tolist()),
-        read_terms(rows, budget, clock) if clock else [_ALWAYS_ON] * len(ids),
-        audiences,
-    )
-    ads = [Ad(*values) for values in zip(*columns, strict=True) if values[0] is not None]
-    return sorted(ads, key=lambda ad: ad.id)
+    def described(self) -> dict[str, object]:
+        """Return its terms but its dates, under the names of their columns; None for no term."""
+        limits = {
+            "budget": self.budget,
+            "daily_budget": self.terms.daily_budget,
+            "group_budget": self.group_budget,
+        }
+        return {
+            **{name: limit if limit < math.inf else None for name, limit in limits.items()},
+            "cpe": None if self.by_impression else self.cpe,
+            "cpm": float(f"{1000 * self.cpe:.15g}") if self.by_impression else None,
+            "ctr": self.ctr,
+            "pacing": "asap" if self.terms.is_asap else "even",
+            "priority": self.terms.priority,
+            "audience": list(self.audience) or None,
+            "excluded_audience": list(self.excluded_audience) or None,
+            "exclusion_group": self.exclusion_group,
+            "budget_group": self.budget_group,
+        }
 
 
 def ad_ids(ads: Sequence[Ad]) -> pa.ChunkedArray:
     return pa.chunked_array([[ad.id for ad in ads]], pa.large_string())
+
+
+def grouped(names: Sequence[str | None]) -> dict[str, list[int]]:
+    """Return the places of each name."""
+    places: dict[str, list[int]] = {}
+    for place, name in enumerate(names):
+        if name is not None:
+            places.setdefault(name, []).append(place)
+    return places

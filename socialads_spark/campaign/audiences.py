@@ -1,5 +1,6 @@
 """Who may be a seed for each ad."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -7,15 +8,23 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from socialads_spark.campaign.ads import Ad, ad_ids
+from socialads_spark.campaign.clock import Clock
 from socialads_spark.network.user_ids import UserIndex
 from socialads_spark.progress import name_some
-from socialads_spark.sources.columns.checks import EXAMPLES, Checked
+from socialads_spark.sources.columns.checks import EXAMPLES, Checked, as_text
 from socialads_spark.sources.columns.spellings import find_ids, flag_rounded, topic_key
 
 
 @dataclass(frozen=True, eq=False)
 class Audience:
     bits: np.ndarray  # uint8; one bit for each user, the lowest first
+
+    @staticmethod
+    def of(members: np.ndarray, users: int) -> "Audience":
+        is_member = np.zeros(users, np.bool_)
+        is_member[members] = True
+        return Audience(np.packbits(is_member, bitorder="little"))
 
     def has(self, users: np.ndarray) -> np.ndarray:
         return (self.bits[users >> 3] >> (users & 7).astype(np.uint8) & 1).view(np.bool_)
@@ -24,11 +33,20 @@ class Audience:
         return np.flatnonzero(np.unpackbits(self.bits, bitorder="little").view(np.bool_))
 
 
+def audience_names(rows: Checked | None) -> list[str]:
+    return pc.unique(as_text(rows.single("audience"))).drop_null().to_pylist() if rows else []
+
+
 def read_audiences(
-    rows: Checked, wanted: Sequence[str | None], ad_ids: Sequence[str], index: UserIndex
-) -> list[Audience | None]:
-    """Return the audience that each ad has `wanted`, or None for everyone."""
-    names, ids = sorted({name for name in wanted if name is not None}), rows.user_ids("user_id")
+    rows: Checked, ads: Sequence[Ad], clock: Clock | None, index: UserIndex
+) -> tuple[list[Audience | None], dict[str, Audience]]:
+    """Return who may be each ad's seeds, or None for everyone, and the audiences that they use."""
+    wanted = {  # an audience may be deleted once its ads have ended
+        column: [() if ad.terms.has_ended(clock) else getattr(ad, column) for ad in ads]
+        for column in ("audience", "excluded_audience")
+    }
+    names = sorted({name for lists in wanted.values() for own in lists for name in own})
+    ids = rows.user_ids("user_id")
     listed, users = rows.text("audience"), index.find(ids)
     numbers = _numbered(listed, names, rows.warnings)
     is_stranger = (numbers >= 0) & (users < 0)
@@ -41,21 +59,34 @@ def read_audiences(
         )
     order = np.argsort(numbers, kind="stable")
     groups = np.split(users[order], np.searchsorted(numbers[order], np.arange(len(names))))[1:]
-    audiences: dict[str | None, Audience] = {}
+    audiences: dict[str, Audience] = {}
     for name, members in zip(names, groups, strict=True):
         if len(members):
-            is_member = np.zeros(len(index.ids), np.bool_)
-            is_member[members[members >= 0]] = True
-            audiences[name] = Audience(np.packbits(is_member, bitorder="little"))
+            audiences[name] = Audience.of(members[members >= 0], len(index.ids))
     if len(audiences) < len(names):
         known = name_some(sorted(pc.unique(listed).drop_null().to_pylist())) or "none"
-        Checked("ads", pa.table({"ad_id": ad_ids, "audience": wanted}), rows.faults).flag(
-            np.array([name is not None and name not in audiences for name in wanted]),
-            "audience",
-            "is an unknown audience",
-            f"Add its members to --audiences, which has {known}, or leave it empty for everyone.",
+        for column, lists in wanted.items():
+            unknown = [next((name for name in own if name not in audiences), None) for own in lists]
+            Checked("ads", pa.table({"ad_id": ad_ids(ads), column: unknown}), rows.faults).flag(
+                np.array([name is not None for name in unknown]),
+                column,
+                "is an unknown audience",
+                f"Add its members to --audiences, which has {known}, or leave it out.",
+            )
+        return [None] * len(ads), audiences
+    everyone = np.packbits(np.ones(len(index.ids), np.bool_), bitorder="little")
+
+    @functools.cache
+    def combined(joined: frozenset[str], excluded: frozenset[str]) -> Audience | None:
+        if len(joined) <= 1 and not excluded:
+            return audiences[min(joined)] if joined else None
+        inside, outside = (
+            functools.reduce(np.bitwise_or, (audiences[name].bits for name in own), everyone * 0)
+            for own in (joined, excluded)
         )
-    return [audiences.get(name) for name in wanted]
+        return Audience((inside if joined else everyone) & ~outside)
+
+    return [combined(*map(frozenset, own)) for own in zip(*wanted.values(), strict=True)], audiences
 
 
 def _numbered(listed: pa.ChunkedArray, names: list[str], warnings: list[str]) -> np.ndarray:

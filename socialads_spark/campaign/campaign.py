@@ -20,10 +20,12 @@ class Campaign:
     ads: list[Ad]
     clicks: list[ClickRates]
     audiences: list[Audience | None]  # None for everyone
+    named_audiences: dict[str, Audience]  # of which those are made
     index: UserIndex
     staged_ids: StagedTable  # those of the index, for the workers
     attention: np.ndarray | None  # int32, [users]; -1 or None leaves it to the setting
     visit_rates: np.ndarray | None  # [users]; None where everyone visits in every wave
+    ctr_factors: np.ndarray | None  # [users]; None where all are 1
     learnt_priors: dict[str, float]  # of the posts that the chances were learnt from
     inputs: dict[str, dict[str, Any]]
 

@@ -24,24 +24,33 @@ DENSE = 4  # an ad that lists one user in so many gets an array over all users
 
 @dataclass(frozen=True)
 class ClickRates:
-    """One ad's click rate for each user: a listed one, or else the default."""
+    """One ad's click rate for each user: a listed one, or else its own times the user's factor."""
 
     default: float
+    factors: np.ndarray | None = None  # [users]; all ads have the same array
     listed: StagedTable | None = None
 
+    @property
+    def is_flat(self) -> bool:
+        return self.factors is None and self.listed is None
+
     def of(self, users: np.ndarray) -> np.ndarray:
+        usual = np.full(len(users), self.default)
+        if self.factors is not None:
+            usual = np.minimum(usual * self.factors[users], 1)
         if self.listed is None:
-            return np.full(len(users), self.default)
+            return usual
         listed, rates = load_arrays(self.listed, np.uint32, np.float64)
         if not len(listed):
-            return rates[users]
+            return np.where(np.isnan(own := rates[users]), usual, own)
         at = np.searchsorted(listed, users).clip(max=len(listed) - 1)
-        return np.where(listed[at] == users, rates[at], self.default)
+        return np.where(listed[at] == users, rates[at], usual)
 
 
 def read_clicks(
     engine: Engine, source: Source, ads: Sequence[Ad], ids: StagedTable, faults: Faults
-) -> list[ClickRates]:
+) -> dict[int, StagedTable]:
+    """Return the listed rates of the ads that have any."""
     runs = in_runs(engine.share_parts([part for part in source.parts if part.rows]), TASK_ROWS)
     sorts = [
         _SortByAd(
@@ -77,10 +86,10 @@ def read_clicks(
         )
         for ad, own in pieces.items()
     ]
-    rates = [ClickRates(ad.ctr) for ad in ads]
+    rates = {}
     for ad, (table, repeats) in zip(pieces, engine.run(joins), strict=True):
         faults.merge(repeats)
-        rates[ad] = ClickRates(ads[ad].ctr, engine.share(table))
+        rates[ad] = engine.share(table)
     return rates
 
 
@@ -140,7 +149,7 @@ class _JoinRates:
                 users, "ad_id`, `user_id", "Keep one rate for each ad and user."
             )
         if DENSE * len(users) >= len(ids):
-            everyone = np.full(len(ids), self.ad.ctr)
+            everyone = np.full(len(ids), np.nan)
             everyone[users] = rates
             users, rates = users[:0], everyone
         return self.staging.put_arrays([[users], [rates]]), faults

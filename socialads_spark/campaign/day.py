@@ -1,12 +1,14 @@
 """All that the planning of one wave may know: the clock, the logs so far and the limits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
 
-from socialads_spark.campaign.ads import Ad
+from socialads_spark.campaign.ads import Ad, grouped
+from socialads_spark.campaign.audiences import Audience
+from socialads_spark.campaign.billing import budgets_of
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.earlier import EarlierWave
@@ -27,9 +29,10 @@ class Day:
     policy: Policy
     clock: Clock | None  # None outside a market
     flight: Flight
-    ads: list[Ad]  # each with a finite budget
+    ads: list[Ad]  # each with a finite budget, which in a group is its part
     limits: Limits
     priors: Priors
+    rivalled: Mapping[str, Audience]  # the users whom each exclusion group is barred from
     earlier: Sequence[EarlierWave] = ()  # of a market, the oldest first
     given: Sequence[np.ndarray] = ()  # each ad's users in an allocation to score
 
@@ -46,8 +49,10 @@ class Day:
         return self.campaign.clicks[ad].of(users) * self.serving_chance(ad, users)
 
     def may_seed(self, ad: int, users: np.ndarray) -> np.ndarray:
-        """Say whether each user is in an ad's audience, and not yet done with it."""
+        """Say whether each user is in an ad's audience, not done with it, and not a rival's."""
         is_new, audience = ~self.flight.is_done(ad, users), self.campaign.audiences[ad]
+        if rivalled := self.rivalled.get(self.ads[ad].exclusion_group or ""):
+            is_new &= ~rivalled.has(users)
         return is_new & audience.has(users) if audience else is_new
 
     def serving_chance(self, ad: int, users: np.ndarray) -> np.ndarray:
@@ -73,7 +78,7 @@ class Day:
         spent = _spent_today(self.flight, ad, own, clock)
         left, days = (
             own.budget - own.cpe * self.flight.billed[ad],
-            (own.terms.end - clock.midnight) / DAY,
+            clock.days(own.terms.end),
         )
         if left <= 0 or not 0 < days < math.inf:
             return 0.0
@@ -90,9 +95,20 @@ class Day:
         """Return the waves in which an ad may yet win. With no end, it runs until it is full."""
         assert self.clock
         waves, sold = self.waves(ad), self.campaign.ads[ad]
-        if sold.terms.end < math.inf or sold.budget == math.inf:
+        if sold.terms.end < math.inf or not sold.has_total:
             return waves
         return range(waves.start, max(waves.stop, waves.start + math.ceil(YEAR / self.clock.wave)))
+
+    @property
+    def spent(self) -> np.ndarray:
+        """The money that the logs have delivered to each ad, whatever its budget."""
+        return self.flight.billed * [ad.cpe for ad in self.ads]
+
+    def with_budgets(self, budgets: np.ndarray) -> "Day":
+        pairs = zip(self.ads, budgets.tolist(), strict=True)
+        return replace(
+            self, ads=[ad if ad.budget == own else replace(ad, budget=own) for ad, own in pairs]
+        )
 
 
 def day_of(campaign: Campaign, policy: Policy, clock: Clock | None, flight: Flight) -> Day:
@@ -100,7 +116,11 @@ def day_of(campaign: Campaign, policy: Policy, clock: Clock | None, flight: Flig
     if clock:
         ads = [with_budget(ad, flight, number, clock) for number, ad in enumerate(ads)]
     learnt = campaign.learnt_priors if policy.objective == "risk" else {}
-    return Day(
+    groups, rivalled = grouped([ad.exclusion_group for ad in ads]), {}
+    for name, members in groups.items():
+        if len(users := flight.recently_shown(members)):
+            rivalled[name] = Audience.of(users, campaign.users)
+    day = Day(
         campaign,
         policy,
         clock,
@@ -108,12 +128,17 @@ def day_of(campaign: Campaign, policy: Policy, clock: Clock | None, flight: Flig
         ads,
         _limits(campaign, policy, flight),
         Priors(**{**learnt, **policy.given_priors}),
+        rivalled,
     )
+    if not any(ad.budget_group for ad in ads):
+        return day
+    can_spend = [not ad.terms.has_ended(clock) and ad.terms.daily_budget > 0 for ad in ads]
+    return day.with_budgets(budgets_of(ads, day.spent, np.array(can_spend, np.float64)))
 
 
 def with_budget(ad: Ad, flight: Flight, number: int, clock: Clock) -> Ad:
     """Give an ad that has only a daily budget what it has spent and may yet spend as its budget."""
-    if ad.budget < np.inf:
+    if ad.has_total:
         return ad
     waves, spent = ad.terms.waves(clock, np.inf), _spent_today(flight, number, ad, clock)
     (to_come,) = ad.terms.allowances(clock, waves, np.array([0, waves.stop]), spent)
@@ -122,10 +147,11 @@ def with_budget(ad: Ad, flight: Flight, number: int, clock: Clock) -> Ad:
 
 def _spent_today(flight: Flight, number: int, ad: Ad, clock: Clock) -> float | None:
     """Return what an ad has spent since midnight, or None where the logs cannot tell."""
-    times = flight.engaged_times.seconds[number]
-    if not flight.engaged_times.is_given or (len(times) and np.isnan(times).all()):
+    _, times, units = flight.charges_of(number, ad)
+    log = flight.shown_times if ad.by_impression else flight.engaged_times
+    if not log.is_given or (len(times) and np.isnan(times).all()):
         return None
-    return ad.cpe * int(np.count_nonzero(times >= clock.midnight))
+    return ad.cpe * float(units[times >= clock.midnight].sum())
 
 
 def _limits(campaign: Campaign, policy: Policy, flight: Flight) -> Limits:

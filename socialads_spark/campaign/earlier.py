@@ -89,6 +89,7 @@ def _wave(store: Store, campaign: Campaign, run: dict[str, Any], rows: pa.Table)
             counts = np.round(rows["spent"].to_numpy() / rows["cpe"].to_numpy())
             notes["engaged"][places[is_known]] = counts[is_known]
     length = json.loads(run["settings"]).get("wave_length") or DAY
+    length = (run["wave_end"] - run["now"]).total_seconds() if run.get("wave_end") else length
     return EarlierWave(run["now"].timestamp(), length, notes, rate, seeds)
 
 

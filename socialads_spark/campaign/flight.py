@@ -9,6 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from socialads_spark.campaign.ads import Ad, ad_ids
+from socialads_spark.campaign.billing import Charges, Tariff, amounts_in, charges_of
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.network.user_ids import UserIndex
 from socialads_spark.progress import counted, name_some
@@ -19,7 +20,12 @@ from socialads_spark.sources.columns.checks import (
     as_text,
     mask,
 )
-from socialads_spark.sources.columns.spellings import find_ids, flag_rounded, id_keys
+from socialads_spark.sources.columns.spellings import (
+    find_ads,
+    flag_rounded,
+    flag_shortened,
+    id_keys,
+)
 from socialads_spark.sources.times.parsing import read_times
 from socialads_spark.sources.times.strays import count_days, stray_warning, usual_span
 
@@ -40,6 +46,12 @@ class Times(NamedTuple):
         return since - np.minimum(self.tick, since) / 2
 
 
+class Held(NamedTuple):
+    ads: np.ndarray
+    users: np.ndarray
+    times: np.ndarray
+
+
 @dataclass(frozen=True)
 class Flight:
     """The lists have an array for each ad, of its users in the graph, ascending."""
@@ -48,9 +60,12 @@ class Flight:
     engaged: list[np.ndarray]
     ages: list[np.ndarray]  # of those engagements at the log's end, in seconds; NaN if unknown
     tick: float
-    billed: np.ndarray  # [ads]; engagements so far, with those of users who are not in the graph
+    # These three hold the users who are not in the graph too, and the last no ad that has ended.
+    engagements: np.ndarray  # [ads]; those within each ad's dates
+    billed: np.ndarray  # [ads]; in units of its price, and whatever its budget
+    charges: dict[str, Charges]  # of each log
     load: np.ndarray  # [users]; the ads shown to each within the window, with ended ones
-    held: tuple[np.ndarray, np.ndarray]  # the users and times of those that will leave the window
+    held: Held | None  # those pairs, where there is a window
     pairs_shown: int
     shown_times: Times
     engaged_times: Times
@@ -59,6 +74,16 @@ class Flight:
     @property
     def has_begun(self) -> bool:
         return bool(self.pairs_shown or self.billed.any())
+
+    def charges_of(self, number: int, ad: Ad) -> Charges:
+        return self.charges["shown" if ad.by_impression else "engaged"].of(number)
+
+    def recently_shown(self, ads: Sequence[int]) -> np.ndarray:
+        """Return the users who were shown any of these ads within the attention window."""
+        if self.held is None:
+            return np.concatenate([self.shown[ad] for ad in ads])
+        runs = self.held.ads.searchsorted(np.add.outer(ads, (0, 1)))
+        return np.concatenate([self.held.users[begin:end] for begin, end in runs])
 
     def is_done(self, ad: int, users: np.ndarray) -> np.ndarray:
         """Whether each has been shown the ad, or has engaged with it."""
@@ -76,19 +101,22 @@ class _Log:
     user: np.ndarray  # from the number of users on, strangers
     time: np.ndarray  # of its earliest row
     latest: np.ndarray  # the time of its latest row
+    charges: Charges
 
     def by_ad(self, column: np.ndarray, ads: int, users: int) -> list[np.ndarray]:
         known = self.user < users
         starts = np.searchsorted(self.ad[known], np.arange(1, ads + 1))
         return np.split(column[known], starts)[:ads]
 
-    def times(self, is_given: bool, ads: int, users: int) -> Times:
-        return Times(is_given, self.by_ad(self.time, ads, users), _tick(self.time))
+    def times(self, is_given: bool, ads: int, users: int, clock: Clock | None) -> Times:
+        return Times(is_given, self.by_ad(self.time, ads, users), _tick(self.time, clock))
 
 
-def _tick(times: np.ndarray) -> float:
+def _tick(times: np.ndarray, clock: Clock | None) -> float:
     some = times[:: len(times) // TICK_SAMPLE + 1]
     some = some[np.isfinite(some)]
+    if clock and not (some % 900).any() and all(clock.day_start(t) == t for t in np.unique(some)):
+        return CLOCK_TICKS[0]  # dates, in the market's zone
     return next((tick for tick in CLOCK_TICKS if not (some % tick).any()), CLOCK_TICKS[-1])
 
 
@@ -113,25 +141,33 @@ def read_flight(
             "engaged: with no --shown, the earlier waves use up no attention and no --max-seeds, "
             "and their seeds may be planned again. Give the pairs that were served."
         )
-    served = _read_log(shown, ads, index, warnings)
-    responses = _read_log(engaged, ads, index, warnings)
+    served = _read_log(shown, ads, index, warnings, clock)
+    responses = _read_log(engaged, ads, index, warnings, clock)
     count, users = len(ads), len(index.ids)
-    billed = np.bincount(responses.ad, minlength=count)[:count]
+    engagements, billed = responses.charges.totals(count)
+    billed += served.charges.totals(count)[1]
     is_running = billed * [ad.cpe for ad in ads] < [ad.budget for ad in ads]
     ages, tick = _ages(responses, np.flatnonzero(is_running), clock)
     in_window = ~(served.latest < (clock.window_start if clock else -np.inf))
-    will_leave = in_window & (served.user < users) & bool(clock and clock.window)
+    in_window &= served.user < users
+    held = (
+        Held(*(own[in_window] for own in (served.ad, served.user, served.latest)))
+        if clock and clock.window
+        else None
+    )
     return Flight(
         served.by_ad(served.user.astype(np.uint32), count, users),
         responses.by_ad(responses.user.astype(np.uint32), count, users),
         responses.by_ad(ages, count, users),
         tick,
+        engagements,
         billed,
+        {"shown": served.charges, "engaged": responses.charges},
         np.bincount(served.user[in_window], minlength=users)[:users].astype(np.int32),
-        (served.user[will_leave], served.latest[will_leave]),
+        held,
         len(served.ad),
-        served.times(shown is not None, count, users),
-        responses.times(engaged is not None, count, users),
+        served.times(shown is not None, count, users, clock),
+        responses.times(engaged is not None, count, users, clock),
     )
 
 
@@ -144,7 +180,7 @@ def _ages(responses: _Log, running: np.ndarray, clock: Clock | None) -> tuple[np
     is_timed = np.isfinite(responses.latest)
     on_the_clock = is_timed & np.isin(responses.ad, running)
     times = responses.latest[on_the_clock if on_the_clock.any() else is_timed]
-    tick = _tick(times)
+    tick = _tick(times, clock)
     if clock:  # the last tick that a log can hold begins one before now
         return (clock.now - tick - responses.time).clip(0), tick
     ends = np.full(responses.ad.max(initial=0) + 1, times.max(initial=-np.inf))
@@ -153,23 +189,30 @@ def _ages(responses: _Log, running: np.ndarray, clock: Clock | None) -> tuple[np
 
 
 def _read_log(
-    rows: Checked | None, ads: Sequence[Ad], index: UserIndex, warnings: list[str]
+    rows: Checked | None,
+    ads: Sequence[Ad],
+    index: UserIndex,
+    warnings: list[str],
+    clock: Clock | None,
 ) -> _Log:
     if rows is not None:
         given, rows = len(rows.rows), rows.without_anonymous(index.ids)
         if len(rows.rows) < given:
             warnings.append(anonymous_warning(rows.name, given - len(rows.rows), given))
     if rows is None or not len(rows.rows):
-        return _Log(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0), np.empty(0))
+        none, no_times = np.empty(0, np.int64), np.empty(0)
+        return _Log(none, none, no_times, no_times, Charges(none, no_times, no_times))
     listed_ads, user_ids, known_ads = rows.text("ad_id"), rows.user_ids("user_id"), ad_ids(ads)
-    ad, ended = _numbered(find_ids(listed_ads, known_ads), listed_ads, len(ads))
+    ad, ended = _numbered(find_ads(listed_ads, known_ads), listed_ads, len(ads))
     user, strangers = _numbered(index.find(user_ids), user_ids, len(index.ids))
     flag_rounded(rows, "ad_id", pa.chunked_array([ended]), known_ads)
+    flag_shortened(rows, pa.chunked_array([ended]))
     flag_rounded(rows, "user_id", pa.chunked_array([strangers]), index.ids)
     times = np.full(len(ad), np.nan)
     if "time" in rows.rows.column_names:
-        times = _without_strays(rows, read_times(rows, "time", optional=True), ad, warnings)
-    is_shown = rows.name == "shown"
+        times = read_times(rows, "time", optional=True)
+    logged, times = times, _without_strays(rows, times, ad, warnings)
+    is_shown, tariff = rows.name == "shown", Tariff.of(rows.name, ads, clock)
     if len(ended):
         effect = "still count against the limits" if is_shown else "are ignored"
         warnings.append(
@@ -183,11 +226,17 @@ def _read_log(
         )
     keys = ad << 32 | user
     order = np.argsort(keys)
+    # The workers have billed an ended ad for the users of the graph.
+    is_over = np.array([*(own.terms.has_ended(clock) for own in ads), True])
+    is_wanted = np.append(tariff.is_billed | (not is_shown), False)[number := ad.clip(max=len(ads))]
+    ours = order[(is_wanted & (~is_over[number] | (user >= len(index.ids))))[order]]
+    amounts = np.broadcast_to(amounts_in(rows), len(ad))[ours]
+    charges = charges_of(keys[ours], logged[ours], tariff.units(ad[ours], logged[ours], amounts))
     keys, times = keys[order], times[order]
     firsts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
     pairs = keys[firsts]
     earliest, latest = (pick.reduceat(times, firsts) for pick in (np.fmin, np.fmax))
-    return _Log(pairs >> 32, pairs & 0xFFFFFFFF, earliest, latest)
+    return _Log(pairs >> 32, pairs & 0xFFFFFFFF, earliest, latest, charges)
 
 
 def _without_strays(

@@ -22,7 +22,7 @@ class Logs:
     """Those of the logs that were given, and what is known of the rows that were sifted out."""
 
     sources: Mapping[str, Source]
-    ended: np.ndarray | int = 0  # [ads]; the engagements of ads that have ended
+    ended: np.ndarray | int = 0  # [2, ads]; the engagements and the units of ads that have ended
     shown_in_this_wave: int = 0
 
     def sifted(
@@ -36,14 +36,16 @@ class Logs:
         """Return the logs without the rows that no wave from this one on has any need of."""
         if not (clock and campaign.ads):
             return self
-        sources, ended, early = {}, self.ended, 0
+        sources, ended, early = {}, np.zeros((2, len(campaign.ads))), 0
         for name, source in self.sources.items():
             with faults.gathering():
                 sources[name], counts, rows = sift(
                     engine, name, source, campaign, policy, clock, faults
                 )
-                ended, early = ended + counts, early + rows * (name == "shown")
-        return Logs(sources, ended, early)
+                ended += counts * [[name == "engaged"], [True]]
+                early += rows * (name == "shown")
+        # Logs that were sifted before still have an ended ad's latest rows, which are counted.
+        return Logs(sources, np.maximum(ended, self.ended), early)
 
     def flight(
         self,
@@ -60,5 +62,10 @@ class Logs:
                 rows[name] = collect(name, source, faults)
         shown, engaged = map(rows.get, LOGS)
         flight = read_flight(shown, engaged, campaign.ads, campaign.index, run_id, warnings, clock)
-        billed = flight.billed + self.ended
-        return replace(flight, billed=billed, shown_in_this_wave=self.shown_in_this_wave)
+        engagements, billed = np.array([flight.engagements, flight.billed]) + self.ended
+        return replace(
+            flight,
+            engagements=engagements,
+            billed=billed,
+            shown_in_this_wave=self.shown_in_this_wave,
+        )

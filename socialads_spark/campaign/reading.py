@@ -7,14 +7,17 @@ from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from socialads_spark.campaign.ads import ad_ids, read_ads
-from socialads_spark.campaign.audiences import Audience, read_audiences
+from socialads_spark.campaign.ads import ad_ids
+from socialads_spark.campaign.audiences import Audience, audience_names, read_audiences
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clicks import ClickRates, read_clicks
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.day import Day, day_of
 from socialads_spark.campaign.earlier import read_earlier
 from socialads_spark.campaign.logs import LOGS, Logs
+from socialads_spark.campaign.matching import check_match
+from socialads_spark.campaign.sheet.ads import read_ads
+from socialads_spark.campaign.sheet.opening import open_sheet
 from socialads_spark.campaign.topics import count_topics
 from socialads_spark.campaign.user_tables import read_allocation, read_users
 from socialads_spark.engines.base import Engine
@@ -27,12 +30,11 @@ from socialads_spark.network.sizes import check_edge_counts, check_graph_sizes, 
 from socialads_spark.network.survey import group_edges, match_ads, survey_edges
 from socialads_spark.network.user_ids import UserIndex, distinct_ids
 from socialads_spark.progress import Progress, counted
+from socialads_spark.settings import Settings
 from socialads_spark.sources.columns.checks import Checked, Faults
-from socialads_spark.sources.columns.schemas import SCHEMAS
+from socialads_spark.sources.columns.schemas import ADS, SCHEMAS, TableSchema
 from socialads_spark.sources.parts import Source, collect, count_rows
 from socialads_spark.storage.staging import InMemoryTable
-
-MARKET_COLUMNS = ("start", "end", "daily_budget", "pacing", "priority")  # of the ads
 
 
 class Inputs(NamedTuple):
@@ -76,15 +78,20 @@ def _read_inputs(
             rows[name] = collect(name, sources[name], faults)
 
     edges, ads, groups = sources.get("edges"), [], {}
-    topics = None
+    topics = sheet = None
+    has_audiences = tables.get("audiences") is not None
+    with faults.gathering():
+        sheet = open_sheet(engine, tables["ads"], has_audiences, faults, progress)
+        sources["ads"] = sheet.source
     if edges:
         check_room_for_rows(engine, edges)
         with faults.gathering():
             groups = group_edges(engine, edges, faults)
-            topics = count_topics(edges, rows.get("ads"))
-    if "ads" in rows:
+            topics = count_topics(edges, sheet.rows if sheet else None)
+    if sheet:
         with faults.gathering():
-            ads = read_ads(rows["ads"], topics, edges.metadata.get("p") if edges else None, clock)
+            names = audience_names(rows.get("audiences")) if has_audiences else None
+            ads = read_ads(sheet, clock, names, topics, edges.metadata.get("p") if edges else None)
     ids = distinct_ids([])
     if edges:
         check_edge_counts(settings, edges, groups)
@@ -93,41 +100,49 @@ def _read_inputs(
         match_ads(groups, ad_ids(ads), faults)
 
     index, attention = UserIndex(ids), None
-    visit_rates, audiences = None, list[Audience | None]([None] * len(ads))
+    visit_rates = ctr_factors = None
+    audiences, named = list[Audience | None]([None] * len(ads)), dict[str, Audience]()
     if "users" in rows:
         with faults.gathering():
             edges_typed = bool(edges and edges.is_typed and len(ids))
-            index, attention, visit_rates = read_users(
+            index, attention, visit_rates, ctr_factors = read_users(
                 ids, edges_typed, rows["users"], sources["users"]
             )
     staged_ids = engine.share(InMemoryTable(pa.table({"id": index.ids})))
-    clicks, given = [ClickRates(ad.ctr) for ad in ads], []
+    listed, given = {}, []
     if ads and "clicks" in sources:
         with faults.gathering():
-            clicks = read_clicks(engine, sources["clicks"], ads, staged_ids, faults)
+            listed = read_clicks(engine, sources["clicks"], ads, staged_ids, faults)
     if ads and "audiences" in rows:
-        with faults.gathering():  # an audience may be deleted once its ads have ended
-            wanted = [None if ad.terms.has_ended(clock) else ad.audience for ad in ads]
-            audiences = read_audiences(rows["audiences"], wanted, [ad.id for ad in ads], index)
+        with faults.gathering():
+            audiences, named = read_audiences(rows["audiences"], ads, clock, index)
     model = json.loads(edges.metadata.get("p", {}).get(SUMMARY_KEY, b"{}")) if edges else {}
     campaign = Campaign(
         ads=ads,
-        clicks=clicks,
+        clicks=[ClickRates(ad.ctr, ctr_factors, listed.get(k)) for k, ad in enumerate(ads)],
         audiences=audiences,
+        named_audiences=named,
         index=index,
         staged_ids=staged_ids,
         attention=attention,
         visit_rates=visit_rates,
+        ctr_factors=ctr_factors,
         learnt_priors=learnt_priors(model),
         inputs={
             name: {"delta_version": None, **source.about, "rows": count_rows(source.parts)}
-            for name, source in sources.items()
+            for name in (schema.name for schema in SCHEMAS)
+            if (source := sources.get(name))
         },
     )
     logs, notes = Logs({name: sources[name] for name in LOGS if name in sources}), list[str]()
     with faults.gathering():
         sifted = logs.sifted(engine, campaign, settings.policy, clock, faults)
         flight = sifted.flight(campaign, clock, settings.run_id, faults, notes)
+        for schema in (own for own in SCHEMAS if own.name in logs.sources and sheet and ads):
+            if not any(map(len, getattr(flight, schema.name))):
+                assert sheet
+                log = _as_used(schema, settings), tables[schema.name], sources[schema.name]
+                check_match(engine, *log, sheet, ads)
     if ads and edges and "allocation" in rows:
         with faults.gathering():
             given = read_allocation(rows["allocation"], ads, index, settings.run_id)
@@ -163,33 +178,20 @@ def _open_all(
     engine: Engine, tables: Mapping[str, Any], faults: Faults, progress: Progress
 ) -> dict[str, Source]:
     settings, sources = engine.settings, {}
-    unused = dict.fromkeys(() if settings.now else MARKET_COLUMNS, "--now")
-    unused |= {} if tables.get("audiences") is not None else {"audience": "--audiences"}
     for schema in SCHEMAS:
+        if schema is ADS:
+            continue
         if tables.get(schema.name) is not None:
-            if settings.probability is not None:
-                schema = schema.without("p")
-            if schema.name == "shown" and not settings.now:
-                schema = schema.without("time")
-            if schema.name == "ads":
-                schema = schema.with_unread(*unused).with_optional(*["budget"] * bool(settings.now))
             with faults.gathering():
-                source = open_input(engine, schema, tables[schema.name], progress)
-                sources[schema.name] = _without(source, unused) if schema.name == "ads" else source
+                sources[schema.name] = open_input(
+                    engine, _as_used(schema, settings), tables[schema.name], progress
+                )
         elif schema.name in tables and settings.conditions(schema.name):
             progress.warn(f"--where names the table {schema.name}, which is not given.")
     return sources
 
 
-def _without(ads: Source, unused: Mapping[str, str]) -> Source:
-    """Leave out, with a warning, the columns that only a flag which is not given would use."""
-    found = {name: flag for name, flag in unused.items() if name in ads.types}
-    if not found:
-        return ads
-    names, flags = (
-        ", ".join(f"`{name}`" for name in found),
-        " and ".join(dict.fromkeys(found.values())),
-    )
-    warning = f"ads: {names} {'are' if len(found) > 1 else 'is'} unused without {flags}."
-    types = {name: kind for name, kind in ads.types.items() if name not in found}
-    return replace(ads, types=types, warnings=[*ads.warnings, warning])
+def _as_used(schema: TableSchema, settings: Settings) -> TableSchema:
+    if settings.probability is not None:
+        schema = schema.without("p")
+    return schema.without("time") if schema.name == "shown" and not settings.now else schema

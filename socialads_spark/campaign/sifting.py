@@ -1,9 +1,10 @@
 """Dropping, on the workers, the rows of a market's logs that this wave has no need of.
 
 The logs grow for ever. The driver gets the rows of the ads that have not ended, and the recent rows
-of the others. Of an ended ad's engagements it gets only their number.
+of the others. Of what an ended ad is billed for, it gets only the totals.
 """
 
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,6 +13,7 @@ import numpy as np
 import pyarrow as pa
 
 from socialads_spark.campaign.ads import ad_ids
+from socialads_spark.campaign.billing import Tariff, amounts_in, charges_of
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.engines.base import Engine
@@ -27,8 +29,9 @@ from socialads_spark.sources.columns.checks import (
     filtered,
     is_text,
 )
-from socialads_spark.sources.columns.spellings import find_ids, topic_key
+from socialads_spark.sources.columns.spellings import SHORTENED, find_ads, topic_key
 from socialads_spark.sources.parts import FindDateOrders, Source, count_rows, source_of
+from socialads_spark.sources.times.local import in_zone
 from socialads_spark.sources.times.parsing import DAY, DateOrder, read_times
 from socialads_spark.sources.times.strays import stray_warning
 from socialads_spark.storage.staging import StagedTable, Staging, load_arrays
@@ -39,7 +42,7 @@ FAR_AHEAD = 5 * 365 * DAY  # past `now`, a time is then more likely unset than o
 
 class Sifted(NamedTuple):
     source: Source  # the rows that are left, in memory
-    ended: np.ndarray  # [ads]; the engagements of ended ads that are not among those rows
+    ended: np.ndarray  # [2, ads]; the ended ads' `Charges.totals` for the users of the graph
     in_this_wave: int  # the live ads' rows from `now` until the next wave, which were dropped
 
 
@@ -68,7 +71,9 @@ def sift(
     if name == "shown":
         since = min(since, clock.window_start) if policy.max_seeds is None else -np.inf
     is_over = np.array([ad.terms.has_ended(clock) for ad in ads])
-    rule = _Rule(name, ad_ids(ads), is_over, clock, since, needs_times, orders)
+    rule = _Rule(
+        name, ad_ids(ads), is_over, clock, since, needs_times, orders, Tariff.of(name, ads, clock)
+    )
     tasks = [
         _Sift(Source(run, source.types, {}), rule, ids, engine.staging, 8 * count_rows(run))
         for run in in_runs(parts, TASK_ROWS)
@@ -82,8 +87,8 @@ def sift(
         source.warnings.append(stray_warning(name, strays, examples, effect))
     pieces = [engine.share(outcome.ended) for outcome in outcomes if outcome.ended]
     shares = np.array_split(np.arange(len(ads)), min(len(pieces), len(ads)) or 1)
-    counts = [_CountEngaged(pieces, share) for share in shares if pieces]
-    ended = np.concatenate(list(engine.run(counts)) or [np.zeros(len(ads), np.int64)])
+    counts = [_Total(pieces, share) for share in shares if pieces]
+    ended = np.hstack(list(engine.run(counts)) or [np.zeros((2, len(ads)))])
     if kept := [rows for outcome in outcomes for rows in outcome.kept]:
         left = source_of(name, kept, source.about)
         source = replace(source, parts=left.parts, types=left.types)
@@ -98,11 +103,12 @@ class _Rule(NamedTuple):
     since: float  # from when on the rows of ended and unknown ads are kept
     needs_times: bool
     orders: set[DateOrder]
+    tariff: Tariff
 
 
 class _Outcome(NamedTuple):
     kept: list[pa.Table]
-    ended: StagedTable | None  # int64, ascending: ad << 32 | user
+    ended: StagedTable | None  # the rows to bill, by their keys: as `charges_of` takes them
     in_this_wave: int
     strays: int
     stray_rows: list[tuple[float, str]]
@@ -119,58 +125,71 @@ class _Sift:
 
     def __call__(self) -> _Outcome:
         rule, clock, faults = self.rule, self.rule.clock, Faults()
-        index = UserIndex(self.ids.load()["id"]) if rule.name == "engaged" else None
+        is_totalled = rule.is_over & (rule.tariff.is_billed | (rule.name == "engaged"))
+        index = UserIndex(self.ids.load()["id"]) if is_totalled.any() else None
         kept, ended, stray_rows, in_this_wave, strays = [], [], [], 0, 0
         with faults.gathering():
             for batch in self.source.batches():
                 rows, times = Checked(rule.name, batch, faults), np.full(len(batch), np.nan)
                 if "time" in batch.column_names:
                     times = read_times(rows, "time", not rule.needs_times, rule.orders)
+                    times = in_zone(rows.single("time"), times, clock.zone, clock.is_local)
                     stamps = pa.array(np.round(times * 1e6), from_pandas=True).cast(pa.int64())
                     batch = batch.drop_columns("time")
-                    batch = batch.append_column("time", stamps.cast(pa.timestamp("us")))
+                    batch = batch.append_column("time", stamps.cast(pa.timestamp("us", "UTC")))
                 ad, is_alike = _numbers(rows.single("ad_id"), rule)
                 is_later, is_over = times >= clock.now, (ad >= 0) & rule.is_over[ad]
                 is_live = (ad >= 0) & ~is_over
                 is_kept = ~is_later & (is_live | is_alike | ~(times < rule.since))
-                if index and len(places := np.flatnonzero(is_over & ~is_later)):
+                if index and len(places := np.flatnonzero(is_over & is_totalled[ad] & ~is_later)):
                     # Its faults are the driver's to find, which gets the rows of unknown users.
                     theirs = Checked(rule.name, batch.select(["user_id"]), Faults())
                     user = index.find(theirs.user_ids("user_id").take(places))
-                    ended.append((ad[places].astype(np.int64) << 32 | user)[user >= 0])
-                    is_kept[places] = user < 0
-                in_this_wave += int(np.sum(is_live & is_later & (times < clock.now + clock.wave)))
+                    is_kept[places] = (user < 0) | (is_kept[places] & (rule.name == "shown"))
+                    places, user = places[user >= 0], user[user >= 0]
+                    amounts = np.broadcast_to(amounts_in(rows), len(ad))[places]
+                    units = rule.tariff.units(ad[places], times[places], amounts)
+                    ended.append((ad[places].astype(np.int64) << 32 | user, times[places], units))
+                in_this_wave += int(np.sum(is_live & is_later & (times < clock.end)))
                 far = np.flatnonzero(times > clock.now + FAR_AHEAD)
                 strays += len(far)
                 stray_rows += [(times[at], rows.row_text(at)) for at in far[:EXAMPLES]]
                 kept.append(filtered(batch, is_kept))
-        keys = self.staging.put_arrays([[np.sort(np.concatenate(ended))]]) if ended else None
-        return _Outcome(kept, keys, in_this_wave, strays, stray_rows, faults)
+        staged = None
+        if ended:
+            order = np.argsort((columns := [*map(np.concatenate, zip(*ended, strict=True))])[0])
+            staged = self.staging.put_arrays([[column[order]] for column in columns])
+        return _Outcome(kept, staged, in_this_wave, strays, stray_rows, faults)
 
 
 def _numbers(column: pa.ChunkedArray, rule: _Rule) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's ad or -1, and whether its id only looks like a live ad's."""
     coded = column.combine_chunks().dictionary_encode()
     ids, places = as_text(pa.chunked_array([coded.dictionary])), coded.indices.fill_null(-1)
-    found, is_alike = np.append(find_ids(ids, rule.ad_ids), -1), np.zeros(len(ids) + 1, np.bool_)
+    found, is_alike = np.append(find_ads(ids, rule.ad_ids), -1), np.zeros(len(ids) + 1, np.bool_)
     if len(unknown := np.flatnonzero(found[:-1] < 0)):
         live = set(map(topic_key, rule.ad_ids.filter(~rule.is_over).to_pylist()))
-        is_alike[unknown] = [topic_key(text) in live for text in ids.take(unknown).to_pylist()]
+        texts = ids.take(unknown).to_pylist()
+        is_alike[unknown] = [
+            topic_key(own) in live or bool(re.match(SHORTENED, own)) for own in texts
+        ]
     return found[places.to_numpy()], is_alike[places.to_numpy()]
 
 
 @dataclass(frozen=True)
-class _CountEngaged:
-    """Count the distinct users of a run of ads, whose rows may lie in any of the pieces."""
+class _Total:
+    """Bill a run of ads, whose rows may lie in any of the pieces."""
 
     pieces: Sequence[StagedTable]
     ads: np.ndarray
     result_bytes: int = 0
 
     def __call__(self) -> np.ndarray:
-        bounds, theirs = np.append(self.ads, self.ads[-1] + 1).astype(np.int64) << 32, []
+        bounds, theirs = np.array([self.ads[0], self.ads[-1] + 1], np.int64), []
         for piece in self.pieces:
-            (keys,) = load_arrays(piece, np.int64)
-            theirs.append(keys[slice(*np.searchsorted(keys, bounds[[0, -1]]))].copy())
-        keys = np.sort(np.concatenate(theirs))
-        return np.diff(np.searchsorted(keys[np.diff(keys, prepend=-1) > 0], bounds))
+            columns = load_arrays(piece, np.int64, np.float64, np.float64)
+            rows = slice(*np.searchsorted(columns[0], bounds << 32))
+            theirs.append([column[rows].copy() for column in columns])
+        keys, times, units = map(np.concatenate, zip(*theirs, strict=True))
+        order = np.argsort(keys, kind="stable")
+        return charges_of(keys[order], times[order], units[order]).totals(bounds[1])[:, bounds[0] :]

@@ -26,15 +26,17 @@ from socialads_spark.sources.parts import Source
 
 def read_users(
     ids: pa.ChunkedArray, edges_typed: bool, rows: Checked, source: Source
-) -> tuple[UserIndex, np.ndarray, np.ndarray | None]:
-    """Return all users, their attention or else -1, and their visit rates if any is under 1.
+) -> tuple[UserIndex, np.ndarray, np.ndarray | None, np.ndarray | None]:
+    """Return all users, their attention or else -1, their visit rates and their click factors.
+
+    The last two are None where all are 1.
 
     A table with real types decides the type of the ids; text files follow it.
     """
-    if not {"attention", "visit_rate"} & source.types.keys():
+    if not {"attention", "visit_rate", "ctr_factor"} & source.types.keys():
         raise InputError(
-            "users: column `attention` is missing, and so is `visit_rate`. Give one of them, or "
-            "map it with --columns users.attention=NAME, or its place from 1."
+            "users: column `attention` is missing, and so is `visit_rate`. Give one of them or a "
+            "`ctr_factor`, or map it with --columns users.attention=NAME, or its place from 1."
         )
     listed = rows.user_ids("user_id")
     if ids.type == pa.int64() and listed.type != pa.int64():
@@ -60,11 +62,15 @@ def read_users(
     rows.flag_repeats(users, "user_id", "Keep one row for each user.")
     attention = np.full(len(index.ids), -1, np.int32)
     attention[users[users >= 0]] = _read_attention(rows)[users >= 0]
-    if "visit_rate" not in source.types:
-        return index, attention, None
-    visit_rates = np.ones(len(index.ids))
-    visit_rates[users[users >= 0]] = rows.numbers_or("visit_rate", 1.0, most=1)[users >= 0]
-    return index, attention, visit_rates if (visit_rates < 1).any() else None
+
+    def factors(name: str, most: float) -> np.ndarray | None:
+        if name not in source.types:
+            return None
+        own = np.ones(len(index.ids))
+        own[users[users >= 0]] = rows.numbers_or(name, 1.0, most)[users >= 0]
+        return own if (own != 1).any() else None
+
+    return index, attention, factors("visit_rate", 1), factors("ctr_factor", 1e15)
 
 
 def read_allocation(
@@ -89,7 +95,7 @@ def read_allocation(
 
 
 def _read_attention(rows: Checked) -> np.ndarray:
-    if "visit_rate" in rows.rows.column_names:
+    if {"visit_rate", "ctr_factor"} & {*rows.rows.column_names}:
         attention = rows.numbers_or("attention", -1)
     else:  # a row with neither would say nothing
         attention = rows.numbers("attention").astype(np.float64)

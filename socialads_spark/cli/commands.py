@@ -11,7 +11,7 @@ from socialads_spark.cli.flags import Command, Group, all_but, with_flags
 from socialads_spark.cli.rehearsal import rehearsing
 from socialads_spark.cli.startup import shut_out_extras
 from socialads_spark.errors import InputError
-from socialads_spark.keywords import LearnKeywords, PlayKeywords
+from socialads_spark.keywords import LearnKeywords, PlayKeywords, StoreKeywords
 
 DEMO_FOLDER = "socialads-demo"
 
@@ -123,6 +123,23 @@ def simulate(**flags: Any) -> None:
     output.print_simulation(simulation, places.get("json", False))
 
 
+@_command
+@with_flags(
+    *("ads", "audiences", "now", "zone", "sheet", "columns", "where", "encoding", "decimal"),
+    *StoreKeywords.__annotations__,
+    "json",
+)
+def preview(**flags: Any) -> None:
+    """Show how a sheet of ads is understood: each ad's terms, and the columns left unused."""
+    places, settings = _resolve(flags, "ads")
+    from socialads_spark import pipeline
+    from socialads_spark.cli import output
+
+    with output.showing_progress() as progress:
+        sheet = pipeline.preview(places, settings, progress)
+    output.print_sheet(sheet, places.get("json", False))
+
+
 def _learn(places: dict[str, Any], settings: Any) -> tuple[Any, dict[str, Any]]:
     from socialads_spark.cli import output
     from socialads_spark.learning import pipeline
@@ -196,6 +213,9 @@ def _demo_market(folder: Any, edges: Any, settings: Any) -> Any:
             "earlier",
             "wave_length",
             "attention_window",
+            "zone",
+            "attribution_window",
+            "sheet",
             "html",
             "columns",
             "where",

@@ -9,7 +9,7 @@ from typer.core import TyperCommand, TyperGroup
 
 from socialads_spark.keywords import FLAGS, PANELS, PlayKeywords
 
-_REPEATABLE = ("columns", "where", "storage_options", "against", "vary", "world", "priors")
+_REPEATABLE = ("columns", "where", "storage_options", "against", "vary", "world", "priors", "sheet")
 _KINDS = {"json": bool | None, **dict.fromkeys(_REPEATABLE, list[str] | None)}
 _CONTEXT = inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)
 

@@ -153,6 +153,13 @@ def print_simulation(simulation: Simulation, as_json: bool) -> None:
         terminal.print_standings(simulation._standings, Console())
 
 
+def print_sheet(sheet: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        _print_json(sheet)
+    else:
+        terminal.print_sheet(sheet, Console())
+
+
 def _finite(row: dict[str, Any]) -> dict[str, Any]:
     """JSON has no infinity, which the penalty of a given allocation can reach."""
     return {k: None if isinstance(v, float) and not math.isfinite(v) else v for k, v in row.items()}

@@ -10,6 +10,7 @@ import sys
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from pathlib import Path
+from typing import Any
 
 from socialads_spark.cli.startup import claim_process, is_claimed, shut_out_extras
 from socialads_spark.machine import usable_cores
@@ -62,9 +63,10 @@ def rehearse() -> None:
     plan.rank(plan.ads, 1.0)
     fill_to_fit(plan, plan.ads)
     one, row = np.ones(1), np.ones((1, 1))
-    lists = np.arange(2), np.zeros(1, np.uint32), one.astype(np.float32)
+    lists: tuple[Any, ...] = np.arange(2), *np.zeros((2, 1), np.uint32), one.astype(np.float32)
     supply = Supply(one, one, row.astype(np.float32), 1.0, np.arange(2.0), one)
-    fill_periods(supply, Demand(one, one, one, one, one, row, row, row, row, *lists))
+    own: tuple[Any, ...] = one, one, one, *np.zeros((2, 1), np.int64), one, one, one, one
+    fill_periods(supply, Demand._make((*own, row, row, row, row, *lists)))
     Branching(in_process(graph), AS_GIVEN).certainty_equivalents(np.ones(SCALES))
     Risks(np.empty((0, 3), np.float32), np.arange(3.0)).at(1.0, 1.0, 1.0)
     plan.add(0, [])

@@ -1,7 +1,8 @@
 """Opening an input table on either engine, down to the rows and columns that count."""
 
 import shlex
-from collections.abc import Iterable, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -24,25 +25,41 @@ Censuses = dict[tuple[str, Marker], Census]  # by the aside's name, and the mark
 
 def open_input(engine: Engine, schema: TableSchema, table: Any, progress: Progress) -> Source:
     """Open the rows that `--where` keeps, and refuse a table that marks some of them as dead."""
-    settings, name = engine.settings, schema.name
+    with naming(schema.name):
+        reading = reading_of(engine, schema)
+        source = open_rows(engine, reading, table, progress)
+        check_markers(engine, reading, source)
+        return without_asides(source, schema)
+
+
+@contextmanager
+def naming(table: str) -> Iterator[None]:
+    """Name the table in an error, as one about a path or a condition does not know it."""
     try:
-        where = Where(settings.conditions(name))
-        reading = Reading(schema, settings.columns, settings.encoding, settings.decimal, where)
-        source = engine.open(table, reading)
-        where.check_columns()
-        for tally in where.tally():
-            tell = progress.note if tally["kept"] or not tally["of"] else progress.warn
-            tell(
-                f'{name}: --where "{tally["condition"]}" kept {tally["kept"]:,} of the '
-                f"{counted(int(tally['of']), 'row')} that it saw."
-            )
-        _check_markers(engine, reading, source)
-        _check_currencies(name, source)
-        source = _without_asides(source, schema)
-    except InputError as error:  # one about a path or a condition does not know its table
-        raise InputError(f"{name}: {str(error).removeprefix(f'{name}: ')}") from None
+        yield
+    except InputError as error:
+        raise InputError(f"{table}: {str(error).removeprefix(f'{table}: ')}") from None
+
+
+def reading_of(engine: Engine, schema: TableSchema) -> Reading:
+    settings = engine.settings
+    where = Where(settings.conditions(schema.name))
+    return Reading(schema, settings.columns, settings.encoding, settings.decimal, where)
+
+
+def open_rows(engine: Engine, reading: Reading, table: Any, progress: Progress) -> Source:
+    """Open the rows that `--where` keeps, with their asides."""
+    name, where, source = reading.schema.name, reading.where, engine.open(table, reading)
+    where.check_columns()
+    for tally in where.tally():
+        tell = progress.note if tally["kept"] or not tally["of"] else progress.warn
+        tell(
+            f'{name}: --where "{tally["condition"]}" kept {tally["kept"]:,} of the '
+            f"{counted(int(tally['of']), 'row')} that it saw."
+        )
+    _check_currencies(name, source)
     about = source.about | {"where": where.tally()} if where else source.about
-    return replace(source, about=about, is_meant=where.is_just_true)
+    return replace(source, about=about, is_meant=where.is_just_true, others=[*reading.others])
 
 
 @dataclass(frozen=True)
@@ -61,7 +78,7 @@ class _TakeCensus:
         return censuses
 
 
-def _check_markers(engine: Engine, reading: Reading, source: Source) -> None:
+def check_markers(engine: Engine, reading: Reading, source: Source) -> None:
     table, columns = reading.schema.name, asides_among(list(source.types))
     totals = {
         (name, marker): Census(marker)
@@ -111,9 +128,9 @@ def _check_currencies(table: str, source: Source) -> None:
         )
 
 
-def _without_asides(source: Source, schema: TableSchema) -> Source:
+def without_asides(source: Source, schema: TableSchema, but: Collection[str] = ()) -> Source:
     """Join each date to its clock, and drop what was read only to sift the rows."""
-    types = {name: kind for name, kind in source.types.items() if not is_aside(name)}
+    types = {n: kind for n, kind in source.types.items() if not is_aside(n) or n in but}
     halves = {}
     for name in schema.names_of("time"):
         if partner(name) in source.types:

@@ -24,8 +24,16 @@ _ADS_4 = [
     ("serve_factor", pa.float64()),
     ("delivery", pa.string()),  # JSON
     ("forecast_if_shared", pa.float64()),
+    ("cpm", pa.float64()),
+    ("terms", pa.string()),  # JSON
 ]
-_ADDED = {2: (*_BOTH_2, *_ADS_2, *_RUNS_2), 3: (*_ADS_3, *_RUNS_3), 4: (*_ADS_4,)}
+_RUNS_4 = [("wave_end", _TIME)]
+_ALLOCATIONS_4 = [("value_if_served", pa.float64())]
+_ADDED = {
+    2: (*_BOTH_2, *_ADS_2, *_RUNS_2),
+    3: (*_ADS_3, *_RUNS_3),
+    4: (*_ADS_4, *_RUNS_4, *_ALLOCATIONS_4),
+}
 
 
 def added_after(version: int) -> set[str]:
@@ -41,6 +49,7 @@ def allocations_schema(user_type: pa.DataType) -> pa.Schema:
             ("user_id", user_type),  # int64 or string
             ("rank", pa.int64()),  # from 1 within each ad
             ("marginal_engagements", pa.float64()),  # what it adds to the seeds before it
+            *_ALLOCATIONS_4,
         ]
     )
 
@@ -94,6 +103,7 @@ RUNS = pa.schema(
         *_BOTH_2,
         *_RUNS_2,
         *_RUNS_3,
+        *_RUNS_4,
     ]
 )
 # Text columns of `runs` that hold JSON: three objects, then two lists of sentences.

@@ -31,6 +31,7 @@ class Aims:
     waves_left: np.ndarray  # a count, with this one; 0 for an ad that is outside its dates
     pending: Sequence[Spread]  # what cascades under way will yet bring
     coming: np.ndarray  # the centre of that
+    unlogged: np.ndarray  # the impressions that an ad is billed for, but no log holds yet
     gaps: np.ndarray  # still to be won, beyond what is coming
     targets: np.ndarray  # the part of the gap that this wave aims at
     caps: np.ndarray  # the most that any wave may aim at
@@ -68,9 +69,15 @@ class Schedule(NamedTuple):
     limits: Limits
 
 
-def aim(day: Day, schedule: Schedule, pending: Sequence[Spread], coming: np.ndarray) -> Aims:
+def aim(
+    day: Day,
+    schedule: Schedule,
+    pending: Sequence[Spread],
+    coming: np.ndarray,
+    unlogged: np.ndarray,
+) -> Aims:
     money, cpe = np.array([(ad.budget, ad.cpe) for ad in day.ads]).T
-    gaps, caps = (money / cpe - day.flight.billed - coming).clip(0), schedule.caps / cpe
+    gaps, caps = (money / cpe - day.flight.billed - unlogged - coming).clip(0), schedule.caps / cpe
     priorities = np.array([ad.terms.priority for ad in day.ads])
     gaps[gaps < NOTHING] = 0
     return Aims(
@@ -81,6 +88,7 @@ def aim(day: Day, schedule: Schedule, pending: Sequence[Spread], coming: np.ndar
         waves_left=schedule.waves_left,
         pending=pending,
         coming=coming,
+        unlogged=unlogged,
         gaps=gaps,
         targets=np.minimum(gaps * schedule.shares, caps),
         caps=caps,

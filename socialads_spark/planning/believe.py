@@ -66,7 +66,11 @@ def _infer_all(
 ) -> dict[int, Inferred]:
     """Return the posteriors of the ads that have begun and not ended."""
     flight, clock, tasks = day.flight, day.clock, {}
-    for ad in (ad for ad in day.running if len(flight.shown[ad]) or flight.billed[ad]):
+    for ad in (
+        ad
+        for ad in day.running
+        if len(flight.shown[ad]) or flight.engagements[ad] or len(flight.engaged[ad])
+    ):
         heeded = slice(None if flight.engaged_times.is_given else 0)
         shown, ages = (
             flight.shown[ad][heeded],

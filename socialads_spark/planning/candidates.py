@@ -47,7 +47,8 @@ class Dealer:
             return
         for ad in ads:
             has_own_rates = campaign.clicks[ad].listed is not None
-            groups.setdefault(ad if has_own_rates else campaign.audiences[ad], []).append(ad)
+            kind = campaign.audiences[ad], campaign.clicks[ad].is_flat
+            groups.setdefault(ad if has_own_rates else kind, []).append(ad)
         for group in groups.values():
             yield self._pool(group[0], worth), group
 
@@ -69,7 +70,7 @@ class Dealer:
             users = np.arange(first, first + len(own := values[rows]))
             own *= day.limits.room[rows] > 0 if day.limits.are_hard else 1
             own *= audience.has(users) if audience else 1
-            own *= clicks.of(users) if clicks.listed else 1
+            own *= 1 if clicks.is_flat else clicks.of(users)
             own *= 1 if campaign.visit_rates is None else campaign.visit_rates[rows]
         best = self._pooled // 4 + 1
         is_best = values > np.partition(values, -best)[-best]

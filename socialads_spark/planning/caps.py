@@ -28,7 +28,8 @@ def within_caps(wave: Wave) -> Aims:
     waits = day.clock.horizon - day.clock.wave * MOMENTS
     for ad in np.flatnonzero(np.isfinite(caps) & (caps > 0)).tolist():
         # Friends respond later, so a part of what this wave wins falls to tomorrow's budget.
-        engaged, belief = day.flight.engaged[ad], wave.beliefs[ad]
+        belief = wave.beliefs[ad]
+        engaged = belief.view.engaged
         by_friends = 1 - np.isin(engaged, day.flight.shown[ad]).mean() if len(engaged) else 0.0
         tomorrow = by_friends * (1 - day.priors.share_due(waits, median(belief.delays)).mean())
         caps[ad] = max(caps[ad] - wave.delivery.soon[ad], 0) / (1 - min(tomorrow, MOST_TOMORROW))

@@ -1,14 +1,18 @@
 """The coming waves of a market as a supply and a demand, in periods and on a sample of users."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from socialads_spark.campaign.ads import grouped
 from socialads_spark.campaign.day import Day
+from socialads_spark.campaign.flight import Held
 from socialads_spark.diffusion.streams import lots
 from socialads_spark.planning.aim import LAST_WAVE
 from socialads_spark.planning.caps import period_caps
+from socialads_spark.planning.groups import pools_of
 from socialads_spark.planning.sweeps import rough_worths
 from socialads_spark.planning.wave import Wave
 from socialads_spark.selection.ordering import descending
@@ -40,30 +44,42 @@ def future_of(wave: Wave, ads: list[int]) -> Future:
     supply = Supply(
         weights,
         day.campaign.visits(users),
-        _room(day, users, bounds),
+        np.empty(0),
         (day.clock.window or np.inf) / day.clock.wave,
         bounds.astype(np.float64),
         _pairs(wave, ads, bounds),
     )
+    unbarred = replace(wave, day=replace(day, rivalled={}))  # the room holds that, until it lapses
     served, lists, reach = wave.delivery.serving.shares[ads], [], np.zeros(len(ads))
     for k, ad in enumerate(ads):
         rates = supply.visit_rates * served[k]
-        ctr = wave.ctr(ad, users) / rates.clip(1e-30)
+        ctr = unbarred.ctr(ad, users) / rates.clip(1e-30)
         values = (ctr * worths[ad][users]).astype(np.float32)
         own = np.flatnonzero(values * rates > 1e-30)
-        own = own[descending(values[own] * rates[own])]
+        costs = wave.costs[ad][users[own]] if ad in wave.costs else 1
+        own = own[descending(values[own] * rates[own] / costs)]
         lists.append((own.astype(np.uint32), values[own], ctr[own].astype(np.float32)))
         visits = 1 - (1 - rates[own]) ** waves[k].sum()
         reach[k] = np.sum(weights[own] * values[own] * visits)
     listed, values, ctr = map(np.concatenate, zip(*lists, strict=True))
+    room, rivals = _rooms(day, ads, users, [own for own, *_ in lists], bounds)
+    groups, siblings = np.arange(len(ads)), np.arange(len(ads))
+    for members in grouped([day.ads[ad].budget_group for ad in ads]).values():
+        groups[members], siblings[members] = members[0], np.roll(members, -1)
+    pools, budgets = pools_of(wave)[ads], np.array([day.ads[ad].group_budget for ad in ads])
+    budgets = np.where(np.isinf(budgets), aims.budgets[ads], budgets / aims.cpe[ads])
     waves_on = ((bounds[:-1] + bounds[1:] - 1) / 2 - spans[:, :1]).clip(0)
     freshness = np.exp(
         -(wave.delivery.fading.rates[ads, None] * day.clock.wave * waves_on).clip(0, 20)
     )
     demand = Demand(
         gaps=aims.gaps[ads],
+        cpe=aims.cpe[ads],
+        pools=np.where(np.isinf(pools), (aims.cpe * aims.gaps)[ads], pools),
+        groups=groups,
+        siblings=siblings,
         # A planned pair takes attention whether it is served or not, so it is worth its share.
-        urgency=aims.priorities[ads] / aims.budgets[ads] * served,
+        urgency=aims.priorities[ads] / budgets * served,
         bids=np.zeros(len(ads)),
         served=served,
         reach=reach,
@@ -74,9 +90,10 @@ def future_of(wave: Wave, ads: list[int]) -> Future:
         pace=_pace(day, ads, bounds, spans, waves) * freshness,
         starts=np.cumsum([0, *(len(own) for own, *_ in lists)]),
         users=listed,
+        rivals=rivals,
         values=values,
     )
-    return Future(supply, demand, ctr)
+    return Future(supply._replace(room=room), demand, ctr)
 
 
 def _bounds(spans: np.ndarray) -> np.ndarray:
@@ -96,18 +113,44 @@ def _pace(
     return np.where(is_asap, hurried, waves - (1 - LAST_WAVE) * has_last)
 
 
-def _room(day: Day, users: np.ndarray, bounds: np.ndarray) -> np.ndarray:
-    """Return each user's free attention in each period's last wave, if no more were served."""
-    clock, (held, times) = day.clock, day.flight.held
+def _rooms(
+    day: Day, ads: list[int], users: np.ndarray, lists: list[np.ndarray], bounds: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Return `Supply.room` and `Demand.rivals`."""
+    places, rivals = np.full(day.campaign.users, -1, np.int32), list(lists)
+    held = day.flight.held or Held(*(np.empty(0, np.int64) for _ in Held._fields))
+    places[users] = np.arange(len(users))
+    held = Held(*(column[places[held.users] >= 0] for column in held))
+    free = day.limits.attention[users] - day.flight.load[users]
+    rooms = [_room(day, free, places[held.users], held.times, bounds)]
+    everyone, first = grouped([ad.exclusion_group for ad in day.ads]), len(users)
+    for name, members in grouped([day.ads[ad].exclusion_group for ad in ads]).items():
+        own = np.unique(np.concatenate([lists[k] for k in members]))
+        for k in members:
+            rivals[k] = (first + own.searchsorted(lists[k])).astype(np.uint32)
+        shown = np.bincount(
+            places[day.flight.recently_shown(everyone[name])] + 1, None, len(users) + 1
+        )
+        is_own = np.isin(held.ads, everyone[name]) & np.isin(places[held.users], own)
+        rows = own.searchsorted(places[held.users[is_own]])
+        rooms.append(_room(day, 1 - shown[own + 1], rows, held.times[is_own], bounds))
+        first += len(own)
+    return np.vstack(rooms), np.concatenate(rivals)
+
+
+def _room(
+    day: Day, free: np.ndarray, rows: np.ndarray, times: np.ndarray, bounds: np.ndarray
+) -> np.ndarray:
+    """Return the room in each period's last wave: what is `free` now, and has come free by then."""
+    clock = day.clock
     assert clock
-    room = np.zeros((len(users), len(bounds)), np.float32)
-    if len(held):
-        places = np.full(day.campaign.users, -1)
-        places[users] = np.arange(len(users))
-        held, times = places[held], np.nan_to_num(times, nan=clock.now)
-        freed = np.searchsorted(clock.window_start + clock.wave * (bounds[1:] - 1), times, "right")
-        np.add.at(room, (held[held >= 0], freed[held >= 0]), 1)
-    room[:, 0] += day.limits.attention[users] - day.flight.load[users]
+    room = np.zeros((len(free), len(bounds)), np.float32)
+    if len(rows):
+        starts = clock.window_start + clock.wave * (bounds[1:] - 1)
+        np.add.at(
+            room, (rows, starts.searchsorted(np.nan_to_num(times, nan=clock.now), "right")), 1
+        )
+    room[:, 0] += free
     return np.cumsum(room[:, :-1], axis=1).clip(0)
 
 
@@ -116,7 +159,7 @@ def _pairs(wave: Wave, ads: list[int], bounds: np.ndarray) -> np.ndarray:
     limits, today = wave.day.limits, max(wave.aims.limits.seeds_left, 0.0)
     spans = np.array([(span.start, span.stop) for span in map(wave.day.waves, ads)])
     can_spend = [wave.day.ads[ad].terms.daily_budget > 0 for ad in ads]
-    is_used = np.diff(bounds.clip(spans[:, :1], spans[:, 1:]))[can_spend].any(axis=0)
+    is_used = np.diff(bounds.clip(spans[:, :1], spans[:, 1:]))[can_spend].sum(axis=0) > 0
     pairs = np.full(len(is_used), limits.wave_seeds)
     if (left := limits.max_seeds - limits.earlier_seeds) < np.inf:
         later = max(left - today * is_used[0], 0) / max(np.diff(bounds)[1:][is_used[1:]].sum(), 1)
@@ -128,7 +171,8 @@ def _sample(wave: Wave, worths: Mapping[int, np.ndarray]) -> tuple[np.ndarray, n
     """Draw users, each as often as it matters to any ad, and return them with their weights."""
     campaign, kinds = wave.campaign, dict[object, list[int]]()
     for ad in worths:
-        kind = campaign.audiences[ad], id(campaign.clicks[ad].listed), wave.beliefs[ad].number
+        clicks, is_sparing = campaign.clicks[ad], ad in wave.costs
+        kind = campaign.audiences[ad], id(clicks.listed), is_sparing, wave.beliefs[ad].number
         kinds.setdefault(kind, []).append(ad)
     shares = np.zeros(campaign.users)  # the largest that a user has in any kind's engagements
     owners, listings = np.zeros((2, campaign.users), np.int32)

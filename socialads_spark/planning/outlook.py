@@ -7,8 +7,9 @@ import numpy as np
 from socialads_spark.diffusion.graph import LANES, median
 from socialads_spark.network.graphs import AdGraph
 from socialads_spark.planning.aim import Aims
-from socialads_spark.planning.caps import held_back
+from socialads_spark.planning.caps import held_back, within_caps
 from socialads_spark.planning.future import Future, future_of
+from socialads_spark.planning.groups import divided, widest
 from socialads_spark.planning.wave import Outlook, Wave
 from socialads_spark.selection.sharing import NEGLIGIBLE, bids_of, share_out
 from socialads_spark.selection.supply import DUST, STEPS, Demand, Shares, fill_periods
@@ -20,14 +21,16 @@ DARING = 6
 GIVEN_UP = 0.05  # of its gap, which an ad must lose by `earn` to count as given up
 
 
-def look_ahead(wave: Wave) -> tuple[Aims, Outlook]:
-    """Return the wave's aims, moved to where there is room, and the outlook beyond it."""
+def look_ahead(wave: Wave) -> Wave:
+    """Return the wave with its aims moved to where there is room, and the outlook beyond it."""
+    has_groups = any(ad.budget_group for ad in wave.day.ads)
+    wave = widest(wave) if has_groups else replace(wave, aims=within_caps(wave))
     day, aims, count = wave.day, wave.aims, len(wave.ads)
     later, causes = np.zeros((count, LANES)), [Cause.RISK] * count
     lacks, urgencies, bids, claims, today, sacrifices = np.zeros((6, count))
     outlook = Outlook(lacks, urgencies, bids, claims, today, later, sacrifices, causes)
     if not (ads := [ad for ad in wave.ads if aims.gaps[ad] and day.waves(ad)]):
-        return aims, outlook
+        return replace(divided(wave, today) if has_groups else wave, outlook=outlook)
     supply, demand, _ = future = future_of(wave, ads)
     first = fill_periods(supply, demand)
     yields = _yields(wave, ads, future, first)
@@ -42,6 +45,12 @@ def look_ahead(wave: Wave) -> tuple[Aims, Outlook]:
         shares = share_out(supply, demand, fill_periods(supply, demand))
         sacrifices[ads] = shared.won.sum(axis=1) - shares.won.sum(axis=1)
         bids[ads], claims[ads] = bids_of(supply, demand, shares)
+    if has_groups:
+        today[ads] = shares.won.sum(axis=1)
+        wave = divided(wave, today)
+        aims = wave.aims
+        urgency = aims.priorities[ads] * demand.served / aims.budgets[ads].clip(1e-9)
+        demand = demand._replace(gaps=aims.gaps[ads], urgency=urgency * factors**is_scarce)
     later[ads] = yields * ((shares.won[:, 1:].sum(axis=1) + shares.spare) / factors)[:, None]
     later[[ad for ad in ads if day.chances(ad).stop == 1]] = 0
     held = held_back(wave)
@@ -53,7 +62,9 @@ def look_ahead(wave: Wave) -> tuple[Aims, Outlook]:
     # A turn is a fixed part of 1, so a typical ad's share of this wave is made to weigh that much.
     weighed = (demand.urgency * shares.won[:, 0])[shares.won[:, 0] > 0]
     urgencies[ads] = demand.urgency / (np.median(weighed) if len(weighed) else 1)
-    return _moved(aims, ads, demand, shares, DARING * is_scarce), outlook
+    return replace(
+        wave, aims=_moved(aims, ads, demand, shares, DARING * is_scarce), outlook=outlook
+    )
 
 
 def _yields(wave: Wave, ads: list[int], future: Future, shares: Shares) -> np.ndarray:
@@ -77,7 +88,7 @@ def _moved(aims: Aims, ads: list[int], demand: Demand, shares: Shares, daring: f
     """Raise the targets to this wave's shares. An ad that will be short aims at all that it can."""
     share, step, targets = shares.won[:, 0], demand.gaps / STEPS, aims.targets.copy()
     allowed = np.minimum(demand.gaps, demand.caps.sum(axis=1))
-    shortfalls = (allowed - shares.won.sum(axis=1)).clip(0) / aims.budgets[ads]
+    shortfalls = (allowed - shares.won.sum(axis=1)).clip(0) / aims.budgets[ads].clip(1e-30)
     is_short, cautions = shortfalls > NEGLIGIBLE, aims.cautions.copy()
     cautions[ads] /= 1 + daring * shortfalls
     wanted = np.where(share > targets[ads] + 2 * step, share, targets[ads])

@@ -7,7 +7,7 @@ import numpy as np
 
 from socialads_spark.campaign.day import Day
 from socialads_spark.planning.aim import LAST_WAVE, Schedule
-from socialads_spark.planning.caps import within_caps
+from socialads_spark.planning.impressions import sparing
 from socialads_spark.planning.outlook import look_ahead
 from socialads_spark.planning.wave import Wave
 from socialads_spark.selection.attention import Limits
@@ -93,8 +93,7 @@ class Market:
 
     def looking_ahead(self, wave: Wave) -> Wave:
         with wave.progress.stage("forecast"):
-            aims, outlook = look_ahead(replace(wave, aims=within_caps(wave)))
-        return replace(wave, aims=aims, outlook=outlook)
+            return look_ahead(replace(wave, costs=sparing(wave)))
 
     def seed_price(self, waves_left: int, ctr: float) -> float:
         return MARKET_PRICE * ctr * (1 - 1 / waves_left)

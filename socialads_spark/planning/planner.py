@@ -6,6 +6,8 @@ or corrects the ratings and the goals. The loop ends when a check finds nothing 
 
 import math
 
+import numpy as np
+
 from socialads_spark.campaign.day import Day
 from socialads_spark.engines.base import Engine
 from socialads_spark.measuring.simulator import NO_SEEDS
@@ -14,6 +16,7 @@ from socialads_spark.planning.aim import aim
 from socialads_spark.planning.believe import believe
 from socialads_spark.planning.check import check
 from socialads_spark.planning.estimates import Estimate
+from socialads_spark.planning.impressions import as_billed
 from socialads_spark.planning.losses import loss_of
 from socialads_spark.planning.pace import pace_of
 from socialads_spark.planning.rate import Rater
@@ -30,9 +33,9 @@ def next_wave(engine: Engine, day: Day, graphs: Graphs, progress: Progress) -> W
     beliefs, simulator, pending, coming, delivery = believe(
         engine, day, graphs, loss.centre, pace.is_last, progress
     )
-    aims = aim(day, pace.schedule(day), pending, coming)
+    aims = aim(day, pace.schedule(day), pending, coming, np.zeros(len(coming)))
     wave = Wave(engine, day, loss, pace, graphs, beliefs, aims, simulator, progress, delivery)
-    return pace.looking_ahead(wave)
+    return pace.looking_ahead(as_billed(wave))
 
 
 def plan_wave(wave: Wave) -> Allocation:
@@ -59,4 +62,4 @@ def plan_wave(wave: Wave) -> Allocation:
             plan.clear([ad])
         else:
             seeds[ad], expected[ad] = estimate.pick.seeds, expected[ad] + estimate.centre
-    return Allocation(seeds, expected, plan)
+    return Allocation(seeds, expected, plan, {ad: own.pick.gains for ad, own in estimates.items()})

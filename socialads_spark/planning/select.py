@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
+from socialads_spark.campaign.ads import grouped
 from socialads_spark.diffusion.graph import median
 from socialads_spark.diffusion.streams import stream
 from socialads_spark.planning.baseline_scores import baseline_scores
@@ -33,6 +34,8 @@ class Selector(ABC):
         self._wave, self._scales = wave, np.zeros(len(wave.ads))
         aims, cost = wave.aims, wave.policy.overshoot_cost
         self.plan = Plan(aims.cpe, aims.limits, wave.engine.threads.map, cost)
+        for rivals in grouped([ad.exclusion_group for ad in wave.day.ads]).values():
+            self.plan.keep_apart(rivals)
         self._earns = wave.policy.shortage == "earn"
         if self._earns:
             self.plan.terms["weight"] = self.plan.terms["bid"] = aims.weights
@@ -46,9 +49,13 @@ class Selector(ABC):
     ) -> dict[int, Pick]:
         """Start afresh the ads with new ratings, correct those that are known, and return all."""
         with self._wave.progress.stage("select"):
-            self.plan.rate(ratings)
+            self.plan.rate({ad: self._with_costs(ad, own) for ad, own in ratings.items()})
             self._choose(known)
             return {ad: self._pick(ad, known.get(ad)) for ad in self._wave.aims.live}
+
+    def _with_costs(self, ad: int, rating: Rating) -> Rating:
+        costs = self._wave.costs.get(ad)
+        return rating if costs is None else rating._replace(costs=costs[rating.users])
 
     def goes_on(self, estimates: Mapping[int, Estimate]) -> bool:
         """Say whether another round on the same ratings could give other seeds."""

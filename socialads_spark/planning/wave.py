@@ -1,7 +1,7 @@
 """The wave that a run plans, and the allocation that comes of it."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -51,6 +51,8 @@ class Wave:
     progress: Progress
     delivery: Delivery | None  # of a market, like the next
     outlook: Outlook | None = None
+    posts: "Wave | None" = None  # where some ads are sold by impressions: how all really spread
+    costs: Mapping[int, np.ndarray] = field(default_factory=dict)  # of each user, to those ads
 
     @property
     def campaign(self) -> Campaign:
@@ -77,3 +79,4 @@ class Allocation:
     seeds: Sequence[np.ndarray]  # of each ad, the best first
     expected: np.ndarray  # each ad's engagements to come, as last believed
     plan: Plan | None = None  # it knows what stood in an ad's way, and can bound the best possible
+    gains: Mapping[int, np.ndarray] = field(default_factory=dict)  # of the seeds, as rated

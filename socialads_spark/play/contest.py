@@ -110,7 +110,10 @@ class Contest:
     def _opened(self, entrant: Entrant, number: int) -> Play:
         world, until = self._world, self.clock.after(self.waves).now
         name, departures = (world.policy.seed, "play", number), self.options.world.departures
-        budgets = self.budgets / [ad.cpe for ad in world.ads]
+        # Unprompted users are counted against the engagements that a budget would buy.
+        budgets = self.budgets / [
+            ad.cpe / (ad.ctr or 1) if ad.by_impression else ad.cpe for ad in world.ads
+        ]
         truth = draw_truth(name, world, self._beliefs, departures, budgets, until)
         return Play(entrant, number, truth, open_server(truth, world, until), entrant.pacer)
 
@@ -179,6 +182,7 @@ def _budgets(day: Day, clock: Clock, waves: int) -> np.ndarray:
     until = clock.after(waves).now
     budgets = []
     for number, ad in enumerate(day.campaign.ads):
+        ad = day.ads[number] if ad.budget_group else ad
         terms = replace(ad.terms, end=min(ad.terms.end, until))
         budgets.append(with_budget(replace(ad, terms=terms), day.flight, number, clock).budget)
     return np.array(budgets)

@@ -1,7 +1,7 @@
 """A user's own pacer: the tables that its function is given, and the pairs that it returns."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -47,34 +47,36 @@ class OwnPacer:
 def _ads(day: Day) -> pa.Table:
     """Return the ads as `allocate` would take them, with what each has spent and has left."""
 
-    def finite(values: Sequence[float], scale: float = 1) -> pa.Array:
-        return pa.array([scale * value if math.isfinite(value) else None for value in values], "f8")
+    def moments(name: str) -> pa.Array:
+        seconds = (getattr(ad.terms, name) for ad in ads)
+        return pa.array([round(1e6 * own) if math.isfinite(own) else None for own in seconds], TIME)
 
-    ads, terms = day.campaign.ads, [ad.terms for ad in day.ads]
-    spans = list(map(day.waves, range(len(ads))))
-    starts, ends = ([getattr(own, name) for own in terms] for name in ("start", "end"))
+    ads, spans = day.campaign.ads, list(map(day.waves, range(len(day.ads))))
+    terms = [ad.described() for ad in ads]
+    columns: dict[str, Any] = {name: [own[name] for own in terms] for name in terms[0]}
+    for name in ("audience", "excluded_audience"):  # as text, unless some ad has several
+        if all(len(getattr(ad, name)) < 2 for ad in ads):
+            columns[name] = pa.array(
+                [min(getattr(ad, name), default=None) for ad in ads], pa.string()
+            )
     columns = {
         "ad_id": [ad.id for ad in ads],
-        "budget": finite([ad.budget for ad in ads]),
-        "cpe": [ad.cpe for ad in ads],
-        "ctr": [ad.ctr for ad in ads],
-        "start": finite(starts, 1e6).cast(pa.int64(), safe=False).cast(TIME),
-        "end": finite(ends, 1e6).cast(pa.int64(), safe=False).cast(TIME),
-        "daily_budget": finite([own.daily_budget for own in terms]),
-        "pacing": ["asap" if own.is_asap else "even" for own in terms],
-        "priority": [own.priority for own in terms],
-        "audience": pa.array([ad.audience for ad in ads], pa.string()),
-        "spent": day.flight.billed * [ad.cpe for ad in ads],
+        **columns,
+        "start": moments("start"),
+        "end": moments("end"),
+        "spent": day.spent,
         "waves_left": [len(span) if 0 in span else 0 for span in spans],
     }
     return pa.table(columns | ({"topics": [ad.topics for ad in ads]} if ads[0].topics else {}))
 
 
 def _users(day: Day, followers: np.ndarray) -> pa.Table:
+    factors = day.campaign.ctr_factors
     columns = {
         "user_id": day.campaign.index.ids,
         "attention": day.limits.attention.copy(),  # a table would share the planner's memory
         "visit_rate": day.campaign.visits(np.arange(day.campaign.users)),
+        "ctr_factor": np.ones(len(followers)) if factors is None else factors.copy(),
         "room": day.limits.room.clip(0),
         "followers": followers.astype(np.int64),
     }
@@ -82,11 +84,8 @@ def _users(day: Day, followers: np.ndarray) -> pa.Table:
 
 
 def _audiences(campaign: Campaign) -> pa.Table | None:
-    named = {
-        ad.audience: own for ad, own in zip(campaign.ads, campaign.audiences, strict=True) if own
-    }
     tables = []
-    for name, audience in named.items():
+    for name, audience in campaign.named_audiences.items():
         ids = campaign.index.ids.filter(audience.has(np.arange(campaign.users)))
         tables.append(pa.table({"audience": pa.repeat(name, len(ids)), "user_id": ids}))
     return pa.concat_tables(tables) if tables else None

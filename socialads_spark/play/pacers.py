@@ -72,7 +72,8 @@ class Simple:
         shares = np.minimum(hastes / schedule.waves_left.clip(1), 1) * is_live
         aims = np.minimum((budgets / cpe - flight.billed).clip(0) * shares, schedule.caps / cpe)
         guessed = FIRST_REACH * ctr * GUESS_WEIGHT
-        yields = (flight.billed + guessed) / (shown + GUESS_WEIGHT)
+        yields = (flight.engagements + guessed) / (shown + GUESS_WEIGHT)
+        yields[[ad.by_impression for ad in day.ads]] = 1
         served = (shown[is_live].sum() + GUESS_WEIGHT) / (
             self.expected[is_live].sum() + GUESS_WEIGHT
         )
@@ -84,7 +85,11 @@ class Simple:
     def _deal(self, day: Day, wanted: np.ndarray, seeds_left: float) -> list[np.ndarray]:
         """Let the ad that lacks most of the visits that it has `wanted` take the next users."""
         room, ads = day.limits.room.clip(0), np.flatnonzero(wanted).tolist()
-        queues = {ad: _Queue(day, ad, self.order, room) for ad in ads}
+        groups = {day.ads[ad].exclusion_group for ad in ads}
+        rooms = {name: np.ones(len(room), np.bool_) for name in groups}  # for a group's one ad
+        queues = {
+            ad: _Queue(day, ad, self.order, room, rooms[day.ads[ad].exclusion_group]) for ad in ads
+        }
         seeds = [[np.empty(0, np.int64)] for _ in wanted]
         counts, visits = np.zeros((2, len(wanted)))
         turns = sorted((-day.ads[ad].terms.priority, ad) for ad in ads)
@@ -95,6 +100,8 @@ class Simple:
             is_wanted = visits[ad] + np.cumsum(rates) - rates / 2 < wanted[ad]
             seeds[ad].append(taken := users[is_wanted])
             room[taken] -= 1
+            if group := day.ads[ad].exclusion_group:
+                rooms[group][taken] = False
             counts[ad], seeds_left = counts[ad] + len(taken), seeds_left - len(taken)
             visits[ad] += rates[is_wanted].sum()
             if len(users) and is_wanted.all():
@@ -106,16 +113,18 @@ class Simple:
 class _Queue:
     """An ad's possible seeds in an order, of whom those with no room left are passed over."""
 
-    def __init__(self, day: Day, ad: int, order: np.ndarray, room: np.ndarray) -> None:
+    def __init__(
+        self, day: Day, ad: int, order: np.ndarray, room: np.ndarray, is_free: np.ndarray
+    ) -> None:
         chunks = (order[at : at + CHUNK_USERS] for at in range(0, len(order), CHUNK_USERS))
         self._chunks: Iterator[np.ndarray] = (c[day.serving_chance(ad, c) > 0] for c in chunks)
-        self._room, self._waiting = room, order[:0]
+        self._room, self._is_free, self._waiting = room, is_free, order[:0]
 
     def take(self, most: int) -> np.ndarray:
         """Return the next few users, or none once there are no more."""
         while True:
             ahead = self._waiting[: 64 * most]
-            if len(places := np.flatnonzero(self._room[ahead])[:most]):
+            if len(places := np.flatnonzero(self._room[ahead] * self._is_free[ahead])[:most]):
                 self._waiting = self._waiting[places[-1] + 1 :]
                 return ahead[places]
             self._waiting = self._waiting[len(ahead) :]

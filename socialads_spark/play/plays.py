@@ -6,6 +6,7 @@ from typing import Any
 
 import pyarrow as pa
 
+from socialads_spark.campaign.billing import amounts_in
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.day import Day, day_of
@@ -110,6 +111,8 @@ def first_rows(sifted: Logs) -> dict[str, pa.Table]:
             else as_text(users),
             "time": pa.nulls(len(users), TIME) if times is None else times.cast(TIME),
         }
+        if "billed_amount" in source.types:
+            columns["billed_amount"] = pa.array(amounts_in(rows), from_pandas=True)
         tables[name] = pa.table(columns)
     return tables
 
@@ -118,6 +121,6 @@ def _joined(first: pa.Table | None, own: pa.Table) -> pa.Table:
     """Join the given rows to the ad server's. Ids that differ in their type are joined as text."""
     if first is None or not len(first):
         return own
-    if first.schema != own.schema:
+    if first["user_id"].type != own["user_id"].type:
         first, own = (t.set_column(1, "user_id", as_text(t["user_id"])) for t in (first, own))
-    return pa.concat_tables([first, own])
+    return pa.concat_tables([first, own], promote_options="permissive")

@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from datetime import datetime
 from typing import Any, NamedTuple
 
 import numpy as np
 
+from socialads_spark.campaign.billing import Tariff, budgets_of
+from socialads_spark.campaign.day import Day
 from socialads_spark.play.contest import Contest
 from socialads_spark.play.plays import Play
 
@@ -22,6 +24,7 @@ class Standing(NamedTuple):
     planner: str
     varied: Mapping[str, Any]
     values: np.ndarray  # [plays, ads]; what was delivered, billed or not
+    budgets: np.ndarray  # [plays, ads]; in a group, each ad's part as that play has left it
     impressions: np.ndarray  # [plays]
     billed_by: np.ndarray  # [moments]; the mean over the plays
     given_away_by: np.ndarray
@@ -43,8 +46,8 @@ class Standings:
         return {"budget": math.fsum(self.budgets), "planners": list(map(self._row, self.planners))}
 
     def _row(self, own: Standing) -> dict[str, Any]:
-        budgets, is_sold = self.budgets, self.budgets > 0
-        billed, first = (np.minimum(each.values, budgets) for each in (own, self.planners[0]))
+        budgets, is_sold = own.budgets, own.budgets > 0
+        billed, first = (np.minimum(each.values, each.budgets) for each in (own, self.planners[0]))
         given_away, over_first = own.values - billed, (billed - first).sum(axis=1)
         by_play = {
             "billed": billed.sum(axis=1),
@@ -55,7 +58,7 @@ class Standings:
             "capped_miss": np.minimum(np.abs(own.values - budgets), budgets).sum(axis=1),
             "billed_over_first": over_first,
         }
-        shares = own.values[:, is_sold] / budgets[is_sold]
+        shares = own.values[is_sold] / budgets[is_sold]
         ads = zip(
             self.ad_ids, billed.mean(axis=0).tolist(), given_away.mean(axis=0).tolist(), strict=True
         )
@@ -75,6 +78,10 @@ def standings_of(contest: Contest, world: Mapping[str, Any]) -> Standings:
     """Run a contest's plays, and keep only the figures of each."""
     day, budgets, plays = contest.day, contest.budgets, contest.options.plays
     ads, cpe = range(len(budgets)), np.array([ad.cpe for ad in day.ads])
+    sold = [
+        ad if ad.budget_group else replace(ad, budget=own)
+        for ad, own in zip(day.campaign.ads, budgets, strict=True)
+    ]
     marks = np.unique(np.linspace(0, contest.waves, MOMENTS + 1).round().astype(int))
     clocks = [contest.clock.after(wave) for wave in marks.tolist()]
     times = [*(clock.now for clock in clocks), math.inf]
@@ -83,21 +90,28 @@ def standings_of(contest: Contest, world: Mapping[str, Any]) -> Standings:
             own.name,
             own.varied,
             np.zeros((plays, len(ads))),
+            np.zeros((plays, len(ads))),
             np.zeros(plays),
             *np.zeros((2, len(marks))),
         )
         for own in contest.entrants
     ]
     for done, play in enumerate(contest.plays()):
-        own, values = planners[done // plays], cpe * (day.flight.billed + _counts_by(play, times))
-        billed = np.minimum(values, budgets)
-        own.values[play.number] = values[-1]
+        own, values = (
+            planners[done // plays],
+            cpe * (day.flight.billed + _units_by(play, day, times)),
+        )
+        parts = np.array([budgets_of(sold, row) for row in values])
+        billed = np.minimum(values, parts)
+        own.values[play.number], own.budgets[play.number] = values[-1], parts[-1]
         own.impressions[play.number] = sum(len(events.users) for events in play.server.shown)
         own.billed_by[:] += billed[:-1].sum(axis=1) / plays
         own.given_away_by[:] += (values - billed)[:-1].sum(axis=1) / plays
     spent, spans = np.minimum(cpe * day.flight.billed, budgets), list(map(day.waves, ads))
     starts, stops = np.array([(span.start, span.stop) for span in spans]).T
-    is_daily = np.isinf([ad.budget for ad in day.campaign.ads])  # its budget ends with the play
+    is_daily = np.array(
+        [not ad.has_total for ad in day.campaign.ads]
+    )  # its budget ends with the play
     stops[is_daily] = stops[is_daily].clip(max=contest.waves)
     elapsed = ((marks[:, None] - starts) / (stops - starts).clip(1)).clip(0, 1) * (stops > starts)
     return Standings(
@@ -112,10 +126,14 @@ def standings_of(contest: Contest, world: Mapping[str, Any]) -> Standings:
     )
 
 
-def _counts_by(play: Play, times: list[float]) -> np.ndarray:
-    """Return each ad's engagements in a play before each time: [times, ads]."""
-    ads = range(len(play.server.reached))
-    return np.array([np.sort(play.server.engaged(ad).times).searchsorted(times) for ad in ads]).T
+def _units_by(play: Play, day: Day, times: list[float]) -> np.ndarray:
+    """Return what each ad is billed for in a play before each time: [times, ads]."""
+    tariffs, counts = [Tariff.of(log, day.ads, day.clock) for log in ("engaged", "shown")], []
+    for number, ad in enumerate(day.ads):
+        events = play.server.shown[number] if ad.by_impression else play.server.engaged(number)
+        units = tariffs[ad.by_impression].units(np.array([number]), events.times, np.nan)
+        counts.append(np.sort(events.times[units > 0]).searchsorted(times))
+    return np.array(counts).T
 
 
 def range_of_mean(figures: np.ndarray) -> list[float] | None:

@@ -116,7 +116,9 @@ class Truth:
     def visitors(self, users: np.ndarray, rates: np.ndarray, wave: int, clock: Clock) -> Events:
         """Return those of some users who visit during a wave, which has this clock."""
         users = users[lots(users, *self.name, "visit", wave) < rates]
-        return Events(users, clock.now + clock.wave * lots(users, *self.name, "hour", wave))
+        return Events(
+            users, clock.now + (clock.end - clock.now) * lots(users, *self.name, "hour", wave)
+        )
 
 
 def draw_truth(

@@ -4,6 +4,7 @@ import json
 from datetime import datetime, timedelta
 from typing import Any, NamedTuple
 
+from socialads_spark.report.wording import amount
 from socialads_spark.status import HELPS, REMEDIES, Cause, Status
 
 WIDTH, HEIGHT = 170, 52  # of a picture, in pixels
@@ -87,6 +88,21 @@ def bars(ad: dict[str, Any], now: datetime) -> list[Bar]:
         )
         for number, (age, planned, served) in enumerate(waves)
     ]
+
+
+def terms(ad: dict[str, Any]) -> str:
+    """Say how an ad was sold, where that is other than by engagements, evenly and to everyone."""
+    own = ad["terms"]
+    told = [
+        ad["cpm"] and f"{amount(ad['cpm'])} for 1,000 impressions",
+        "daily_budget" in own and f"{amount(own['daily_budget'])} a day",
+        "budget_group" in own and f"shares {amount(own['group_budget'])} in {own['budget_group']}",
+        "audience" in own and f"for {' or '.join(own['audience'])}",
+        "excluded_audience" in own and f"not for {' or '.join(own['excluded_audience'])}",
+        "exclusion_group" in own and f"kept apart from the others of {own['exclusion_group']}",
+        own.get("priority", 1) != 1 and f"priority {own['priority']:.3g}",
+    ]
+    return "; ".join(text for text in told if text)
 
 
 def findings(ad: dict[str, Any]) -> str:

@@ -59,7 +59,7 @@ def render_standings(standings: Standings) -> str:
 def _ads(standings: Standings) -> list[dict[str, Any]]:
     """Return the ads that have a budget, first those that the first planner misses by most."""
     budgets, ads = standings.budgets, []
-    misses = np.abs(standings.planners[0].values - budgets).mean(axis=0)
+    misses = np.abs(standings.planners[0].values - standings.planners[0].budgets).mean(axis=0)
     for ad in np.argsort(-misses, kind="stable"):
         if budgets[ad]:
             shares = [own.values[:, ad] / budgets[ad] for own in standings.planners]

@@ -1,6 +1,7 @@
 """The tables that a command prints when it ends."""
 
 import sys
+from datetime import datetime
 from typing import TYPE_CHECKING, Any
 
 from rich import box
@@ -125,6 +126,28 @@ def print_standings(standings: Standings, console: Console) -> None:
     lines += [(sentence, "bold") for sentence in verdicts.verdicts(summary)]
     for line, style in [*lines, (" ".join(verdicts.notes(standings)), "dim")]:
         console.print(_literal(line, console, style), soft_wrap=True)
+
+
+def print_sheet(sheet: dict[str, Any], console: Console) -> None:
+    """Print the terms that any ad has, and then where each came from."""
+
+    def cell(term: Any) -> str:
+        if isinstance(term, datetime):
+            return f"{term:%Y-%m-%d %H:%M %Z}"
+        if isinstance(term, float):
+            return f"{term:,.12g}"
+        return " | ".join(term) if isinstance(term, list) else term or ""
+
+    ads = sheet["ads"]
+    names = [name for name in ads[0] if any(ad[name] is not None for ad in ads)]
+    table = _table(*names)
+    for ad in ads:
+        table.add_row(*(_literal(cell(ad[name]), console) for name in names))
+    _print_whole(table, console)
+    read = [f"{ours} from `{own}`" for ours, own in sheet["columns"].items() if ours != own]
+    unused = ", ".join(f"`{name}`" for name in sheet["unused"]) or "none"
+    for line in [*[f"Read {', '.join(read)}."] * bool(read), f"Columns left unused: {unused}."]:
+        console.print(_literal(line, console), soft_wrap=True)
 
 
 def _closing_lines(run: dict[str, Any], ads: list[dict[str, Any]]) -> list[tuple[str, str]]:

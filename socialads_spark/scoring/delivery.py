@@ -15,6 +15,7 @@ from socialads_spark.sources.times.parsing import DAY
 
 def noted(wave: Wave, allocation: Allocation) -> EarlierWave:
     """Return a wave as the later ones will know it."""
+    wave = wave.posts or wave
     day, delivery, flight = wave.day, wave.delivery, wave.day.flight
     assert day.clock and delivery
     notes = np.full(len(day.ads), np.nan, NOTES)
@@ -25,12 +26,15 @@ def noted(wave: Wave, allocation: Allocation) -> EarlierWave:
         own["clicks"] = np.sum(day.ctr(ad, seeds) * unserved)
         own["shown"], own["engaged"] = len(flight.shown[ad]), len(flight.engaged[ad])
         own["secured"] = delivery.secured[ad]
-        if (clicks := own["clicks"] * belief.seed_factor) and allocation.expected[ad]:
+        clicks = own["clicks"] * belief.seed_factor
+        if clicks and allocation.expected[ad] and not day.ads[ad].by_impression:
             size = (allocation.expected[ad] - wave.aims.coming[ad]) / clicks
             # Rounded, as the last digits of a simulated figure can differ between the engines.
             own["reach"] = round(max(size - 1, 0) / median(belief.view.appeals), 6)
     rate = median_rate([_serve_factor(wave, ad) for ad in day.running])
-    return EarlierWave(day.clock.now, day.clock.wave, notes, rate, partial(list, allocation.seeds))
+    return EarlierWave(
+        day.clock.now, day.clock.end - day.clock.now, notes, rate, partial(list, allocation.seeds)
+    )
 
 
 def delivery_columns(wave: Wave, notes: np.ndarray, ad: int) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 All are of the whole campaign: what earlier waves have earned, and what is to come.
 """
 
+import json
 import math
 import statistics
 from collections.abc import Sequence
@@ -35,7 +36,10 @@ class Bound:
 @dataclass(frozen=True)
 class Scored:
     seeds: Sequence[np.ndarray]
-    spreads: Sequence[Spread]
+    spreads: Sequence[Spread]  # of what each ad is billed for
+    prices: np.ndarray  # of that
+    gains: Sequence[np.ndarray]  # the engagements that each seed adds
+    values: Sequence[np.ndarray]  # the money that it brings once it is served
     ad_rows: list[dict[str, Any]]
     attention_cost: float
     loss: Loss
@@ -53,8 +57,8 @@ class Scored:
         A single campaign misses by no less than the average one, so one bound serves both.
         """
         errors = [
-            row["cpe"] * self.loss.error_of_miss(spread)
-            for row, spread in zip(self.ad_rows, self.spreads, strict=True)
+            price * self.loss.error_of_miss(spread)
+            for price, spread in zip(self.prices, self.spreads, strict=True)
         ]
         least = self.total("budget") - self.total(self.loss.column)
         least -= self.attention_cost + statistics.NormalDist().inv_cdf(CONFIDENCE) * math.hypot(
@@ -76,9 +80,17 @@ def score(wave: Wave, allocation: Allocation, loss: Loss) -> Scored:
         for number in wave.ads
     }
     spreads = list(wave.simulator.measure(requests).values())
-    rows = []
-    for number, (ad, spread) in enumerate(zip(day.ads, spreads, strict=True)):
-        billed = int(day.flight.billed[number])
+    posts, engaging, rows = wave.posts or wave, list(spreads), []
+    sold = {
+        n: Request(seeds[n], "report", trials=LEAST_TRIALS)
+        for n in day.running
+        if day.ads[n].by_impression
+    }
+    for number, spread in posts.simulator.measure(sold).items():
+        engaging[number] = spread
+    for number, (ad, spread, own) in enumerate(zip(day.ads, spreads, engaging, strict=True)):
+        billed = day.flight.billed[number] + wave.aims.unlogged[number]
+        so_far, terms = day.flight.engagements[number], wave.campaign.ads[number].described()
         value, left = ad.cpe * (billed + spread.mean), ad.budget / ad.cpe - billed
         gap, miss = ad.budget - value, ad.cpe * spread.miss(left)
         miss = max(miss, abs(gap))  # as it is, but for rounding
@@ -86,12 +98,16 @@ def score(wave: Wave, allocation: Allocation, loss: Loss) -> Scored:
             {
                 "ad_id": ad.id,
                 "budget": ad.budget,
-                "cpe": ad.cpe,
+                "cpe": terms.pop("cpe"),
+                "cpm": terms.pop("cpm"),
+                "terms": json.dumps(
+                    {name: term for name, term in terms.items() if term is not None}
+                ),
                 "seeds": len(seeds[number]),
-                "engagements": billed + spread.mean,
-                "engagements_stderr": spread.stderr,
-                "engagements_p05": billed + spread.percentile(0.05),
-                "engagements_p95": billed + spread.percentile(0.95),
+                "engagements": so_far + own.mean,
+                "engagements_stderr": own.stderr,
+                "engagements_p05": so_far + own.percentile(0.05),
+                "engagements_p95": so_far + own.percentile(0.95),
                 "overshoot_probability": spread.chance_above(left + 1e-12 * ad.budget / ad.cpe),
                 "revenue": min(value, ad.budget),
                 "free_service": max(0.0, -gap),
@@ -99,17 +115,32 @@ def score(wave: Wave, allocation: Allocation, loss: Loss) -> Scored:
                 "status": _status(wave, allocation, loss, number, spread).value,
                 "expected_miss": miss,
                 "expected_billing": max(0.0, min(value, ad.budget) - (miss - abs(gap)) / 2),
-                "spent": ad.cpe * billed,
-                "chance_factor": median(wave.beliefs[number].view.appeals),
-                "click_factor": median(wave.beliefs[number].click_factors),
+                "spent": ad.cpe * day.flight.billed[number],
+                "chance_factor": median(posts.beliefs[number].view.appeals),
+                "click_factor": median(posts.beliefs[number].click_factors),
             }
         )
     if day.clock:
         notes = noted(wave, allocation).notes
         for number, row in enumerate(rows):
-            row |= forecast(wave, number, row) | delivery_columns(wave, notes, number)
+            row |= forecast(wave, number, row, spreads[number]) | delivery_columns(
+                posts, notes, number
+            )
     limits, load = day.limits, np.bincount(np.concatenate(seeds), minlength=wave.campaign.users)
-    return Scored(seeds, spreads, rows, 0.0 if limits.are_hard else limits.cost(load), loss)
+    values = [_values(wave, allocation, number, spreads[number]) for number in wave.ads]
+    gains, cost = [own.gains for own in engaging], 0.0 if limits.are_hard else limits.cost(load)
+    return Scored(seeds, spreads, wave.aims.cpe, gains, values, rows, cost, loss)
+
+
+def _values(wave: Wave, allocation: Allocation, ad: int, spread: Spread) -> np.ndarray:
+    """Return what each seed earns once served, by its rating, which is steadier than its trials."""
+    seeds, price = allocation.seeds[ad], wave.aims.cpe[ad]
+    if wave.day.ads[ad].by_impression or not len(seeds):
+        return np.full(len(seeds), price)
+    served = wave.campaign.visits(seeds) * wave.beliefs[ad].unserved(seeds)
+    served *= wave.delivery.serving.rates[ad] if wave.delivery else 1
+    gains = allocation.gains.get(ad, spread.gains) / served.clip(1e-30)
+    return price * gains.clip(0, wave.aims.gaps[ad])
 
 
 def target_stderr(wave: Wave, number: int, seeds: int) -> float:
@@ -129,7 +160,7 @@ def target_stderr(wave: Wave, number: int, seeds: int) -> float:
 
 def _status(wave: Wave, allocation: Allocation, loss: Loss, number: int, spread: Spread) -> Status:
     day, campaign, ad = wave.day, wave.campaign, wave.day.ads[number]
-    left = ad.budget / ad.cpe - day.flight.billed[number]
+    left = ad.budget / ad.cpe - day.flight.billed[number] - wave.aims.unlogged[number]
     slack = 2 * (wave.policy.precision * ad.budget / ad.cpe + spread.stderr)
     low, high = loss.met_between(spread)
     if low - slack <= left <= high + slack:

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 
 from socialads_spark.campaign.day import Day
+from socialads_spark.diffusion.estimate import Spread
 from socialads_spark.planning.aim import LAST_WAVE
 from socialads_spark.planning.wave import Wave
 from socialads_spark.status import Cause, Status
@@ -16,17 +17,21 @@ BEHIND = 0.03  # of a budget; the forecast is too rough to tell a smaller shortf
 HISTORY = 14  # moments at which the spend so far is kept, which draws a smooth enough line
 
 
-def forecast(wave: Wave, number: int, row: dict[str, Any]) -> dict[str, Any]:
+def forecast(wave: Wave, number: int, row: dict[str, Any], spread: Spread) -> dict[str, Any]:
     """Return the market's columns of an ad, given its other figures."""
     day, clock, outlook = wave.day, wave.day.clock, wave.outlook
     assert clock and outlook
     ad, waves = day.ads[number], day.waves(number)
+    billed, unlogged = day.flight.billed[number], wave.aims.unlogged[number]
     # What this wave wins beyond its share may be of the very users that later ones counted on.
-    won = (row["expected_billing"] - row["spent"]) / ad.cpe - wave.aims.coming[number]
+    won = (row["expected_billing"] - row["spent"]) / ad.cpe - wave.aims.coming[number] - unlogged
     later = np.sort(outlook.later[number] - max(won - outlook.shares[number], 0)).clip(0)
     billing = float(np.minimum(row["expected_billing"] + ad.cpe * later, ad.budget).mean())
     # This wave's luck and the later ones' go together, as both follow the ad's appeal.
-    low, high = (row[f"engagements_p{k:02}"] + later[k * len(later) // 100] for k in (5, 95))
+    low, high = (
+        billed + unlogged + spread.percentile(k / 100) + later[k * len(later) // 100]
+        for k in (5, 95)
+    )
     # However much supply there is, the clicks of the last wave are a Poisson count.
     last_aim = wave.aims.gaps[number] * LAST_WAVE / max(len(waves) - 1 + LAST_WAVE, LAST_WAVE)
     low = min(low, ad.budget / ad.cpe - 1.645 * math.sqrt(last_aim)) if later.any() else low
@@ -60,10 +65,13 @@ def _moment(seconds: float) -> datetime | None:
 
 def _spend_history(day: Day, number: int) -> list[tuple[int, float]]:
     """Return (seconds before now, spend by then) from the ad's start on, if its log has times."""
-    ad, ages = day.ads[number], np.sort(day.flight.ages[number])
-    if not (day.clock and len(ages := ages[np.isfinite(ages)])):
+    ad, clock = day.ads[number], day.clock
+    _, times, units = day.flight.charges_of(number, ad)
+    if not clock or ad.terms.has_ended(clock) or np.isnan(times).all():
         return []
-    span = day.clock.now - ad.terms.start
+    order = np.argsort(-times)[: np.count_nonzero(~np.isnan(times))]
+    ages, since = clock.now - times[order], np.append(0, np.cumsum(units[order]))
+    span = clock.now - ad.terms.start
     moments = np.linspace(span if 0 < span < math.inf else ages[-1] + 1, 0, HISTORY + 1)
-    spends = ad.cpe * (day.flight.billed[number] - np.searchsorted(ages, moments))
+    spends = ad.cpe * (day.flight.billed[number] - since[ages.searchsorted(moments, "right")])
     return [(round(age), round(spend, 2)) for age, spend in zip(moments, spends, strict=True)]

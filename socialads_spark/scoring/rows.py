@@ -30,7 +30,8 @@ def run_tables(
         "ad_id": ad_ids.take(np.repeat(np.arange(len(counts)), counts)),
         "user_id": campaign.index.ids.take(np.concatenate(scored.seeds)),
         "rank": np.concatenate([np.arange(1, count + 1) for count in counts]),
-        "marginal_engagements": np.concatenate([spread.gains for spread in scored.spreads]),
+        "marginal_engagements": np.concatenate(scored.gains),
+        "value_if_served": np.concatenate(scored.values),
     }
     derived = {"memory": day.policy.memory, "priors": asdict(day.priors)}
     documents = {
@@ -51,6 +52,7 @@ def run_tables(
         **{column: scored.total(column) for column in TOTALS},
         "objective": scored.loss.name,
         "now": settings.now,
+        "wave_end": day.clock and day.clock.after(1).moment,
         "forecast_billing": settings.now and scored.total("forecast_billing"),
         "utility": scored.utility,
         "attention_cost": scored.attention_cost,

@@ -16,7 +16,11 @@ def warn_of_results(wave: Wave, scored: Scored) -> None:
         return name_some(ad.id for ad, flag in zip(day.ads, flags, strict=True) if flag)
 
     rows = scored.ad_rows
-    if names := ads_where([row["budget"] == 0 and row["status"] != Status.ENDED for row in rows]):
+    is_zero = [
+        ad.budget == 0 and not ad.budget_group and not ad.terms.has_ended(day.clock)
+        for ad in day.ads
+    ]
+    if names := ads_where(is_zero):
         progress.warn(f"The budget of {names} is zero, so any seed would be free service.")
     for status, remedy in REMEDIES.items():
         if status != Status.BEHIND and (names := ads_where([r["status"] == status for r in rows])):

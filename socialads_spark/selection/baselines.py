@@ -7,7 +7,7 @@ import numpy as np
 from socialads_spark.jit.compiled import kernel
 from socialads_spark.jit.packed import Packed, item_at
 from socialads_spark.selection.attention import AttentionArrays, shift_load
-from socialads_spark.selection.coverage import add_seed, gain_at, place_of
+from socialads_spark.selection.coverage import add_seed, gain_at, is_taken, place_of
 from socialads_spark.selection.heap import new_heap, pop, push
 from socialads_spark.selection.plan import Plan
 
@@ -53,7 +53,8 @@ def _fill(
         place = place_of(coverage.users, user)
         if gap <= terms[number]["slack"]:
             continue
-        if attention.load[user] < attention.room[user] and gain_at(coverage, place) < 2 * gap:
+        is_free = attention.load[user] < attention.room[user] and not is_taken(coverage, user)
+        if is_free and gain_at(coverage, place) < 2 * gap:
             add_seed(coverage, user, place)
             shift_load(attention, user, np.int64(1))
         turns[number] += 1

@@ -24,6 +24,7 @@ _TOTALS = np.dtype(
     ]
 )
 _SEED = np.dtype([("user", "u4"), ("gain", "f4")])
+NO_RIVALS = np.empty(0, np.uint8)
 LEAST_MISSED = 1e-200  # a product under this may have underflowed, and is formed again
 
 
@@ -44,10 +45,11 @@ class CoverageArrays(NamedTuple):
     seeded: np.ndarray  # bool, [places]
     chosen: np.ndarray  # _SEED; it starts with the seeds, in the order of choice
     totals: np.ndarray  # _TOTALS, [1]
+    taken: np.ndarray  # uint8; a bit for each seed of its exclusion group, which shares this array
 
 
 class Coverage:
-    def __init__(self, rating: Rating) -> None:
+    def __init__(self, rating: Rating, taken: np.ndarray = NO_RIVALS) -> None:
         self.rating, sample = rating, rating.sample
         missed, alone = sample.weights(), sample.alone.astype(np.float32)
         if rating.unreached is not None:
@@ -70,6 +72,7 @@ class Coverage:
             np.zeros(len(rating.users), np.bool_),
             np.empty(max(sample.population, len(rating.users)), _SEED),  # unused pages are free
             np.array([(0, 0, 0, sample.unit, sample.cap, sample.large_weight)], _TOTALS),
+            taken,
         )
         self._totals = self.arrays.totals[0]
 
@@ -103,7 +106,7 @@ class Coverage:
             _rate_in_order(self.arrays)
 
     def gains(self, users: ArrayLike) -> np.ndarray:
-        """Return the engagements that each would add: none for a seed, or for an unlisted user."""
+        """Return the engagements that each would add: none if unlisted, a seed or a rival's."""
         gains = np.empty(np.size(users))
         _gains(self.arrays, _as_users(users), gains)
         return gains
@@ -136,6 +139,8 @@ class Coverage:
         """Remove all seeds."""
         if self.rating.sample.drawn:
             self.remove(self.seeds)
+        elif len(self.arrays.taken):
+            _release(self.arrays)
         self.arrays.seeded[:] = False
         self._totals["seeds"] = self._totals["engagements"] = 0
 
@@ -169,8 +174,25 @@ def place_of(users: np.ndarray, user: int) -> int:
 
 
 @helper
+def is_taken(coverage: CoverageArrays, user: int) -> bool:
+    return len(coverage.taken) > 0 and coverage.taken[user >> 3] >> (user & 7) & 1 > 0
+
+
+@helper
+def _flip(coverage: CoverageArrays, user: int) -> None:
+    if len(coverage.taken):
+        coverage.taken[user >> 3] ^= 1 << (user & 7)
+
+
+@kernel
+def _release(coverage: CoverageArrays) -> None:
+    for k in range(coverage.totals[0]["seeds"]):
+        _flip(coverage, np.int64(coverage.chosen[k]["user"]))
+
+
+@helper
 def gain_at(coverage: CoverageArrays, place: int) -> float:
-    if place < 0 or coverage.seeded[place]:
+    if place < 0 or coverage.seeded[place] or is_taken(coverage, np.int64(coverage.users[place])):
         return 0.0
     if not len(coverage.reach):
         return np.float64(coverage.means[place])
@@ -184,6 +206,7 @@ def add_seed(coverage: CoverageArrays, user: int, place: int) -> None:
     seed = coverage.chosen[totals["seeds"]]
     seed["user"], seed["gain"] = user, gain_at(coverage, place)
     totals["seeds"] += 1
+    _flip(coverage, user)
     _toggle(coverage, place, np.int64(1), np.bool_(True))
 
 
@@ -208,6 +231,7 @@ def _remove_all(coverage: CoverageArrays, ascending: np.ndarray) -> None:
             chosen[kept] = chosen[k]
             kept += 1
         else:
+            _flip(coverage, user)
             _toggle(coverage, place_of(coverage.users, user), np.int64(-1), np.bool_(True))
     totals["seeds"] = kept
 

@@ -23,7 +23,7 @@ class _Draft(NamedTuple):
     loss: float
     risk: float  # the part of the loss that is only roughly known
     price: float
-    is_full: bool  # whether one more seed in all would cost more than that
+    is_full: bool  # whether the seeds ran out at that price, or an ad found too few users
     seeds: list[np.ndarray]
 
 
@@ -56,7 +56,8 @@ def draft(
         miss = np.sum(cpe * np.maximum(plan.miss(plan.gaps()[ads]), slacks))
         risk = float(np.sum(cpe * plan.terms["risk"][ads]))
         seeds = [plan.coverages[ad].seeds for ad in ads]
-        is_full = plan.attention.total_price > price
+        lacks_room = work < SEARCH_WORK / 8 and any(is_far_short(plan, ad) for ad in ads)
+        is_full = plan.attention.total_price > price or lacks_room
         return _Draft(float(miss) + risk + plan.paid, risk, price, is_full, seeds)
 
     last = best = at(near or lowest)

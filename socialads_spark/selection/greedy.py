@@ -63,7 +63,8 @@ def _judge(
     net = terms["cpe"] * (sold - risk - penalty)
     if net <= terms["cpe"] * NOTHING:
         return 0.0, 0.0, 0.0
-    return np.float64(np.float32(sold / (terms["price"] + risk + penalty))), net, risk
+    cost = (terms["price"] + risk + penalty) * (ad.costs[place] if len(ad.costs) else 1.0)
+    return np.float64(np.float32(sold / cost)), net, risk
 
 
 @kernel
@@ -88,7 +89,7 @@ def _fill(
     while turns[0, 0] and ledger["seeds"] < rule.most_seeds and ledger["total_price"] < math.inf:
         k = pop(turns)
         ad, terms = item_at(ads, numbers[k]), all_terms[numbers[k]]
-        coverage, order, scores, _, heap = ad
+        coverage, order, scores, _, heap, _ = ad
         totals, position = coverage.totals[0], np.int64(0)
         score = net = risk = 0.0  # of the candidate in hand, if there is a score
         while terms["aim"] - totals["engagements"] > terms["slack"]:

@@ -97,7 +97,7 @@ class LocalSearch:
         out = [(ad, user) for ad, user in self._pairs[picked].tolist()]
         into = [(int(rng.choice(self._live)), user) for _, user in out if rng.random() < 0.6]
         for ad in rng.choice(self._live, rng.integers(not out, 3)).tolist():
-            coverage, order, scores, _, _ = self._plan.candidates[ad]
+            coverage, order, scores, *_ = self._plan.candidates[ad]
             if useful := np.count_nonzero(scores):
                 into.append((ad, int(coverage.users[order[int(useful * rng.random() ** 2)]])))
                 out += map(tuple, self._pairs[self._pairs[:, 1] == into[-1][1]][:1].tolist())

@@ -27,6 +27,8 @@ def algorithm_2(plan: Plan) -> None:
 def algorithm_4(plan: Plan, rng: np.uint64) -> None:
     """Run Algorithm 3, the double greedy, after which a full ad may drop its weakest seed."""
     for ad, users in enumerate(double_greedy(plan, rng)):
+        if len(plan.coverages[ad].arrays.taken):  # an earlier rival may have some of them
+            users = users[plan.coverages[ad].gains(users) > 0]
         if len(users):
             plan.add(ad, users)
             _drop_if_no_worse(plan, ad, int(np.argmin(plan.coverages[ad].losses())))

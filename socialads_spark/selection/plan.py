@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 from socialads_spark.jit.compiled import kernel
 from socialads_spark.jit.packed import packed_copies, put
 from socialads_spark.selection.attention import Attention, Limits
-from socialads_spark.selection.coverage import Coverage, CoverageArrays, gain_at
+from socialads_spark.selection.coverage import NO_RIVALS, Coverage, CoverageArrays, gain_at
 from socialads_spark.selection.heap import new_heap
 from socialads_spark.selection.ordering import descending
 from socialads_spark.selection.ratings import NOBODY, Rating
@@ -45,6 +45,7 @@ class AdArrays(NamedTuple):
     scores: np.ndarray  # float32, [places], in that order; engagements for each unit of cost
     risks: np.ndarray  # float32, [places]; shares of the means, or empty where risk is free
     heap: np.ndarray  # the greedy's scratch
+    costs: np.ndarray  # as the rating has them
 
 
 class Plan:
@@ -59,15 +60,24 @@ class Plan:
         self.terms = np.zeros(np.size(cpe), TERMS)
         self.terms["cpe"] = self.terms["weight"] = self.terms["bid"] = cpe
         self.ads = range(np.size(cpe))
+        self._taken: dict[int, np.ndarray] = {}
         self.coverages = [Coverage(NOBODY)] * len(self.ads)
         self.candidates = [_unranked(self.coverages[0])] * len(self.ads)
         self.arrays = packed_copies(self.candidates[0], len(self.ads))
 
+    def keep_apart(self, ads: Iterable[int]) -> None:
+        """Let no two of these ads have the same seed. They must have no ratings yet."""
+        taken = np.zeros(len(self._is_open) // 8 + 1, np.uint8)
+        self._taken |= dict.fromkeys(ads, taken)
+
     def rate(self, ratings: Mapping[int, Rating]) -> None:
         """Give these ads new ratings, and no seeds."""
         for ad in ratings:
-            self.attention.release(self.coverages[ad].seeds)
-        for ad, coverage in zip(ratings, self.mapper(Coverage, ratings.values()), strict=True):
+            if self.coverages[ad].count:
+                self.clear([ad])
+        taken = [self._taken.get(ad, NO_RIVALS) for ad in ratings]
+        coverages = self.mapper(Coverage, ratings.values(), taken)
+        for ad, coverage in zip(ratings, coverages, strict=True):
             self.coverages[ad], self.candidates[ad] = coverage, _unranked(coverage)
             put(self.arrays, ad, self.candidates[ad])
 
@@ -75,7 +85,7 @@ class Plan:
         """Order the candidates of ads with no seeds by engagements for each unit of cost."""
 
         def rank_one(ad: int) -> None:
-            (_, order, scores, _, _), terms = self.candidates[ad], self.terms[ad]
+            (_, order, scores, *_), terms = self.candidates[ad], self.terms[ad]
             terms["smallest"] = _score(self.candidates[ad], terms["price"], self._is_open)
             order[:] = descending(scores)
             scores[:] = scores[order]
@@ -128,7 +138,9 @@ class Plan:
 def _unranked(coverage: Coverage) -> AdArrays:
     rating, places = coverage.rating, len(coverage.rating.users)
     scores, risks = (np.zeros(count, np.float32) for count in (places, places * bool(rating.risks)))
-    return AdArrays(coverage.arrays, np.zeros(places, np.uint32), scores, risks, new_heap(places))
+    return AdArrays(
+        coverage.arrays, np.zeros(places, np.uint32), scores, risks, new_heap(places), rating.costs
+    )
 
 
 def _is_absent(users: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -140,10 +152,11 @@ def _is_absent(users: np.ndarray, others: np.ndarray) -> np.ndarray:
 @kernel
 def _score(ad: AdArrays, price: float, is_open: np.ndarray) -> float:
     """Fill `ad.scores` by place, and return the least that a user brings who `is_open` to ads."""
-    (coverage, _, scores, risks, _), smallest = ad, np.inf
+    (coverage, _, scores, risks, _, costs), smallest = ad, np.inf
     for place in range(len(scores)):
         adds = gain_at(coverage, place) * is_open[coverage.users[place]]
         risk = risks[place] if len(risks) else 0.0
-        scores[place] = adds / (price + risk * adds) if adds > 0 and risk < 1 else 0.0
+        cost = (price + risk * adds) * (costs[place] if len(costs) else 1.0)
+        scores[place] = adds / cost if adds > 0 and risk < 1 else 0.0
         smallest = min(smallest, adds if scores[place] else np.inf)
     return smallest

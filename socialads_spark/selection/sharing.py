@@ -1,12 +1,14 @@
 """The best of a few fillings of the coming waves, and what a pair then costs the other ads."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from socialads_spark.selection.supply import DUST, Demand, Shares, Supply, fill_periods
 
 PASSES = 8  # each moves ads out of their most crowded periods; later ones change little
+# The share by which a pass must lower the money that is lost, or else the squared shortfalls.
+LEAST_EARNING, LEAST_EVENING = 0.0025, 0.01
 NEGLIGIBLE = 0.01  # of a budget, as a shortfall
 MOST_SHIFT = 4.0  # times, by which one pass may lower a period's pace without overshooting
 
@@ -35,7 +37,7 @@ def share_out(supply: Supply, demand: Demand, first: Shares) -> Shares:
             break
         demand = demand._replace(pace=demand.pace / _shifts(supply, demand, shares))
         losses = _losses(demand, shares := fill_periods(supply, demand), circles)
-        goes_on &= losses < (1 - NEGLIGIBLE / 4) * least
+        goes_on &= losses < (1 - (LEAST_EARNING if demand.bids.any() else LEAST_EVENING)) * least
         least, best = np.where(goes_on, losses, least), _mixed(demand, goes_on, shares, best)
     return best
 
@@ -59,7 +61,8 @@ def bids_of(supply: Supply, demand: Demand, shares: Shares) -> tuple[np.ndarray,
 
 
 def _is_short(demand: Demand, shares: Shares) -> np.ndarray:
-    return shares.won.sum(axis=1) < (1 - DUST) * np.minimum(demand.gaps, demand.caps.sum(axis=1))
+    won = shares.won.sum(axis=1)
+    return np.minimum(demand.lacks(won), demand.caps.sum(axis=1) - won) > DUST * demand.gaps
 
 
 def _prices(supply: Supply, demand: Demand, shares: Shares) -> Prices:
@@ -90,18 +93,19 @@ def _shifts(supply: Supply, demand: Demand, shares: Shares) -> np.ndarray:
 
 def _losses(demand: Demand, shares: Shares, circles: np.ndarray) -> np.ndarray:
     """Return for each ad the weight of all the shortfalls in its circle."""
-    lacks = demand.gaps - shares.won.sum(axis=1)
+    lacks = demand.lacks(shares.won.sum(axis=1))
     losses = demand.bids * lacks if demand.bids.any() else demand.urgency * lacks**2
     return np.bincount(circles, losses)[circles]
 
 
 def _circles(supply: Supply, demand: Demand) -> np.ndarray:
-    """Give the same number to the ads that compete, for seeds or by any chain of users."""
-    circles, ads = np.arange(len(demand.gaps)) * np.isinf(supply.pairs).all(), demand.ads
+    """Give one number to the ads that compete: for seeds, a budget, or by a chain of users."""
+    circles, ads = demand.groups * np.isinf(supply.pairs).all(), demand.ads
     while True:
         lowest, before = np.full(len(supply.room), len(circles)), circles.copy()
         np.minimum.at(lowest, demand.users, circles[ads])
-        np.minimum.at(circles, ads, lowest[demand.users])
+        np.minimum.at(circles, demand.groups[ads], lowest[demand.users])
+        circles = circles[demand.groups]
         if np.array_equal(circles := circles[circles], before):
             return circles
 
@@ -111,7 +115,15 @@ def _mixed(demand: Demand, is_new: np.ndarray, new: Shares, old: Shares) -> Shar
     if is_new.all() or not is_new.any():
         return new if is_new.all() else old
     listed, mixed = is_new[demand.ads], Shares(*map(np.copy, old))
-    places = (is_new, is_new, is_new, is_new, listed, demand.users[listed], [])
+    places: tuple[Any, ...] = (
+        is_new,
+        is_new,
+        is_new,
+        is_new,
+        listed,
+        np.append(demand.users[listed], demand.rivals[listed]),
+        [],
+    )
     for figures, others, own in zip(mixed, new, places, strict=True):
         figures[own] = others[own]
     return mixed

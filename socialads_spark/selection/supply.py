@@ -24,7 +24,9 @@ class Supply(NamedTuple):
 
     weights: np.ndarray  # [users]; the users that each stands for
     visit_rates: np.ndarray  # [users]
-    room: np.ndarray  # float32, [users, periods]; attention that is free in a period's last wave
+    # float32, [rows, periods]; the attention that is free in a period's last wave. The rows after
+    # the users' are each of a user and an exclusion group, which has room for one ad.
+    room: np.ndarray
     window: float  # the waves for which a served pair takes up attention
     bounds: np.ndarray  # float64, [periods + 1]; the wave at which each begins
     pairs: np.ndarray  # [periods]; the most in each of its waves
@@ -34,6 +36,10 @@ class Demand(NamedTuple):
     """The ads, each with a list of users. Figures are in engagements unless they say otherwise."""
 
     gaps: np.ndarray  # [ads]
+    cpe: np.ndarray  # [ads]
+    pools: np.ndarray  # [ads]; the money that is left to its budget group, or else to itself
+    groups: np.ndarray  # [ads]; the first ad of that group
+    siblings: np.ndarray  # [ads]; the next one, in a ring
     urgency: np.ndarray  # [ads]; the weight of each engagement that an ad lacks
     bids: np.ndarray  # [ads]; the money that one is worth, or 0 where a shortage is shared
     served: np.ndarray  # [ads]; the share of its seeds who visit that are served
@@ -44,11 +50,17 @@ class Demand(NamedTuple):
     pace: np.ndarray  # [ads, periods]; weights, by which it would spread its gap
     starts: np.ndarray  # [ads + 1]; of the lists
     users: np.ndarray  # uint32, [listed]; by value times visit rate, each ad's best first
+    rivals: np.ndarray  # uint32, [listed]; the row of its exclusion group, or else the user's own
     values: np.ndarray  # float32, [listed]; what a user brings once served, which is over 0
 
     def sums(self, figures: np.ndarray) -> np.ndarray:
         """Return the sum over each ad's list."""
         return np.bincount(self.ads, figures, len(self.gaps)).astype(np.float64)
+
+    def lacks(self, won: np.ndarray) -> np.ndarray:
+        """Return what each ad could still be billed for, once all have `won` so many."""
+        used = np.bincount(self.groups, self.cpe * won)[self.groups]
+        return np.minimum(self.gaps - won, (self.pools - used) / self.cpe)
 
     @property
     def ads(self) -> np.ndarray:
@@ -70,7 +82,8 @@ class _Filling(NamedTuple):
     is_open: np.ndarray  # [ads, periods]
     places: np.ndarray  # [ads, periods]; where each ad is in the lists
     planned: np.ndarray  # [ads, periods]; the share of the user there that is already planned
-    turns: np.ndarray  # a heap of the ads that are not done; the lowest is next
+    lacks: np.ndarray  # [ads]; of each ad in `turns`, with its group's budget allowed for
+    turns: np.ndarray  # a heap with an ad of each group that is not done; the lowest is next
 
 
 def fill_periods(supply: Supply, demand: Demand) -> Shares:
@@ -79,7 +92,7 @@ def fill_periods(supply: Supply, demand: Demand) -> Shares:
     unseen, left = np.ones(len(demand.users), np.float32), (supply.room, supply.pairs)
     shares = Shares(won, np.zeros(len(won)), lacks, last, unseen, *map(np.copy, left))
     places = np.repeat(demand.starts[:-1, None], won.shape[1], axis=1)
-    filling = _Filling(demand.waves > 0, places, planned, new_heap(len(won)))
+    filling = _Filling(demand.waves > 0, places, planned, np.zeros(len(won)), new_heap(len(won)))
     _fill(supply, demand, shares, filling, 1.0)
     further = shares._replace(
         **{name: getattr(shares, name).copy() for name in Shares._fields if name != "spare"}
@@ -93,34 +106,54 @@ def _fill(supply: Supply, demand: Demand, shares: Shares, filling: _Filling, gap
     """Fill each ad to so many times its gap. Beyond the first, all take even turns."""
     won, is_open, turns = shares.won, filling.is_open, filling.turns
     for ad in range(len(won)):
-        push(turns, (-math.inf, 0.0, float(ad)))
+        if demand.groups[ad] == ad:
+            _queue(supply, demand, shares, filling, ad, gaps)
     while turns[0, 0]:
-        is_new, ad = turns[1, 0] == -math.inf, pop(turns)
-        gap, period, lag, total = demand.gaps[ad], -1, math.inf, 0.0
+        ad, period, lag, total = pop(turns), -1, math.inf, 0.0
         for other in range(won.shape[1]):
             total += won[ad, other]
-        most = min(gap, demand.reach[ad]) / STEPS
+        most = min(demand.gaps[ad], demand.reach[ad]) / STEPS
         step = min(max(GROWTH * total, most / STEPS), most) if gaps == 1 else STEPS * most / 16
         for other in range(won.shape[1]):
             if is_open[ad, other] and (won[ad, other] + step) / demand.pace[ad, other] < lag:
                 period, lag = other, (won[ad, other] + step) / demand.pace[ad, other]
-        lack = gaps * gap - total
-        if period < 0 or lack < 1e-9 * gap:
-            continue
-        if not is_new:
-            step = min(step, lack, demand.caps[ad, period] - won[ad, period])
-            gained = _take(supply, demand, shares, filling, ad, period, step)
-            won[ad, period], lack = won[ad, period] + gained, lack - gained
-            if gained < (1 - DUST) * step or step <= 1e-9 * most:
-                is_open[ad, period], shares.lacks[ad, period] = False, lack
-        best = 0.0
-        for other in range(won.shape[1] if demand.bids[ad] else 0):
-            at = filling.places[ad, other]
-            if is_open[ad, other] and at < demand.starts[ad + 1]:
-                value = demand.values[at] * demand.freshness[ad, other]
-                best = max(best, value * supply.visit_rates[demand.users[at]] * demand.served[ad])
-        turn = (-best * demand.bids[ad], -lack * demand.urgency[ad], float(ad))
-        push(turns, turn if gaps == 1 else (0.0, -lack / gap, float(ad)))
+        step = min(step, filling.lacks[ad], demand.caps[ad, period] - won[ad, period])
+        gained = _take(supply, demand, shares, filling, ad, period, step)
+        won[ad, period] += gained
+        if gained < (1 - DUST) * step or step <= 1e-10 * most:
+            is_open[ad, period], shares.lacks[ad, period] = False, filling.lacks[ad] - gained
+        _queue(supply, demand, shares, filling, ad, gaps)
+
+
+@helper
+def _queue(
+    supply: Supply, demand: Demand, shares: Shares, filling: _Filling, first: int, gaps: float
+) -> None:
+    """Line up a group's next step, which goes to its ad whose next user earns most."""
+    ad, chosen, left, most = first, -1, gaps * demand.pools[first], (-1.0, 0.0)
+    needs_best = demand.bids[first] > 0 or demand.siblings[first] != first
+    while True:
+        total, best = 0.0, -1.0
+        for period in range(shares.won.shape[1]):
+            total, at = total + shares.won[ad, period], filling.places[ad, period]
+            if filling.is_open[ad, period]:
+                best = max(best, 0.0)
+                if needs_best and at < demand.starts[ad + 1]:
+                    visits = supply.visit_rates[demand.users[at]] * demand.served[ad]
+                    best = max(best, demand.values[at] * demand.freshness[ad, period] * visits)
+        filling.lacks[ad], left = gaps * demand.gaps[ad] - total, left - demand.cpe[ad] * total
+        merit = (np.float64(np.float32(best * demand.cpe[ad])), -total * demand.cpe[ad])
+        if best >= 0 and filling.lacks[ad] > 1e-9 * demand.gaps[ad] and merit > most:
+            chosen, most = ad, merit
+        ad = demand.siblings[ad]
+        if ad == first:
+            break
+    if chosen >= 0 and left > 1e-9 * demand.pools[first]:
+        lack = left / demand.cpe[chosen]
+        filling.lacks[chosen] = min(filling.lacks[chosen], lack)
+        turn = -most[0] * demand.bids[chosen] / demand.cpe[chosen], -lack * demand.urgency[chosen]
+        turn = turn if gaps == 1 else (0.0, -left / demand.pools[first])
+        push(filling.turns, (turn[0], turn[1], float(chosen)))
 
 
 @helper
@@ -153,8 +186,8 @@ def _take(
         if shares.pairs_left[period] < DUST:
             break
         at, share, most = places[ad, period], 0.0, 0.0
-        user = demand.users[at]
-        if room[user, period] > DUST and shares.unseen[at] > DUST:
+        user, rival = demand.users[at], demand.rivals[at]
+        if min(room[user, period], room[rival, period]) > DUST and shares.unseen[at] > DUST:
             rate, weight = supply.visit_rates[user] * demand.served[ad], supply.weights[user]
             served = rate if waves == 1 else -math.expm1(waves * math.log1p(-rate))
             brings = weight * served * demand.values[at] * demand.freshness[ad, period]
@@ -162,14 +195,16 @@ def _take(
             holds = min(pairs + served * (min(supply.window, waves) - 1) / waves, 1.0)
             # Who was planned for this period and did not come is unseen, but is planned already.
             free = shares.unseen[at] - planned[ad, period] * (1 - served)
-            most = min(free, room[user, period] / holds, shares.pairs_left[period] / weight / pairs)
-            for later in range(period + 1, end):
-                most = min(most, room[user, later] / (served * _lasting(supply, period, later)))
+            most = min(free, shares.pairs_left[period] / weight / pairs)
+            for later in range(period, end):
+                uses = holds if later == period else served * _lasting(supply, period, later)
+                most = min(most, min(room[user, later], room[rival, later]) / uses)
             share = max(min(most, (wanted - gained) / brings), 0.0)
             gained += share * brings
-            room[user, period] -= share * holds
-            for later in range(period + 1, end):
-                room[user, later] -= share * served * _lasting(supply, period, later)
+            for later in range(period, end):
+                uses = holds if later == period else served * _lasting(supply, period, later)
+                room[user, later] -= share * uses
+                room[rival, later] -= share * uses * (rival != user)
             shares.pairs_left[period] -= share * weight * pairs
             shares.unseen[at] -= share * served
             shares.last[ad, period] = brings / (weight * served) * rate

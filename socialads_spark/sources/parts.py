@@ -25,6 +25,7 @@ from socialads_spark.storage.staging import InMemoryTable, StagedTable, Staging
 
 BATCH_ROWS = 1 << 20
 SPLIT_ROWS = 1 << 22
+MOST_IDS = 100_000  # of ads, that one task lists
 
 
 @dataclass(frozen=True)
@@ -59,7 +60,8 @@ class FilePart:
     def _read(self, file: pa.NativeFile, columns: list[str]) -> Iterator[pa.RecordBatch]:
         if self.row_groups is not None:
             parquet = open_parquet(file)
-            return parquet.iter_batches(BATCH_ROWS, self.row_groups, columns, use_threads=False)
+            batches = parquet.iter_batches(BATCH_ROWS, self.row_groups, columns, use_threads=False)
+            return (with_instants(batch, parquet) for batch in batches)
         from pyarrow.orc import ORCFile
 
         orc = ORCFile(file)
@@ -70,6 +72,16 @@ class FilePart:
 def open_parquet(file: pa.NativeFile) -> pq.ParquetFile:
     # In nanoseconds, the year 9999 in Hive's and Spark's INT96 times would wrap round to 1816.
     return pq.ParquetFile(file, coerce_int96_timestamp_unit="us")
+
+
+def with_instants(rows: Any, parquet: pq.ParquetFile) -> Any:
+    """Mark a file's INT96 times as UTC, which they are, though pyarrow gives them no zone."""
+    names = {column.path for column in parquet.schema if column.physical_type == "INT96"}
+    fields = [
+        own.with_type(pa.timestamp("us", "UTC")) if own.name in names else own
+        for own in rows.schema
+    ]
+    return rows.cast(pa.schema(fields, rows.schema.metadata)) if names else rows
 
 
 def with_constants(rows: pa.Table, constants: Mapping[str, int | str | None]) -> pa.Table:
@@ -149,6 +161,21 @@ class FindDateOrders:
         return {order for batch in self.part.batches() for order in date_orders(batch["time"])}
 
 
+@dataclass(frozen=True)
+class ListAds:
+    """A task that gives the distinct `ad_id` of some rows."""
+
+    source: "Source"
+    result_bytes: int = 0
+
+    def __call__(self) -> set[str]:
+        ids = set[str]()
+        for batch in self.source.batches():
+            own = as_text(Checked("log", batch, Faults()).single("ad_id")).unique()
+            ids.update(own.drop_null()[: MOST_IDS - len(ids)].to_pylist())
+        return ids
+
+
 def is_in_memory(part: Part) -> bool:
     return isinstance(part, TablePart) and isinstance(part.table, InMemoryTable)
 
@@ -198,6 +225,7 @@ class Source:
     symmetric: bool = False  # the file says that each row stands for both directions
     is_meant: bool = False  # by `--where TABLE:true`, the user has vouched for all its rows
     warnings: list[str] = field(default_factory=list)
+    others: Sequence[str] = ()  # the names of its columns that are none of ours
     metadata: dict[str, dict[bytes, bytes]] = field(default_factory=dict)  # of columns with any
 
     def batches(self) -> Iterator[pa.Table]:
@@ -310,12 +338,25 @@ def _split(table: pa.Table, staging: Staging) -> list[TablePart]:
     ]
 
 
+def _collected(batch: pa.Table, name: str) -> pa.ChunkedArray:
+    """An aside becomes text, as its files may differ in it, or lack it."""
+    if not is_aside(name):
+        return decoded(batch[name])
+    if name not in batch.column_names:
+        return pa.chunked_array([pa.nulls(len(batch), pa.large_string())])
+    if pa.types.is_nested(batch[name].type):
+        cells = [str(cell) if cell else None for cell in batch[name].to_pylist()]
+        return pa.chunked_array([cells], pa.large_string())
+    return as_text(batch[name])
+
+
 def collect(name: str, source: Source, faults: Faults) -> Checked:
     batches = [
-        pa.table({column: decoded(batch[column]) for column in source.types})
+        pa.table({column: _collected(batch, column) for column in source.types})
         for batch in source.batches()
     ]
-    empty = pa.schema(source.types).empty_table()
+    types = {name: pa.large_string() if is_aside(name) else t for name, t in source.types.items()}
+    empty = pa.schema(types).empty_table()
     try:
         rows = pa.concat_tables(batches or [empty], promote_options="permissive")
     except pa.ArrowException as error:

@@ -1,7 +1,7 @@
 """What is wanted of one input table, and which of its columns that takes."""
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 
 from socialads_spark.errors import InputError
@@ -22,6 +22,11 @@ class Reading:
     encoding: str | None = None
     decimal: str | None = None
     where: Where = field(default_factory=Where)
+    # Chooses, of all the table's names, further ones that are wanted as asides.
+    wants: Callable[[str], bool] = lambda path: False
+    # What the parts have shown so far: our names with theirs, and all their other plain columns.
+    found: dict[str, str] = field(default_factory=dict)
+    others: dict[str, None] = field(default_factory=dict)
 
     def match(self, present: Sequence[str]) -> dict[str, str]:
         """Map our column names, and those of the asides, to the table's own names or paths."""
@@ -43,10 +48,17 @@ class Reading:
         free = [path for path in beside if path not in found.values()]
         marking = [path for path in beside if markers_for(self.schema.name, path)]
         currencies = [path for path in free if self.schema.names_of("money") and is_currency(path)]
-        asides = {aside(path): path for path in (*named, *marking, *currencies)}
+        others = [p for p in present if counts[p] == 1 and p not in {*objects, *found.values()}]
+        self.found.update({name: path for name, path in found.items() if path in counts})
+        self.others.update(dict.fromkeys(others))
+        wanted = [
+            path for path in (*others, *found.values()) if path in counts and self.wants(path)
+        ]
+        asides = {aside(path): path for path in (*named, *marking, *currencies, *wanted)}
         for name in self.schema.names_of("time"):
             if name in found and (other := partner_among(found[name], free)):
                 asides[partner(name)] = other
+                self.others.pop(other, None)
         return asides
 
     def _refuse_twins(self, wanted: Sequence[str], present: Sequence[str]) -> None:

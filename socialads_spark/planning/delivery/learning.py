@@ -110,7 +110,9 @@ def correct_delivery(
         # An organic engagement is taken to spread like any other that is on its way.
         chances, organic = beliefs[ad].pending_chances.sum(), delivery.organic[ad]
         size = max(coming[ad] / chances, 1) if chances else 1.0
-        secured[ad] = day.flight.billed[ad] + coming[ad] - size * (organic.so_far + organic.to_come)
+        secured[ad] = (
+            day.flight.engagements[ad] + coming[ad] - size * (organic.so_far + organic.to_come)
+        )
     clicks, appeals = np.array(
         [(median(b.click_factors), median(b.view.appeals)) for b in beliefs]
     ).T

@@ -100,15 +100,31 @@ class Checked:
     def __init__(self, name: str, rows: pa.Table, faults: Faults, ad_id: str | None = None) -> None:
         self.name, self.rows, self.faults = name, rows, faults
         self.warnings: list[str] = []
+        self.origins: dict[str, str] = {}  # the table's own names, where ours would not tell them
         self._known = {} if ad_id is None else {"ad_id": ad_id}
 
     def flag(self, bad: np.ndarray, column: str, problem: str, remedy: str) -> None:
         places = np.flatnonzero(bad)
         if len(places):
             examples = map(self.row_text, places[:EXAMPLES])
+            own = f" (the table's `{self.origins[column]}`)" if column in self.origins else ""
             self.faults.add(
-                f"{self.name}: `{column}` {problem}", remedy, len(places), tuple(examples)
+                f"{self.name}: `{column}`{own} {problem}", remedy, len(places), tuple(examples)
             )
+
+    def put(self, name: str, column: np.ndarray | pa.ChunkedArray) -> None:
+        """Replace a column, or add it. NaN becomes null."""
+        column = pa.array(column, from_pandas=True) if isinstance(column, np.ndarray) else column
+        self.rows = pa.table(
+            {own: self.rows[own] for own in self.rows.column_names} | {name: column}
+        )
+
+    def cells(self, name: str) -> list[str | None]:
+        """Return a column as trimmed text, with None where it is absent, null or empty."""
+        if name not in self.rows.column_names:
+            return [None] * len(self.rows)
+        text = pc.utf8_trim_whitespace(as_text(self.single(name)))
+        return nulls.nulled(text, ("", *nulls.ALWAYS)).to_pylist()
 
     def row_text(self, place: int) -> str:
         cells = zip(self.rows.column_names, self.rows.slice(place, 1).columns, strict=True)

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from socialads_spark.errors import InputError
+from socialads_spark.sources.columns.words import gist_of
 
 Kind = Literal["user", "text", "money", "count", "chance", "weights", "time", "label"]
 
@@ -17,6 +18,7 @@ class Column:
     kind: Kind
     aliases: tuple[str, ...] = ()  # in order of preference
     required: bool = True
+    gist: str | None = None  # a pattern for `gist_of` any other name that plainly means this one
 
 
 @dataclass(frozen=True)
@@ -47,6 +49,9 @@ _TIME_NAMES = ("timestamp", "created_at", "event_time", "datetime", "ts", "date"
 _AUDIENCE_NAMES = ("audience_id", "audience_name", "segment", "segment_id")
 _START_NAMES = ("start_date", "start_time", "starts_at", "start_at", "begin_date", "flight_start")
 _END_NAMES = ("end_date", "end_time", "ends_at", "end_at", "stop_date", "stop_time", "flight_end")
+_WHOLE, _SPEND = "(total|lifetime|overall)", "(budget|spend (cap|limit))"
+_LISTS = "(audience|segment)s?"
+NO_COLUMN = "none"  # what --columns maps one of ours to, where no column of the table means that
 
 EDGES = TableSchema(
     "edges",
@@ -63,17 +68,27 @@ ADS = TableSchema(
     "ads",
     (
         Column("ad_id", "text", (*_AD_NAMES, "id")),
-        Column("budget", "money"),
-        Column("cpe", "money", ("cost_per_engagement",)),
+        Column("budget", "money", gist=rf"({_WHOLE} )?{_SPEND}|budget {_WHOLE}"),
+        Column("cpe", "money", ("cost_per_engagement",), gist="cpe|cost engagement"),
+        Column("cpm", "money", required=False, gist="cpm"),
         Column("topics", "weights", required=False),
         Column("topic", "text", required=False),
         Column("ctr", "chance", _CTR_NAMES, required=False),
-        Column("start", "time", _START_NAMES, required=False),
-        Column("end", "time", _END_NAMES, required=False),
-        Column("daily_budget", "money", required=False),
-        Column("pacing", "label", required=False),
+        Column("start", "time", _START_NAMES, required=False, gist="starts?|begins?"),
+        Column("end", "time", _END_NAMES, required=False, gist="ends?|stops?"),
+        Column("daily_budget", "money", required=False, gist=rf"(daily|day) {_SPEND}|{_SPEND} day"),
+        Column("pacing", "label", required=False, gist="pacing( delivery)? (type|mode)"),
         Column("priority", "count", required=False),
-        Column("audience", "text", _AUDIENCE_NAMES, required=False),
+        Column("audience", "text", _AUDIENCE_NAMES, required=False, gist=f"(included? )?{_LISTS}"),
+        Column(
+            "excluded_audience",
+            "text",
+            required=False,
+            gist=rf"exclu\w+ {_LISTS}|{_LISTS} exclu\w+",
+        ),
+        Column("exclusion_group", "text", required=False),
+        Column("budget_group", "text", required=False),
+        Column("group_budget", "money", required=False, gist="group budget"),
     ),
 )
 USERS = TableSchema(
@@ -82,6 +97,7 @@ USERS = TableSchema(
         Column("user_id", "user", (*_USER_NAMES, "id")),
         Column("attention", "count", required=False),
         Column("visit_rate", "chance", required=False),
+        Column("ctr_factor", "count", required=False),
     ),
 )
 AUDIENCES = TableSchema(
@@ -129,13 +145,21 @@ ENGAGED = TableSchema(
         Column("ad_id", "text", _AD_NAMES),
         Column("user_id", "user", _USER_NAMES),
         Column("time", "time", _TIME_NAMES, required=False),
+        Column("billed_amount", "money", required=False),
     ),
 )
 SCHEMAS = (EDGES, ADS, USERS, AUDIENCES, CLICKS, ALLOCATION, ACTIONS, SHOWN, ENGAGED)
 # The field that holds an object's value: in money, in an entity, in Protobuf's and Firestore's
 # times, in MongoDB's `$oid` and `$date`, and in the JSON that Avro and DynamoDB write.
-_VALUE_FIELDS = (r"amount|value", r"id", r"_?seconds", r"\$\w+|string|long|int|double|float|[sn]")
+_VALUE_FIELDS = (
+    r"amount|value",
+    r"micro_?amount|(amount_?)?micros",
+    r"id",
+    r"_?seconds",
+    r"\$\w+|string|long|int|double|float|[sn]",
+)
 _SCALE_FIELD = r"scale|offset|exponent|precision|units?"  # an amount beside this is not the sum
+_NO_VALUE = "currency|type|nanos|scale|offset|exponent|precision"
 _TABLES_WITH = Counter(column.name for schema in SCHEMAS for column in schema.columns)
 
 
@@ -189,6 +213,12 @@ def _place_of(
     if not matches and not bound:
         beside = None if column.required else [present[at] for at in taken]
         matches = _nested_matches(wanted, free, beside)
+    if not matches and not bound and column.gist:
+        matches = _gist_matches(schema, column.gist, free, present)
+        if len(matches) == 1:
+            matches, fields = _opened(matches[0], present, wanted)
+    if not matches and not column.required and (bound or "").lower() == NO_COLUMN:
+        return None
     if len(matches) == 1 or (column.kind == "label" and (matches or not bound)):
         return next(iter(matches), None)
     option = f"--columns {schema.name}.{column.name}"
@@ -198,9 +228,10 @@ def _place_of(
         how = f", as in {option}={names[-1]}" if "." in names[-1] else how
         raise InputError(f"the columns {names} could each be `{column.name}`. Name one{how}.")
     if fields:
+        likely = min(fields, key=lambda path: bool(re.search(_NO_VALUE, last_name(path).lower())))
         raise InputError(
             f"`{column.name}` is a nested object with the fields {fields}. Name the one to read, "
-            f"as in {option}={fields[0]}."
+            f"as in {option}={likely}."
         )
     if bound and "." in bound and bound.partition(".")[0] in present:
         raise InputError(
@@ -239,6 +270,21 @@ def _first_matches(wanted: Iterable[str], present: Mapping[int, str]) -> list[in
             # Of `user_id` and `user.id`, a dotted name means the second.
             return [at for at in matches if "." in name and present[at] == name] or matches
     return []
+
+
+def _gist_matches(
+    schema: TableSchema, gist: str, free: Mapping[int, str], present: Sequence[str]
+) -> list[int]:
+    """Return the outermost columns whose names say this, and are not those of another of ours."""
+    ours = {
+        plain_name(name) for column in schema.columns for name in (column.name, *column.aliases)
+    }
+    found = {
+        at: path
+        for at, path in free.items()
+        if re.fullmatch(gist, gist_of(path)) and plain_name(path.partition(".")[0]) not in ours
+    }
+    return [at for at, path in found.items() if path.rpartition(".")[0] not in found.values()]
 
 
 def _is_nested(path: str, present: Sequence[str]) -> bool:

@@ -24,6 +24,7 @@ from socialads_spark.sources.parts import (
     open_parquet,
     source_of,
     with_constants,
+    with_instants,
 )
 from socialads_spark.sources.reading import Reading
 from socialads_spark.sources.rows.undirected import holds_both_ways
@@ -134,7 +135,8 @@ def _describe(file: File, kind: str, table: str) -> tuple[pa.Schema, list[tuple[
         try:
             if kind == formats.PARQUET:
                 parquet = open_parquet(stream)
-                return parquet.schema_arrow, list(cut_row_groups(parquet.metadata))
+                schema = with_instants(parquet.schema_arrow.empty_table(), parquet).schema
+                return schema, list(cut_row_groups(parquet.metadata))
             from pyarrow.orc import ORCFile
 
             orc = ORCFile(stream)

@@ -25,6 +25,7 @@ class FolderColumns:
             if name := next((name for name in names if plain_name(name) in keys), None):
                 self.keys[column.name] = keys.pop(plain_name(name))
                 self._aliased += [column.name] * (name not in exact)
+        reading.found.update(self.keys)
         # User ids are integers as they would be in a text file: if all of them read back as typed.
         self.integers = {
             name

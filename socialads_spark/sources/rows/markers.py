@@ -30,7 +30,8 @@ class Marker(NamedTuple):
 
 
 _LOGS = ("actions", "engaged")
-_NO_ENGAGEMENT, _DELETED, _NOT_LIVE = "no engagement", "deleted", "not live"
+_NO_ENGAGEMENT, _DELETED, NOT_LIVE = "no engagement", "deleted", "not live"
+_LEFT = "members who have left"
 _YES, _NO = "true|t|yes|y|x|1([.,]0*)?", "false|f|no|n|0([.,]0*)?"
 _NEVER = r"0(\.0*)?|false|infinity|(0000|0001|1900|1970|9999)-.*"  # what stands for no date
 _SYNC_TOOL = "(fivetran|hoodie|hevo(marked)?|peerdb|snowflake|sdc|(ab)?cdc|dbt|metadata|soft|row)?"
@@ -39,9 +40,8 @@ _EVENT = (
     "|type|kind|verb"
 )
 _STATUS = (
-    "(ad|adgroup|adset|campaign|lineitem)?"
-    "((effective|configured|entity|serving|delivery|operation|primary|secondary)?(status|state)"
-    "|delivery)"
+    "(?!previous|prior|old|last).*status|(ad|adgroup|adset|campaign|lineitem)?"
+    "((effective|configured|entity|serving|delivery|operation|primary|secondary)?state|delivery)"
 )
 
 
@@ -57,7 +57,13 @@ _SEEN = _with_word(
 _ACTED = _with_word("click(ed)?|conversion|shared?|liked?|repost(ed)?|retweet(ed)?")
 _STOPPED = _with_word(
     "paused|removed|deleted?|archived|disabled?|inactive|off|stopped|suspended|cancell?ed|draft"
-    "|rejected|disapproved|ended|completed|expired"
+    "|rejected|disapproved|ended|completed|expired|hold|held|halted|frozen|ineligible|denied"
+    "|not[ _-]?(running|serving|delivering|deliver|eligible|approved|active|live|servable)"
+    "|(pending|in|under|awaiting)[ _-]?(review|approval)"
+)
+_GONE = _with_word(
+    "exit(ed)?|left|removed?|deleted?|expired|lapsed|inactive|former|revoked|suppressed"
+    "|unsubscribed|(opt(ed)?|dropped)[ _-]?out"
 )
 _UNTIED = "deleted?|removed?|unfollow(ed)?|unfriend(ed)?|blocked|pending|rejected|declined|inactive"
 
@@ -82,8 +88,21 @@ MARKERS = (
         unless=_NEVER,
     ),
     Marker(None, "fivetranactive|iscurrent", _NO, "replaced"),
-    Marker(("edges", "ads"), "(is)?(active|enabled)|isfollowing", _NO, _NOT_LIVE),
-    Marker(("ads",), "(is)?(paused|disabled)", _YES, _NOT_LIVE),
+    Marker(("edges", "ads"), "(is)?(active|enabled)|isfollowing", _NO, NOT_LIVE),
+    Marker(("ads",), "(is)?(paused|disabled|onhold|suspended)", _YES, NOT_LIVE),
+    Marker(("ads",), "(is)?(servable|serving|running|delivering)", _NO, NOT_LIVE),
+    Marker(("audiences",), ".*(status|state|membership)|action|event(type)?", _GONE, _LEFT),
+    Marker(("audiences",), "(is)?(active|member|included|in(segment|audience))", _NO, _LEFT),
+    Marker(
+        ("audiences",), "(is|has)?(exited|left|expired|optedout|optout|unsubscribed)", _YES, _LEFT
+    ),
+    Marker(
+        ("audiences",),
+        "(exit(ed)?|left|optedout|optout|unsubscribed)(at|on|date|time|timestamp|ts)",
+        None,
+        _LEFT,
+        unless=_NEVER,
+    ),
     Marker(
         None,
         "(cdc|change|metadata)?(op|operation)(type)?|changetype|metadataaction|rowkind",
@@ -91,8 +110,8 @@ MARKERS = (
         "withdrawn by a change feed",
         advice=" If the feed also lists their earlier versions, give the table's current rows.",
     ),
-    Marker(("ads",), _STATUS, _STOPPED, _NOT_LIVE),
-    Marker(("edges",), f"status|state|{_EVENT}", _UNTIED, _NOT_LIVE),
+    Marker(("ads",), _STATUS, _STOPPED, NOT_LIVE),
+    Marker(("edges",), f"status|state|{_EVENT}", _UNTIED, NOT_LIVE),
     Marker(_LOGS, "status|state", "deleted|removed", _DELETED),
 )
 _MOST_VALUES = 1000  # that a census remembers; a column of times has a new one in each row

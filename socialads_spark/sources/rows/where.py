@@ -21,17 +21,17 @@ class Where:
     """It keeps count of the rows that pass through it, so each reading has a new one."""
 
     def __init__(self, texts: Sequence[str] = ()) -> None:
-        self._conditions = []
+        self.conditions = []
         for text in texts:
             with _naming(text):
-                self._conditions.append(Condition(text))
-        self._columns = {name for condition in self._conditions for name in condition.columns}
+                self.conditions.append(Condition(text))
+        self._columns = {name for condition in self.conditions for name in condition.columns}
         self.is_just_true = any(text.strip().lower() == "true" for text in texts)
         self._present: dict[str, None] = {}  # the columns of all parts, in order
         self._counts = np.zeros(len(texts) + 1, np.int64)  # rows read, then left by each condition
 
     def __bool__(self) -> bool:
-        return bool(self._conditions)
+        return bool(self.conditions)
 
     def columns_among(self, present: Sequence[str]) -> list[str]:
         """Return the columns that the conditions name, and remember which there were."""
@@ -40,7 +40,7 @@ class Where:
 
     def vouches_for(self, column: str) -> bool:
         """Tell whether the user has said that the rows which this column marks are meant."""
-        paths = (".".join(path) for condition in self._conditions for path in condition.paths)
+        paths = (".".join(path) for condition in self.conditions for path in condition.paths)
         return self.is_just_true or column.lower() in paths
 
     def keeps(self, rows: pa.Table) -> np.ndarray:
@@ -48,7 +48,7 @@ class Where:
         columns = {name.lower(): rows[key] for key, name in asides_among(rows.column_names).items()}
         is_kept = np.ones(len(rows), np.bool_)
         self._counts[0] += len(rows)
-        for number, condition in enumerate(self._conditions, 1):
+        for number, condition in enumerate(self.conditions, 1):
             with _naming(condition.text):
                 is_kept &= condition.holds(columns, len(rows))
             self._counts[number] += is_kept.sum()
@@ -67,7 +67,7 @@ class Where:
                 with suppress(pa.ArrowException):
                     values = pa.chunked_array([[each[name] for each in partitions]], pa.string())
                     columns[name.lower()] = values.cast(kind)
-        for term in (term for condition in self._conditions for term in condition.terms()):
+        for term in (term for condition in self.conditions for term in condition.terms()):
             if term.columns and term.columns <= columns.keys():
                 with suppress(InputError):  # it comes again, and is reported, on the rows
                     is_open &= term.holds(columns, len(partitions))
@@ -80,7 +80,7 @@ class Where:
     def check_columns(self) -> None:
         """Refuse a column that no part had. Where only some parts lack it, it is null there."""
         present = {name.lower(): name for name in self._present}
-        for condition in self._conditions:
+        for condition in self.conditions:
             for name in sorted(condition.columns - present.keys()):
                 close = difflib.get_close_matches(name, present, 1)
                 remedy = "Name one of those, and put text in 'single quotes'."
@@ -94,7 +94,7 @@ class Where:
         counts = self._counts.tolist()
         return [
             {"condition": condition.text, "kept": kept, "of": before}
-            for condition, before, kept in zip(self._conditions, counts, counts[1:], strict=False)
+            for condition, before, kept in zip(self.conditions, counts, counts[1:], strict=False)
         ]
 
 

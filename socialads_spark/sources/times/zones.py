@@ -1,4 +1,10 @@
-"""The zones that times name in words: `Europe/Berlin`, or `CEST`."""
+"""Zones: those that times name in words, as `Europe/Berlin` or `CEST`, and the clocks of any.
+
+A wall time is the seconds since 1970 on a zone's own clock.
+"""
+
+from datetime import datetime, timedelta, tzinfo
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
@@ -15,6 +21,36 @@ _NAMED = (
     r"^(?P<time>.*\d:\d\d(?:[:.,\d]*)(?: ?[AaPp][Mm])?)[ \[]+"
     r"(?P<zone>[A-Za-z]+/[\w/+-]+|[A-Z]{3,4})\]?(?P<year>(?: \d{4})?)$"
 )
+_RULED = 86_400, 2**37  # seconds within which Python can look up a zone's rules anywhere
+
+
+def zone_named(name: str) -> tzinfo | None:
+    try:
+        return ZoneInfo(name)
+    except (KeyError, OSError, ValueError):
+        return None
+
+
+def wall_time(moment: float, zone: tzinfo) -> float:
+    offset = zone.utcoffset(None)
+    if offset is None:
+        offset = datetime.fromtimestamp(min(max(moment, _RULED[0]), _RULED[1]), zone).utcoffset()
+    return moment + (offset or timedelta()).total_seconds()
+
+
+def moment_of(wall: float, zone: tzinfo) -> float:
+    """Return the moment of a wall time. Of an hour that comes twice, the first is taken."""
+    naive = datetime(1970, 1, 1) + timedelta(seconds=min(max(wall, _RULED[0]), _RULED[1]))
+    return wall - (zone.utcoffset(naive) or timedelta()).total_seconds()
+
+
+def moments_of(walls: np.ndarray, zone: tzinfo) -> np.ndarray:
+    """Return `moment_of` many wall times. Clocks change only on a quarter of an hour."""
+    if (offset := zone.utcoffset(None)) is not None:
+        return walls - offset.total_seconds()
+    quarters = pa.array(np.nan_to_num(walls) // 900 * 900).dictionary_encode()
+    shifts = [moment_of(wall, zone) - wall for wall in quarters.dictionary.to_pylist()]
+    return walls + np.array(shifts)[quarters.indices.to_numpy()] if shifts else walls
 
 
 def without_zones(text: pa.ChunkedArray) -> tuple[pa.ChunkedArray, pa.ChunkedArray]:

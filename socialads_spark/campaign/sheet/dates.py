@@ -1,0 +1,104 @@
+"""The moments at which a sheet's ads start and stop."""
+
+import re
+from datetime import UTC, datetime, tzinfo
+
+import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from socialads_spark.campaign.clock import Clock
+from socialads_spark.campaign.sheet.opening import Sheet
+from socialads_spark.progress import counted, name_some
+from socialads_spark.sources.columns.checks import Checked, is_text, mask
+from socialads_spark.sources.columns.nulls import ALWAYS, AMONG_NUMBERS, nulled
+from socialads_spark.sources.columns.words import ZONE
+from socialads_spark.sources.times.local import are_dates, have_no_zone
+from socialads_spark.sources.times.parsing import DAY, date_orders, read_times
+from socialads_spark.sources.times.zones import moment_of, zone_named
+
+# An end stands for none if it is this far off, or about where a count of seconds fills 31 bits.
+FAR_OFF, LAST_SECOND = 10 * 365 * DAY, 2**31
+_UNSET = (
+    r"(?i)^(ongoing|on-going|open([ -]?ended)?|never|none|no end( date| time)?|not set|unset|tbd"
+    r"|indefinite(ly)?|unlimited|continuous(ly)?|evergreen|always on|forever|infinity|∞|immediately"
+    r"|run (continuously|indefinitely)|until (cancell?ed|stopped|paused)|0000-00-00.*)$"
+)
+
+
+def read_dates(sheet: Sheet, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
+    """Return each row's start and end, infinite where it has none, and NaN where it is at fault."""
+    rows, moments = sheet.rows, []
+    columns = {name: _cells(rows, name) for name in ("start", "end")}
+    orders, zones = date_orders(columns["start"]) | date_orders(columns["end"]), _zones(sheet)
+    for (name, column), unset in zip(columns.items(), (-np.inf, np.inf), strict=True):
+        cells = Checked(
+            rows.name, pa.table({"ad_id": rows.rows["ad_id"], name: column}), rows.faults
+        )
+        cells.origins = rows.origins
+        seconds = read_times(cells, name, optional=True, orders=orders)
+        is_date, is_bare = are_dates(column, seconds), have_no_zone(column, seconds)
+        is_unset = mask(column.is_null(nan_is_null=True)) | (seconds < DAY)
+        if name == "end":
+            is_far = (seconds > clock.now + FAR_OFF) | (abs(seconds - LAST_SECOND) < 32 * DAY)
+            is_unset |= is_far
+            _warn_of_ends(sheet, seconds, is_far, (seconds % DAY == 0) & ~is_date & ~is_unset)
+            seconds = seconds + DAY * is_date
+        for at in np.flatnonzero(is_bare & ~is_unset & ~np.isnan(seconds)).tolist():
+            usual = clock.zone if is_date[at] or clock.is_local else UTC
+            seconds[at] = moment_of(seconds[at], zones[at] or usual)
+        moments.append(np.where(is_unset, unset, seconds))
+    start, end = moments
+    remedy = "Check both: a date in `end` is the last day, and a time is the moment of stopping."
+    rows.flag(end <= start, "end", "is not after `start`", remedy)
+    return start, end
+
+
+def _cells(rows: Checked, name: str) -> pa.ChunkedArray:
+    if name not in rows.rows.column_names:
+        return pa.chunked_array([pa.nulls(len(rows.rows))])
+    if not is_text((column := rows.single(name)).type):
+        return column
+    column = pc.replace_substring_regex(pc.utf8_trim_whitespace(column), _UNSET, "")
+    return nulled(column, ("", *ALWAYS, *AMONG_NUMBERS, "NaT"))
+
+
+def _warn_of_ends(
+    sheet: Sheet, seconds: np.ndarray, is_far: np.ndarray, is_midnight: np.ndarray
+) -> None:
+    if is_midnight.any():
+        sheet.warn(
+            f"`end` is a time at midnight in {counted(int(is_midnight.sum()), 'row')}, so the ad "
+            "stops as that day begins. To run on that day too, give a date with no time."
+        )
+    if len(far := seconds[is_far & (seconds < 2 * LAST_SECOND)]):  # nobody takes 9999 for a date
+        sheet.warn(
+            f"an `end` of {datetime.fromtimestamp(far[0], UTC):%Y-%m-%d} was read as no end."
+        )
+
+
+def _zones(sheet: Sheet) -> list[tzinfo | None]:
+    """Return the zone that each row names for its own times."""
+    for column in sheet.named(ZONE):
+        cells = sheet.beside.cells(column)
+        zones = {cell: _zone_in(cell) for cell in dict.fromkeys(cells) if cell}
+        if all(zones.values()):
+            if zones:
+                sheet.use(column, "gives the zone of each row's dates, and of times that name none")
+                return [zones.get(cell or "") for cell in cells]
+        elif "zone" not in sheet.settled:
+            sheet.refuse(
+                f"`{column}` holds {name_some(cell for cell in zones if not zones[cell])}, which "
+                "is no zone of the tz database.",
+                "Write it as in Asia/Tokyo, or give the zone of all rows with --zone.",
+            )
+    return [None] * len(sheet.rows.rows)
+
+
+def _zone_in(cell: str) -> tzinfo | None:
+    """Read a name, also within `(GMT+09:00) Asia/Tokyo`, or else a bare offset."""
+    if named := re.search(r"[A-Za-z]+/[\w/+-]+|^(UTC|GMT)$", cell):
+        return zone_named(named[0])
+    if offset := re.fullmatch(r"(?:UTC|GMT)? ?([+-])(1[0-4]|0?\d)(?::?([0-5]\d))?", cell):
+        return datetime.strptime(f"{offset[1]}{offset[2]:0>2}{offset[3] or '00'}", "%z").tzinfo
+    return None

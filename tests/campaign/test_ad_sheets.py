@@ -1,0 +1,254 @@
+"""Sheets of ads as ad systems export them: each is read as its clean twin, or says what to do."""
+
+import re
+import shlex
+
+import pyarrow as pa
+import pyarrow.csv
+import pytest
+
+from socialads_spark import InputError, allocate, preview
+from tests.support.command import socialads
+from tests.support.markets import SURE, events, loners, noon
+
+NOW = "2026-04-07"
+SHOES = {"ad_id": "shoes", "budget": 60, "cpe": 1.5, "start": "2026-04-09", "end": "2026-04-14"}
+TEA = {"ad_id": "tea", "budget": 80, "cpe": 2.5, "start": "2026-04-03", "end": "2026-04-10"}
+DAILY = SHOES | {"budget": None, "daily_budget": 12}
+ENDLESS = DAILY | {"end": None}
+AUDIENCES = {"audience": ["run", "hike", "bought", "a, b"], "user_id": [1, 2, 3, 4]}
+
+
+def renamed(row, **names):
+    return {names.get(name, name): cell for name, cell in row.items()}
+
+
+def without(row, *names):
+    return {name: cell for name, cell in row.items() if name not in names}
+
+
+def terms(ads, **settings):
+    return preview(ads, now=NOW, audiences=AUDIENCES, **settings)["ads"]
+
+
+def followed(error, settings):
+    """Return the settings with the first flag that a message advises."""
+    flag, value = re.search(
+        r"""--(columns|sheet|where) ((?:"[^"]*"|'[^']*'|[^\s,])+)""", str(error)
+    ).groups()
+    return settings | {flag: [*settings.get(flag, ()), shlex.split(value.rstrip("."))[0]]}
+
+
+PLAIN = {
+    "a type beside the budget": (
+        [SHOES | {"budget": 12, "Budget period": "Per day"}, TEA | {"Budget period": "Lifetime"}],
+        [DAILY, TEA],
+    ),
+    "a mode in capitals": (
+        [
+            SHOES | {"budget": 12, "budget_mode": "BUDGET_MODE_DAY"},
+            TEA | {"budget_mode": "BUDGET_MODE_TOTAL"},
+        ],
+        [DAILY, TEA],
+    ),
+    "millionths": ([renamed(TEA | {"budget": 80_000_000}, budget="budgetMicros")], [TEA]),
+    "cents": ([renamed(TEA | {"cpe": 250}, cpe="cpe_cents")], [TEA]),
+    "other names for the dates": (
+        [renamed(SHOES, start="Flight starts (UTC)", end="Stops on")],
+        [SHOES],
+    ),
+    "a day's spend": ([renamed(DAILY, daily_budget="daily_spend_cap")], [DAILY]),
+    **{
+        f"{end} for no end": ([ENDLESS | {"end": end}], [ENDLESS])
+        for end in ("2037-12-30", "2099-01-01", "1970-01-01", 0, -1, "Ongoing", "No end date")
+    },
+    "zeros for the other budget": (
+        [DAILY | {"budget": 0}, TEA | {"daily_budget": 0}],
+        [DAILY, TEA],
+    ),
+    **{
+        f"the list {cell}": ([TEA | {"audience": cell}], [TEA | {"audience": ["run", "hike"]}])
+        for cell in ("run;hike", "run | hike", '["run", "hike"]', "{run,hike}", "['run', 'hike']")
+    },
+    "a name with a comma": ([TEA | {"audience": "a, b"}], [TEA | {"audience": ["a, b"]}]),
+    "excluded segments": (
+        [TEA | {"Excluded segments": "bought"}],
+        [TEA | {"excluded_audience": ["bought"]}],
+    ),
+    "a zone for each row": (
+        [TEA | {"end": "2026-04-10 06:00", "Account time zone": "(GMT+09:00) Asia/Tokyo"}],
+        [TEA | {"start": "2026-04-03T00:00+09:00", "end": "2026-04-10T06:00+09:00"}],
+    ),
+    "words for pacing": (
+        [SHOES | {"pacing": "EVENLY"}, TEA | {"pacing": "AsFastAsPossible"}],
+        [SHOES, TEA | {"pacing": "asap"}],
+    ),
+}
+OPEN = {
+    "a start": ([renamed(SHOES, start="launch_day")], [SHOES]),
+    "an end": ([renamed(DAILY, end="Expires")], [DAILY]),
+    "a daily cap": ([TEA | {"Daily cap": 9}], [TEA | {"daily_budget": 9}]),
+    "an audience": ([TEA | {"Audience targeted": "run"}], [TEA | {"audience": "run"}]),
+    "a suppression": ([TEA | {"suppression": "bought"}], [TEA | {"excluded_audience": "bought"}]),
+    "a zero": ([renamed(DAILY | {"budget": 0}, budget="lifetime_budget")], [DAILY]),
+    "prices in millionths too": (
+        [renamed(TEA | {"budget": 80_000_000, "cpe": 2_500_000}, budget="budget_micros")],
+        [TEA],
+    ),
+    "a reported cpm": ([TEA | {"CPM": 7.5}], [TEA]),
+    "ranks": (
+        [SHOES | {"priority": 2, "type": "Guaranteed"}, TEA | {"priority": 8, "type": "Remnant"}],
+        [SHOES | {"priority": 4}, TEA | {"priority": 1}],
+    ),
+    "a hold": (
+        [
+            SHOES | {"status": "ACTIVE", "review_status": "On hold"},
+            TEA | {"status": "ACTIVE", "review_status": "Approved"},
+        ],
+        [TEA],
+    ),
+    "a history": (
+        [
+            SHOES | {"state": "paused", "version": 2},
+            SHOES | {"state": "enabled", "version": 1},
+            TEA | {"state": "paused", "version": 1, "budget": 5},
+            TEA | {"state": "enabled", "version": 2},
+        ],
+        [TEA],
+    ),
+    "ads under one campaign": (
+        [renamed(row, ad_id="line_item_id") | {"campaign_id": "spring"} for row in (SHOES, TEA)],
+        [SHOES, TEA],
+    ),
+}
+
+
+def as_file(rows, folder):
+    names = dict.fromkeys(name for row in rows for name in row)
+    pyarrow.csv.write_csv(
+        pa.table({n: [row.get(n) for row in rows] for n in names}), folder / "ads.csv"
+    )
+    return folder / "ads.csv"
+
+
+@pytest.mark.parametrize("is_file", [False, True])
+@pytest.mark.parametrize("name", PLAIN)
+def test_a_plain_meaning_is_read(name, is_file, tmp_path):
+    sheet, twin = PLAIN[name]
+    assert terms(as_file(sheet, tmp_path) if is_file else sheet) == terms(twin)
+
+
+@pytest.mark.parametrize("is_file", [False, True])
+@pytest.mark.parametrize("name", OPEN)
+def test_an_open_meaning_stops_the_run_and_its_advice_gives_the_clean_result(
+    name, is_file, tmp_path
+):
+    (sheet, twin), settings = OPEN[name], {}
+    sheet = as_file(sheet, tmp_path) if is_file else sheet
+    for _ in range(3):
+        try:
+            found = terms(sheet, **settings)
+            break
+        except InputError as error:
+            settings = followed(error, settings)
+    assert settings and found == terms(twin)
+
+
+def test_a_condition_on_the_status_revives_no_paused_ad():
+    with pytest.raises(InputError, match="--sheet latest=version"):
+        terms(OPEN["a history"][0], where="ads:state = 'enabled'")
+
+
+def test_nested_terms_are_found():
+    sheet = without(TEA, "start", "end") | {
+        "budget": {"currencyCode": "USD", "microAmount": 80_000_000},
+        "schedule": {"start": TEA["start"], "end": TEA["end"]},
+        "targeting": {"excluded_custom_audiences": [{"id": "bought", "name": "Buyers"}]},
+    }
+    assert terms([sheet]) == terms([TEA | {"excluded_audience": "bought"}])
+
+
+def test_our_own_zeros_still_stop_an_ad():
+    found = preview([TEA | {"daily_budget": 0}, SHOES | {"daily_budget": 5}], now=NOW)
+    assert [ad["daily_budget"] for ad in found["ads"]] == [5, 0] and not found["warnings"]
+
+
+def test_a_monthly_budget_is_refused():
+    with pytest.raises(InputError, match="`budget_type` says that a budget is 'MONTHLY'"):
+        terms([TEA | {"budget_type": "MONTHLY"}])
+
+
+def test_what_is_only_suspect_brings_a_warning():
+    sheet = [TEA | {"budget": 8e7, "launched": "2026-01-01"}]
+    warnings = preview([without(sheet[0], "start")], now=NOW)["warnings"]
+    assert len(warnings) == 2 and "millionths" in warnings[0] and "`launched`" in warnings[1]
+
+
+def test_a_report_with_metrics_brings_no_doubt():
+    metrics = {"Reporting starts": NOW, "Reporting ends": NOW, "Amount spent": 4, "Avg. CPM": 3}
+    metrics |= {"Audience size": 9000, "Budget remaining": 5, "Daily frequency cap": 2}
+    found = preview([ENDLESS | metrics], now=NOW, audiences=AUDIENCES)
+    assert found["unused"] == list(metrics) and not found["warnings"]
+
+
+def test_members_who_have_left_are_not_seeded():
+    audiences = [
+        {"audience": "run", "user_id": u, "membership": m}
+        for u, m in enumerate(["in", "opted_out"])
+    ]
+    settings = {"now": NOW, "audiences": audiences, **SURE}
+    with pytest.raises(InputError, match="members who have left") as caught:
+        allocate(loners(4), [TEA | {"audience": "run"}], **settings)
+    result = allocate(loners(4), [TEA | {"audience": "run"}], **followed(caught.value, settings))
+    assert result.allocations["user_id"].to_pylist() == [0]
+
+
+def spent(ads, log, **settings):
+    return allocate(loners(40), ads, now=NOW, shown=log, engaged=log, **SURE | settings).run[
+        "spent"
+    ]
+
+
+@pytest.mark.parametrize(
+    ("ours", "logged"), [("007", 7), ("1234", "1,234"), ("12", "12.00"), (12, " 012")]
+)
+def test_a_logs_number_matches_however_it_is_spelt(ours, logged):
+    assert spent([TEA | {"ad_id": ours}], events(logged, range(10), noon(-1))) == 25
+
+
+@pytest.mark.parametrize(
+    ("ours", "logged", "message"),
+    [
+        ("120000000000000123", "1.2E+17", "lost digits"),
+        ("1234", "urn:ad:1234", "looks like the ad '1234'"),
+        ("tea", "TEA", "looks like the ad 'tea'"),
+    ],
+)
+def test_a_log_that_only_looks_like_the_ads_is_refused(ours, logged, message):
+    with pytest.raises(InputError, match=message):
+        spent([TEA | {"ad_id": ours}], events(logged, range(10), noon(-3)))
+
+
+@pytest.mark.parametrize("wrong", ["ads", "log"])
+def test_the_other_id_column_is_named(wrong):
+    sheet, log, settings = [TEA], events("tea", range(10), noon(-3)), {}
+    if wrong == "ads":
+        sheet = [TEA | {"ad_id": "spring", "flight_id": "tea"}]
+    else:
+        log = events("banner 3", range(10), noon(-3)).append_column("lineItemId", log["ad_id"])
+    for _ in range(3):
+        try:
+            found = spent(sheet, log, **settings)
+            break
+        except InputError as error:
+            settings = followed(error, settings)
+    assert settings and found == 25
+
+
+def test_the_command_shows_the_terms_and_the_unused_columns(tmp_path):
+    sheet = as_file([renamed(DAILY, daily_budget="Daily budget") | {"Owner": "[red]"}], tmp_path)
+    text = socialads("preview", "--ads", sheet, "--now", NOW, "--zone", "Asia/Tokyo").out
+    assert "2026-04-15 00:00 JST" in text and "daily_budget from `Daily budget`" in text
+    assert "Columns left unused: `Owner`." in text
+    (ad,) = socialads("preview", "--ads", sheet, "--now", NOW, "--json").json["ads"]
+    assert ad["end"] == "2026-04-15T00:00:00+00:00"
