@@ -60,7 +60,10 @@ def draft(
         is_full = plan.attention.total_price > price or lacks_room
         return _Draft(float(miss) + risk + plan.paid, risk, price, is_full, seeds)
 
+    was_short = any(is_far_short(plan, ad) for ad in ads)
     last = best = at(near or lowest)
+    if not was_short and any(is_far_short(plan, ad) for ad in ads):
+        near = None  # the earlier price was found for other risks, and no longer serves
     # With no risks and no penalties, every price gives the same order.
     matters = not plan.limits.are_hard or any(plan.coverages[ad].rating.risks for ad in ads)
     step = NEAR_STEP if near else BOLD_STEP

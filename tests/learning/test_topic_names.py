@@ -3,9 +3,13 @@
 import pyarrow as pa
 import pytest
 
-from socialads_spark.campaign.ads import read_ads
+from socialads_spark.campaign.sheet.ads import read_ads
+from socialads_spark.campaign.sheet.opening import open_sheet
+from socialads_spark.engines.local.engine import LocalEngine
 from socialads_spark.errors import InputError
-from socialads_spark.sources.columns.checks import Checked, Faults
+from socialads_spark.progress import Quiet
+from socialads_spark.settings import Settings
+from socialads_spark.sources.columns.checks import Faults
 
 NAMED = {b"socialads.topics": b'["food, drink", "Music", "sport"]'}
 MIX = (0, 0.25, 0.75)
@@ -14,7 +18,8 @@ MIX = (0, 0.25, 0.75)
 def weights(metadata=NAMED, **columns):
     faults, count = Faults(), len(next(iter(columns.values())))
     terms = {"ad_id": list(map(str, range(count))), "budget": [1] * count, "cpe": [1] * count}
-    ads = read_ads(Checked("ads", pa.table(terms | columns), faults), 3, metadata)
+    sheet = open_sheet(LocalEngine(Settings()), pa.table(terms | columns), False, faults, Quiet())
+    ads = read_ads(sheet, None, None, 3, metadata)
     faults.raise_any()
     return [ad.topics for ad in ads]
 

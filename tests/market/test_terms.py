@@ -139,8 +139,7 @@ def test_a_group_leans_on_the_ad_that_can_deliver():
         grouped("dull", 0, 2, ctr=0.01),
     )
     first = wave(1000, *rows, audiences=audiences)
-    assert first.run["budget"] == pytest.approx(300)
-    assert first.run["forecast_billing"] == pytest.approx(300, rel=0.01)
+    assert column(first, "budget") == pytest.approx({"dull": 0, "narrow": 20, "wide": 280})
     seeds = {
         name: sum(own)
         for name, own in play(1000, *rows, days=range(3), audiences=audiences).items()

@@ -96,6 +96,6 @@ def _refuse_history(source: Source, reading: Reading, has_status: bool) -> None:
             )
     if other or has_status:
         raise InputError(
-            f"{problem}. Keep only the row that says how each ad stands now, or name the column "
-            f"that orders them with --sheet latest=NAME.{other}"
+            f"{problem}.{other} In a history, keep only the row that says how each ad stands now, "
+            "or name the column that orders the rows with --sheet latest=NAME."
         )
