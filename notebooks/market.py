@@ -3,7 +3,8 @@
 # MAGIC # Run a market, a day at a time
 # MAGIC Ads start and end on their own days, most users do not visit, and nobody knows which post
 # MAGIC will catch on. Each day is the same call with another `now`. This notebook first plays a
-# MAGIC made-up market to its end, beside two other pacers, and then plans its first day.
+# MAGIC made-up market to its end, beside two other pacers, then plans its first day, and
+# MAGIC last bills that day.
 # MAGIC
 # MAGIC First add the `socialads-spark` wheel to this notebook's environment, or to the cluster's
 # MAGIC libraries. Nothing is saved.
@@ -14,7 +15,7 @@ import numpy as np
 import pandas as pd
 from databricks.sdk.runtime import dbutils, display
 
-from socialads_spark import allocate, demo_tables, simulate
+from socialads_spark import allocate, demo_tables, review, simulate
 
 dbutils.widgets.text("days", "7", "Days to play")
 dbutils.widgets.text("plays", "4", "Plays of the market")
@@ -97,3 +98,18 @@ simulate(edges, ads, users, now=today, against=rivals, **playing, **market)
 result = allocate(edges, ads, users, now=today, **market)
 columns = ["ad_id", "status", "behind_because", "budget", "seeds", "forecast_billing"]
 display(result.ad_results.select(*columns).toPandas())
+
+# COMMAND ----------
+
+# MAGIC %md
+# MAGIC ## Review the day
+# MAGIC Give `review` your ad server's two logs. These are made up: the seeds who visit are shown
+# MAGIC their ads at noon, and some of them click.
+
+# COMMAND ----------
+
+pairs = result.allocations.toPandas().merge(users).merge(ads[["ad_id", "ctr"]])
+shown = pairs[rng.random(len(pairs)) < pairs.visit_rate].assign(time=today + pd.Timedelta(hours=12))
+engaged = shown[rng.random(len(shown)) < shown.ctr]
+logs = {"shown": shown, "engaged": engaged}
+review(edges, ads, users, now=today + pd.Timedelta(days=1), by="audience", **logs, **market)

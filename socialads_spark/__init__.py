@@ -1,6 +1,15 @@
 """Allocate promoted posts to the users of a social network."""
 
-from socialads_spark.api import allocate, demo_tables, evaluate, learn, preview, read_run, simulate
+from socialads_spark.api import (
+    allocate,
+    demo_tables,
+    evaluate,
+    learn,
+    preview,
+    read_run,
+    review,
+    simulate,
+)
 from socialads_spark.cli import main
 from socialads_spark.errors import InputError
 from socialads_spark.report.learnt import Model
@@ -18,5 +27,6 @@ __all__ = [
     "main",
     "preview",
     "read_run",
+    "review",
     "simulate",
 ]

@@ -10,6 +10,7 @@ from socialads_spark.keywords import (
     EvaluateKeywords,
     LearnKeywords,
     Place,
+    ReviewKeywords,
     SheetKeywords,
     SimulateKeywords,
     StoreKeywords,
@@ -18,7 +19,7 @@ from socialads_spark.keywords import (
 )
 from socialads_spark.progress import Progress, log
 from socialads_spark.report.learnt import Model
-from socialads_spark.result import Result, Simulation
+from socialads_spark.result import Result, Review, Simulation
 
 if TYPE_CHECKING:
     import pyarrow as pa
@@ -106,6 +107,30 @@ def simulate(
 
     tables = {"edges": edges, "ads": ads, "users": users, "clicks": clicks}
     return pipeline.simulate(*_resolve("simulate", SimulateKeywords, tables, settings), Progress())
+
+
+@spell_out_keywords
+def review(
+    edges: Table | None = None,
+    ads: Table | None = None,
+    users: Table | None = None,
+    clicks: Table | None = None,
+    **settings: Unpack[ReviewKeywords],
+) -> Review:
+    """Say what the logs before `now` hold for each ad, and what it is billed. Plans nothing.
+
+    Example:
+        >>> edges = {"src": [1, 2], "dst": [2, 3], "p": [0.5, 0.5]}
+        >>> ads = [{"ad_id": "shoes", "budget": 5, "cpe": 2, "end": "2026-04-06"}]
+        >>> log = [{"ad_id": "shoes", "user_id": n, "time": f"2026-04-0{n}"} for n in (1, 2, 3)]
+        >>> (shoes,) = review(edges, ads, shown=log[:1], engaged=log, now="2026-04-07")["ads"]
+        >>> shoes["billed"], shoes["given_away"]
+        (5.0, 1.0)
+    """
+    from socialads_spark import pipeline
+
+    tables = {"edges": edges, "ads": ads, "users": users, "clicks": clicks}
+    return pipeline.review(*_resolve("review", ReviewKeywords, tables, settings), Progress())
 
 
 @spell_out_keywords

@@ -237,6 +237,11 @@ class SimulateKeywords(EvaluateKeywords, PlayKeywords, total=False):
     html: Annotated[Place | None, _HTML]
 
 
+class ReviewKeywords(AllocateKeywords, total=False):
+    by: Annotated[str | None, Flag(_TABLES, "COLUMN", "A column of --ads by which to sum them.")]
+    html: Annotated[Place | None, _HTML]
+
+
 class LearnKeywords(JobKeywords, total=False):
     window: Annotated[
         str | timedelta | None,
@@ -271,7 +276,7 @@ class _CommandKeywords(TypedDict):
 
 FLAGS: dict[str, Flag] = {
     name: get_args(annotation)[1]
-    for keywords in (_Tables, AllocateKeywords, PlayKeywords, LearnKeywords, _CommandKeywords)
+    for keywords in (_Tables, ReviewKeywords, PlayKeywords, LearnKeywords, _CommandKeywords)
     for name, annotation in keywords.__annotations__.items()
 }
 

@@ -20,6 +20,8 @@ from socialads_spark.engines.choice import start_engine, unpack_graphframe
 from socialads_spark.errors import InputError
 from socialads_spark.lake.publish import check_destination, read_run, run_key
 from socialads_spark.lake.results import RunTables
+from socialads_spark.lake.statements import check_statements, plans_before, write_statements
+from socialads_spark.network.graphs import Graphs
 from socialads_spark.planning.losses import loss_of
 from socialads_spark.planning.planner import plan_wave
 from socialads_spark.planning.wave import Allocation, Wave
@@ -27,7 +29,9 @@ from socialads_spark.play.contest import Contest
 from socialads_spark.play.options import options_of
 from socialads_spark.play.standings import standings_of
 from socialads_spark.progress import Progress
-from socialads_spark.result import Result, Simulation
+from socialads_spark.result import Result, Review, Simulation
+from socialads_spark.reviewing.findings import findings_of
+from socialads_spark.reviewing.statements import group_names, statements_of
 from socialads_spark.scoring.figures import TOTALS, Bound, Scored, score
 from socialads_spark.scoring.limits import broken_limits
 from socialads_spark.scoring.rows import run_tables
@@ -94,7 +98,7 @@ def _earlier(places: Mapping[str, Any]) -> Any:
 def _read(
     engine: Engine, tables: Mapping[str, Any], earlier: Any, progress: Progress
 ) -> tuple[Session, Day]:
-    day, network, _ = read_inputs(engine, tables, progress, earlier)
+    day, network, *_ = read_inputs(engine, tables, progress, earlier)
     return Session(engine, network, progress), day
 
 
@@ -241,6 +245,36 @@ def simulate(places: Mapping[str, Any], settings: Settings, progress: Progress) 
         written = write_page(render_standings(standings), html, settings.storage_options)
         progress.note(f"Wrote {written}")
     return Simulation(standings)
+
+
+def review(places: Mapping[str, Any], settings: Settings, progress: Progress) -> Review:
+    from socialads_spark.report.page import check_page, write_page
+    from socialads_spark.report.statements import render_statements
+
+    require({**places, "now": settings.now}, "now", "shown", "engaged")
+    out, html, by, earlier = *map(places.get, ("out", "html", "by")), _earlier(places)
+    if html is not None:
+        check_page(html, settings.storage_options)
+    settings = settings.model_copy(update={"run_id": None})  # all that was served is billed
+    with _started(places, CAMPAIGN_TABLES, settings, progress) as (engine, tables):
+        day, network, logs, sheet = read_inputs(engine, tables, progress, looks_back=True, also=by)
+        assert day.clock
+        names = group_names(sheet, day.ads, by)
+        with progress.stage("read"):
+            plans = {} if earlier is None else plans_before(engine.store(earlier), day.clock.moment)
+            if out is not None:
+                check_statements(engine.store(out))
+        with progress.stage("graphs"):
+            network = network.laid_out(engine, [False] * len(day.ads), progress)
+        findings = findings_of(engine, day, logs, Graphs(engine, network, progress), progress)
+        statements = statements_of(day, findings, plans, by, names, progress.warnings)
+    if out is not None:
+        with progress.stage("write"):
+            write_statements(engine.store(out), statements.now, statements.ads)
+    if html is not None:
+        written = write_page(render_statements(statements), html, settings.storage_options)
+        progress.note(f"Wrote {written}")
+    return Review(statements)
 
 
 def preview(places: Mapping[str, Any], settings: Settings, progress: Progress) -> dict[str, Any]:

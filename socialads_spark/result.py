@@ -1,4 +1,4 @@
-"""What `allocate`, `evaluate` and `simulate` return."""
+"""What `allocate`, `evaluate`, `simulate` and `review` return."""
 
 import functools
 import os
@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from socialads_spark.engines.base import Engine
     from socialads_spark.lake.results import RunTables
     from socialads_spark.play.standings import Standings
+    from socialads_spark.reviewing.statements import Statements
 
 
 class Result:
@@ -71,3 +72,20 @@ class Simulation(dict[str, Any]):
         from socialads_spark.report.standings import render_standings
 
         return notebook_html(render_standings(self._standings))
+
+
+class Review(dict[str, Any]):
+    """The `ads` and the `groups` of a review, as `--json` prints them.
+
+    In a notebook it displays as its page.
+    """
+
+    def __init__(self, statements: "Statements") -> None:
+        super().__init__(ads=statements.ads, groups=statements.groups)
+        self._statements = statements
+
+    def _repr_html_(self) -> str:
+        from socialads_spark.report.page import notebook_html
+        from socialads_spark.report.statements import render_statements
+
+        return notebook_html(render_statements(self._statements))

@@ -355,6 +355,7 @@ class Settings(BaseModel):
         )
         return shown | {
             "now": self.now and self.now.isoformat(),
+            "zone": self.zone or getattr(self.now and self.now.tzinfo, "key", None),
             "storage_options": dict.fromkeys(self.storage_options, HIDDEN),
             "staging": self.staging and redact(self.staging, self.storage_options),
         }

@@ -15,6 +15,7 @@ class Status(StrEnum):
     OVERSHOT = "overshot"
     NOT_STARTED = "not started"
     ENDED = "ended"
+    PAUSED = "paused"
     BEHIND = "behind"
 
 
@@ -29,6 +30,7 @@ class Cause(StrEnum):
     RISK = "risk"
     DATES = "dates"
     SERVING = "serving"
+    CLICKS = "clicks"
     GIVEN_UP = "given up"
 
 
@@ -37,6 +39,7 @@ HELPS = {
     Cause.ATTENTION: "its audience has no attention left; raise --attention or the ad's priority",
     Cause.SEED_LIMIT: "the seeds run out; raise --max-seeds-per-wave, --max-seeds or its priority",
     Cause.APPEAL: "its post may win too few engagements; change the post, or extend the ad",
+    Cause.CLICKS: "too few who see it click; check its `ctr`, change the post, or extend the ad",
     Cause.DAILY_BUDGET: "its days cannot add up to its budget; raise `daily_budget`, or extend it",
     Cause.RISK: "its last wave could reach the budget only by a gamble; extend the ad",
     Cause.SERVING: "its pairs are planned, but too seldom served; check its bids and the ad server",
@@ -59,6 +62,7 @@ REMEDIES = {
 }
 
 
+BEHIND = 0.03  # of a budget; a forecast is too rough to tell a smaller shortfall
 WIDE = 0.1  # of a budget; a larger miss of single campaigns calls for a change
 
 

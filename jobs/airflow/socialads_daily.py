@@ -1,4 +1,4 @@
-"""Each day: plan a wave on Spark, stop if it would overshoot, and write the report.
+"""Each day: plan a wave on Spark, stop if it would overshoot, and write the reports.
 
 It runs a market, or else a flight or a one-off campaign. docs/airflow.md lists the connection and
 the variables that this needs.
@@ -22,6 +22,7 @@ RUN_ID = (
     "{{ ds if dag_run.logical_date else dag_run.run_after.date() "
     "if var.json.get('socialads_market', false) else run_id }}"
 )
+DAY = "{{ (dag_run.logical_date or dag_run.run_after).date() }}"
 
 # Added to the site's spark-defaults.conf, which a `properties_file` would replace.
 SPARK_SETTINGS = {
@@ -82,6 +83,11 @@ def skip_a_past_day(context: Context) -> None:
             raise AirflowSkipException(f"The flight has gone on to {following:%Y-%m-%d}.")
 
 
+def skip_unless_a_market(context: Context) -> None:
+    if not Variable.get("socialads_market", default=False, deserialize_json=True):
+        raise AirflowSkipException("Only a market has statements.")
+
+
 with DAG(
     "socialads_daily",
     doc_md=__doc__,
@@ -122,4 +128,17 @@ with DAG(
         env=ENVIRONMENT,
         append_env=True,
     )
+    review = SparkSubmitOperator(
+        task_id="review",
+        name="socialads review",
+        application=f"{HOME}/jobs/review.py",
+        application_args=[
+            *(f"--config={CONFIG}", f"--out={OUT}", f"--now={DAY}"),
+            f"--html={{{{ var.value.socialads_reports }}}}/statements-{DAY}.html",
+        ],
+        conf=SPARK_SETTINGS,
+        pre_execute=skip_unless_a_market,
+        default_args={"durable": False},
+    )
     allocate >> quality_gate >> report
+    allocate >> review  # what was served is billed, whatever the gate says of the next wave

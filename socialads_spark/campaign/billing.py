@@ -48,6 +48,7 @@ class Charges(NamedTuple):
     """The rows that count, one for each pair, by ad and then by user."""
 
     ads: np.ndarray
+    users: np.ndarray
     times: np.ndarray
     units: np.ndarray
 
@@ -76,7 +77,7 @@ def charges_of(keys: np.ndarray, times: np.ndarray, units: np.ndarray) -> Charge
         is_earliest = (times == earliest[pairs]) | np.isnan(earliest)[pairs]
         keys, times = keys[firsts], earliest
         units = np.maximum.reduceat(units * is_earliest, firsts)
-    return Charges(keys >> 32, times, units)
+    return Charges(keys >> 32, (keys & 0xFFFFFFFF).astype(np.uint32), times, units)
 
 
 def budgets_of(ads: Sequence[Ad], values: np.ndarray, wishes: np.ndarray | float = 1) -> np.ndarray:

@@ -147,7 +147,7 @@ def with_budget(ad: Ad, flight: Flight, number: int, clock: Clock) -> Ad:
 
 def _spent_today(flight: Flight, number: int, ad: Ad, clock: Clock) -> float | None:
     """Return what an ad has spent since midnight, or None where the logs cannot tell."""
-    _, times, units = flight.charges_of(number, ad)
+    *_, times, units = flight.charges_of(number, ad)
     log = flight.shown_times if ad.by_impression else flight.engaged_times
     if not log.is_given or (len(times) and np.isnan(times).all()):
         return None

@@ -201,7 +201,7 @@ def _read_log(
             warnings.append(anonymous_warning(rows.name, given - len(rows.rows), given))
     if rows is None or not len(rows.rows):
         none, no_times = np.empty(0, np.int64), np.empty(0)
-        return _Log(none, none, no_times, no_times, Charges(none, no_times, no_times))
+        return _Log(none, none, no_times, no_times, Charges(none, none, no_times, no_times))
     listed_ads, user_ids, known_ads = rows.text("ad_id"), rows.user_ids("user_id"), ad_ids(ads)
     ad, ended = _numbered(find_ads(listed_ads, known_ads), listed_ads, len(ads))
     user, strangers = _numbered(index.find(user_ids), user_ids, len(index.ids))
@@ -228,8 +228,9 @@ def _read_log(
     order = np.argsort(keys)
     # The workers have billed an ended ad for the users of the graph.
     is_over = np.array([*(own.terms.has_ended(clock) for own in ads), True])
-    is_wanted = np.append(tariff.is_billed | (not is_shown), False)[number := ad.clip(max=len(ads))]
-    ours = order[(is_wanted & (~is_over[number] | (user >= len(index.ids))))[order]]
+    number, is_stranger = ad.clip(max=len(ads)), user >= len(index.ids)
+    is_billed = np.append(tariff.is_billed | (not is_shown), False) & ~is_over
+    ours = order[(is_billed[number] | (is_stranger & (ad < len(ads))))[order]]
     amounts = np.broadcast_to(amounts_in(rows), len(ad))[ours]
     charges = charges_of(keys[ours], logged[ours], tariff.units(ad[ours], logged[ours], amounts))
     keys, times = keys[order], times[order]

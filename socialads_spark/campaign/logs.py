@@ -1,14 +1,14 @@
 """From the ad server's two logs to the flight so far."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.flight import Flight, read_flight
-from socialads_spark.campaign.sifting import sift
+from socialads_spark.campaign.sifting import Sifted, sift
 from socialads_spark.engines.base import Engine
 from socialads_spark.policy import Policy
 from socialads_spark.sources.columns.checks import Faults
@@ -24,6 +24,7 @@ class Logs:
     sources: Mapping[str, Source]
     ended: np.ndarray | int = 0  # [2, ads]; the engagements and the units of ads that have ended
     shown_in_this_wave: int = 0
+    totalled: Mapping[str, Sifted] = field(default_factory=dict)  # for a run that looks back
 
     def sifted(
         self,
@@ -32,20 +33,23 @@ class Logs:
         policy: Policy,
         clock: Clock | None,
         faults: Faults,
+        looks_back: bool = False,
     ) -> "Logs":
         """Return the logs without the rows that no wave from this one on has any need of."""
         if not (clock and campaign.ads):
             return self
-        sources, ended, early = {}, np.zeros((2, len(campaign.ads))), 0
+        logs, ended = dict[str, Sifted](), np.zeros((2, len(campaign.ads)))
         for name, source in self.sources.items():
             with faults.gathering():
-                sources[name], counts, rows = sift(
-                    engine, name, source, campaign, policy, clock, faults
-                )
-                ended += counts * [[name == "engaged"], [True]]
-                early += rows * (name == "shown")
-        # Logs that were sifted before still have an ended ad's latest rows, which are counted.
-        return Logs(sources, np.maximum(ended, self.ended), early)
+                logs[name] = sift(engine, name, source, campaign, policy, clock, faults, looks_back)
+                ended += logs[name].ended * [[name == "engaged"], [True]]
+        return Logs(
+            {name: own.source for name, own in logs.items()},
+            # Logs that were sifted before still have an ended ad's latest rows, which are counted.
+            np.maximum(ended, self.ended),
+            logs["shown"].in_this_wave if "shown" in logs else 0,
+            logs if looks_back else {},
+        )
 
     def flight(
         self,

@@ -17,7 +17,7 @@ from socialads_spark.campaign.earlier import read_earlier
 from socialads_spark.campaign.logs import LOGS, Logs
 from socialads_spark.campaign.matching import check_match
 from socialads_spark.campaign.sheet.ads import read_ads
-from socialads_spark.campaign.sheet.opening import open_sheet
+from socialads_spark.campaign.sheet.opening import Sheet, open_sheet
 from socialads_spark.campaign.topics import count_topics
 from socialads_spark.campaign.user_tables import read_allocation, read_users
 from socialads_spark.engines.base import Engine
@@ -40,7 +40,8 @@ from socialads_spark.storage.staging import InMemoryTable
 class Inputs(NamedTuple):
     day: Day
     network: Network  # with no graph built yet
-    logs: Logs  # as they were given
+    logs: Logs  # as they were given; sifted, for a run that looks back
+    sheet: Sheet
 
 
 def read_inputs(
@@ -49,14 +50,17 @@ def read_inputs(
     progress: Progress,
     earlier: Any = None,
     is_lasting: bool = False,
+    looks_back: bool = False,
+    also: str | None = None,
 ) -> Inputs:
     """Check every table, and raise one InputError with all that is wrong.
 
     `earlier` is where a market's waves are stored. With `is_lasting`, the network can serve later
-    days too.
+    days too. A run that only `looks_back` leaves the logs on the workers, and reads no audience.
+    `also` names a further column of the ads to keep.
     """
     with progress.stage("read"):
-        inputs = _read_inputs(engine, tables, progress, is_lasting)
+        inputs = _read_inputs(engine, tables, progress, is_lasting, looks_back, also)
         if earlier is not None and inputs.day.clock:
             inputs = inputs._replace(day=_with_earlier(inputs.day, engine.store(earlier)))
     campaign = inputs.day.campaign
@@ -68,10 +72,16 @@ def read_inputs(
 
 
 def _read_inputs(
-    engine: Engine, tables: Mapping[str, Any], progress: Progress, is_lasting: bool
+    engine: Engine,
+    tables: Mapping[str, Any],
+    progress: Progress,
+    is_lasting: bool,
+    looks_back: bool,
+    also: str | None,
 ) -> Inputs:
     settings, faults, clock = engine.settings, Faults(), Clock.of(engine.settings)
-    sources = _open_all(engine, tables, faults, progress)
+    wanted = {name: own for name, own in tables.items() if name != "audiences" or not looks_back}
+    sources = _open_all(engine, wanted, faults, progress)
     rows: dict[str, Checked] = {}
     for name in [name for name in sources if name not in ("edges", "clicks", *LOGS)]:
         with faults.gathering():
@@ -81,7 +91,7 @@ def _read_inputs(
     topics = sheet = None
     has_audiences = tables.get("audiences") is not None
     with faults.gathering():
-        sheet = open_sheet(engine, tables["ads"], has_audiences, faults, progress)
+        sheet = open_sheet(engine, tables["ads"], has_audiences, faults, progress, also)
         sources["ads"] = sheet.source
     if edges:
         check_room_for_rows(engine, edges)
@@ -136,10 +146,13 @@ def _read_inputs(
     )
     logs, notes = Logs({name: sources[name] for name in LOGS if name in sources}), list[str]()
     with faults.gathering():
-        sifted = logs.sifted(engine, campaign, settings.policy, clock, faults)
+        sifted = logs.sifted(engine, campaign, settings.policy, clock, faults, looks_back)
         flight = sifted.flight(campaign, clock, settings.run_id, faults, notes)
         for schema in (own for own in SCHEMAS if own.name in logs.sources and sheet and ads):
-            if not any(map(len, getattr(flight, schema.name))):
+            totalled = sifted.totalled.get(schema.name)
+            if not (
+                totalled.ended.any() if totalled else any(map(len, getattr(flight, schema.name)))
+            ):
                 assert sheet
                 log = _as_used(schema, settings), tables[schema.name], sources[schema.name]
                 check_match(engine, *log, sheet, ads)
@@ -148,7 +161,7 @@ def _read_inputs(
             given = read_allocation(rows["allocation"], ads, index, settings.run_id)
     faults.raise_any()
 
-    assert edges is not None
+    assert edges is not None and sheet
     if not len(index.ids):
         raise InputError("edges: the table is empty, so there are no users. Check its source.")
     for warning in [*(warning for own in sources.values() for warning in own.warnings), *notes]:
@@ -159,7 +172,7 @@ def _read_inputs(
     mixes = {ad.id: ad.topics for ad in ads}
     network = network_of(engine, edges, groups, mixes, staged_ids, index, is_lasting, progress)
     check_graph_sizes(engine, network, day.is_idle)
-    return Inputs(day, network, logs)
+    return Inputs(day, network, sifted if looks_back else logs, sheet)
 
 
 def _with_earlier(day: Day, store: Store) -> Day:

@@ -21,6 +21,7 @@ from socialads_spark.errors import InputError
 from socialads_spark.network.edges import in_runs
 from socialads_spark.network.user_ids import UserIndex
 from socialads_spark.policy import Policy
+from socialads_spark.progress import name_some
 from socialads_spark.sources.columns.checks import (
     EXAMPLES,
     Checked,
@@ -43,6 +44,7 @@ FAR_AHEAD = 5 * 365 * DAY  # past `now`, a time is then more likely unset than o
 class Sifted(NamedTuple):
     source: Source  # the rows that are left, in memory
     ended: np.ndarray  # [2, ads]; the ended ads' `Charges.totals` for the users of the graph
+    pieces: list[StagedTable]  # the rows behind those totals, for `rows_of`
     in_this_wave: int  # the live ads' rows from `now` until the next wave, which were dropped
 
 
@@ -54,11 +56,12 @@ def sift(
     policy: Policy,
     clock: Clock,
     faults: Faults,
+    looks_back: bool = False,
 ) -> Sifted:
-    """Sift the log `shown` or `engaged`."""
+    """Sift the log `shown` or `engaged`. For a run that only `looks_back`, every ad has ended."""
     ads, ids = campaign.ads, campaign.staged_ids
     parts = engine.share_parts([part for part in source.parts if part.rows])
-    needs_times = name == "shown" and clock.window is not None
+    needs_times = name == "shown" and clock.window is not None and not looks_back
     if needs_times and parts and "time" not in source.types:
         raise InputError(
             "shown: column `time` is missing, and --attention-window needs it. Add the time at "
@@ -70,9 +73,18 @@ def sift(
     since = clock.now - clock.wave  # the driver warns of unknown ads that are being served
     if name == "shown":
         since = min(since, clock.window_start) if policy.max_seeds is None else -np.inf
-    is_over = np.array([ad.terms.has_ended(clock) for ad in ads])
+    is_over = np.array([looks_back or ad.terms.has_ended(clock) for ad in ads])
+    tariff = Tariff.of(name, ads, clock)
     rule = _Rule(
-        name, ad_ids(ads), is_over, clock, since, needs_times, orders, Tariff.of(name, ads, clock)
+        name=name,
+        ad_ids=ad_ids(ads),
+        is_over=is_over,
+        is_totalled=is_over & (tariff.is_billed | (name == "engaged" or looks_back)),
+        clock=clock,
+        since=np.inf if looks_back else since,
+        needs_times=needs_times,
+        orders=orders,
+        tariff=tariff,
     )
     tasks = [
         _Sift(Source(run, source.types, {}), rule, ids, engine.staging, 8 * count_rows(run))
@@ -85,6 +97,11 @@ def sift(
         examples = [row for outcome in outcomes for row in outcome.stray_rows][:EXAMPLES]
         effect = "Such a row is after --now, so it is ignored."
         source.warnings.append(stray_warning(name, strays, examples, effect))
+    if unknown := sorted({*filter(None, set().union(*(own.unknown for own in outcomes)))}):
+        source.warnings.append(
+            f"{name}: the ads table lacks ads such as {name_some(unknown[:EXAMPLES])}, whose rows "
+            "are in no statement."
+        )
     pieces = [engine.share(outcome.ended) for outcome in outcomes if outcome.ended]
     shares = np.array_split(np.arange(len(ads)), min(len(pieces), len(ads)) or 1)
     counts = [_Total(pieces, share) for share in shares if pieces]
@@ -92,13 +109,14 @@ def sift(
     if kept := [rows for outcome in outcomes for rows in outcome.kept]:
         left = source_of(name, kept, source.about)
         source = replace(source, parts=left.parts, types=left.types)
-    return Sifted(source, ended, sum(outcome.in_this_wave for outcome in outcomes))
+    return Sifted(source, ended, pieces, sum(outcome.in_this_wave for outcome in outcomes))
 
 
 class _Rule(NamedTuple):
     name: str
     ad_ids: pa.ChunkedArray
     is_over: np.ndarray  # [ads]
+    is_totalled: np.ndarray  # [ads]
     clock: Clock
     since: float  # from when on the rows of ended and unknown ads are kept
     needs_times: bool
@@ -112,6 +130,7 @@ class _Outcome(NamedTuple):
     in_this_wave: int
     strays: int
     stray_rows: list[tuple[float, str]]
+    unknown: set[str]  # some ads that the table lacks, where none of their rows is kept
     faults: Faults
 
 
@@ -125,7 +144,7 @@ class _Sift:
 
     def __call__(self) -> _Outcome:
         rule, clock, faults = self.rule, self.rule.clock, Faults()
-        is_totalled = rule.is_over & (rule.tariff.is_billed | (rule.name == "engaged"))
+        is_totalled, unknown = rule.is_totalled, set[str]()
         index = UserIndex(self.ids.load()["id"]) if is_totalled.any() else None
         kept, ended, stray_rows, in_this_wave, strays = [], [], [], 0, 0
         with faults.gathering():
@@ -140,7 +159,13 @@ class _Sift:
                 ad, is_alike = _numbers(rows.single("ad_id"), rule)
                 is_later, is_over = times >= clock.now, (ad >= 0) & rule.is_over[ad]
                 is_live = (ad >= 0) & ~is_over
-                is_kept = ~is_later & (is_live | is_alike | ~(times < rule.since))
+                is_kept = ~is_later & (
+                    is_live | is_alike | ~(times < rule.since) & (rule.since < np.inf)
+                )
+                if rule.since == np.inf:
+                    unknown.update(
+                        as_text(rows.single("ad_id").filter(ad < 0)).unique()[:EXAMPLES].to_pylist()
+                    )
                 if index and len(places := np.flatnonzero(is_over & is_totalled[ad] & ~is_later)):
                     # Its faults are the driver's to find, which gets the rows of unknown users.
                     theirs = Checked(rule.name, batch.select(["user_id"]), Faults())
@@ -159,7 +184,7 @@ class _Sift:
         if ended:
             order = np.argsort((columns := [*map(np.concatenate, zip(*ended, strict=True))])[0])
             staged = self.staging.put_arrays([[column[order]] for column in columns])
-        return _Outcome(kept, staged, in_this_wave, strays, stray_rows, faults)
+        return _Outcome(kept, staged, in_this_wave, strays, stray_rows, unknown, faults)
 
 
 def _numbers(column: pa.ChunkedArray, rule: _Rule) -> tuple[np.ndarray, np.ndarray]:
@@ -185,11 +210,17 @@ class _Total:
     result_bytes: int = 0
 
     def __call__(self) -> np.ndarray:
-        bounds, theirs = np.array([self.ads[0], self.ads[-1] + 1], np.int64), []
-        for piece in self.pieces:
-            columns = load_arrays(piece, np.int64, np.float64, np.float64)
-            rows = slice(*np.searchsorted(columns[0], bounds << 32))
-            theirs.append([column[rows].copy() for column in columns])
-        keys, times, units = map(np.concatenate, zip(*theirs, strict=True))
-        order = np.argsort(keys, kind="stable")
-        return charges_of(keys[order], times[order], units[order]).totals(bounds[1])[:, bounds[0] :]
+        first, end = int(self.ads[0]), int(self.ads[-1]) + 1
+        return charges_of(*rows_of(self.pieces, first, end)).totals(end)[:, first:]
+
+
+def rows_of(pieces: Sequence[StagedTable], first: int, end: int) -> list[np.ndarray]:
+    """Return the keys, times and units of a run of ads, in the order of the keys."""
+    theirs = [[np.empty(0, np.int64), np.empty(0), np.empty(0)]]
+    for piece in pieces:
+        columns = load_arrays(piece, np.int64, np.float64, np.float64)
+        rows = slice(*np.searchsorted(columns[0], [first << 32, end << 32]))
+        theirs.append([column[rows].copy() for column in columns])
+    columns = list(map(np.concatenate, zip(*theirs, strict=True)))
+    order = np.argsort(columns[0], kind="stable")
+    return [column[order] for column in columns]

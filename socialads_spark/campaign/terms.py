@@ -23,6 +23,15 @@ class Terms:
     def has_ended(self, clock: Clock | None) -> bool:
         return clock is not None and self.end <= clock.now
 
+    def due(self, time: float, budget: float) -> float:
+        """Return what an even pace would have spent by a time, or NaN if the ad has no start."""
+        if self.start == -math.inf:
+            return math.nan
+        elapsed = max(min(time, self.end) - self.start, 0)
+        by_day = self.daily_budget * elapsed / DAY if elapsed else 0.0
+        is_spread = max(budget, self.end) < math.inf
+        return min(by_day, budget * (elapsed / (self.end - self.start) if is_spread else 1))
+
     def allowances(
         self, clock: Clock, waves: range, bounds: np.ndarray, spent_today: float | None
     ) -> np.ndarray:

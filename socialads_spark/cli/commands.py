@@ -124,6 +124,19 @@ def simulate(**flags: Any) -> None:
 
 
 @_command
+@with_flags(*all_but("allocation", "waves_left"), "by")
+def review(**flags: Any) -> None:
+    """Say what really happened to each ad and what it is billed, and write DEST/statements."""
+    places, settings = _resolve(flags, "edges", "ads")
+    from socialads_spark import pipeline
+    from socialads_spark.cli import output
+
+    with output.showing_progress() as progress:
+        reviewed = pipeline.review(places, settings, progress)
+    output.print_review(reviewed, places.get("json", False))
+
+
+@_command
 @with_flags(
     *("ads", "audiences", "now", "zone", "sheet", "columns", "where", "encoding", "decimal"),
     *StoreKeywords.__annotations__,

@@ -60,5 +60,5 @@ def _panel_order(name: str) -> int:
 
 def all_but(*left_out: str) -> tuple[str, ...]:
     """Of the flags that have to do with a campaign."""
-    others = ("actions", "window", *PlayKeywords.__annotations__)
+    others = ("actions", "window", "by", *PlayKeywords.__annotations__)
     return tuple(name for name in FLAGS if name not in (*left_out, *others))

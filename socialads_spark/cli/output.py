@@ -17,7 +17,7 @@ from socialads_spark.lake.model import Summary
 from socialads_spark.lake.results import RunTables
 from socialads_spark.progress import Item, Progress, log
 from socialads_spark.report import model, terminal
-from socialads_spark.result import Simulation
+from socialads_spark.result import Review, Simulation
 
 STAGE_TITLES = {
     "start": "Starting the engine",
@@ -33,6 +33,7 @@ STAGE_TITLES = {
     "simulate": "Simulating the result",
     "bound": "Bounding the optimum",
     "play": "Playing the market",
+    "review": "Finding what caused each engagement",
     "pair": "Finding friends who acted on the same items",
     "tune": "Tuning on the earlier part of the log",
     "backtest": "Back-testing on its latest part",
@@ -151,6 +152,13 @@ def print_simulation(simulation: Simulation, as_json: bool) -> None:
         _print_json(simulation)
     else:
         terminal.print_standings(simulation._standings, Console())
+
+
+def print_review(review: Review, as_json: bool) -> None:
+    if as_json:
+        _print_json(review)
+    else:
+        terminal.print_statements(review._statements, Console())
 
 
 def print_sheet(sheet: dict[str, Any], as_json: bool) -> None:

@@ -85,7 +85,7 @@ def run_key(run_id: str) -> str:
 def check_destination(store: Store, user_type: pa.DataType) -> None:
     """Raise InputError unless a run with such user ids can be published. Writes no table."""
     _check_contents(store, user_type)
-    _check_writable(store)
+    check_writable(store)
 
 
 def publish(store: Store, tables: RunTables) -> None:
@@ -101,7 +101,7 @@ def publish(store: Store, tables: RunTables) -> None:
             rows = getattr(tables, table)
             for name, label in labels.items():
                 rows = rows.append_column(name, _repeated(label, len(rows)))
-            _replace(store, table, rows, key, user_type)
+            replace_rows(store, table, rows, key)
 
 
 def read_run(store: Store, run_id: str | None = None) -> RunTables:
@@ -125,11 +125,18 @@ def read_run(store: Store, run_id: str | None = None) -> RunTables:
             unfinished = "The first run" if run_id is None else f"Run {run_id!r}"
         else:
             wanted = "finished run" if run_id is None else f"run {run_id!r}"
-            raise InputError(f"There is no {wanted} at {store}. Its `runs` table lists the runs.")
+            raise InputError(f"There is no {wanted} at {store}. {_latest_runs(store, present)}")
     raise InputError(
         f"{unfinished} at {store} was interrupted, or is still being written. "
         "Rerun it with the same run id to mend it."
     )
+
+
+def _latest_runs(store: Store, present: Sequence[str]) -> str:
+    if "runs" not in present or not (runs := store.read("runs", "true", ["run_id", "finished_at"])):
+        return "Run `socialads allocate` first."
+    ids = runs.sort_by([("finished_at", "descending")])["run_id"][:5].to_pylist()
+    return f"The latest runs there are {', '.join(map(repr, ids))}."
 
 
 def latest(runs: pa.Table) -> pa.Table:
@@ -211,10 +218,11 @@ def _read_attempt(store: Store, run: pa.Table) -> RunTables | None:
     return tables if (allocations and ad_results) or digest(tables) == attempt else None
 
 
-def _replace(store: Store, table: str, rows: pa.Table, key: str, user_type: pa.DataType) -> None:
+def replace_rows(store: Store, table: str, rows: pa.Table, key: str) -> None:
+    """Put rows in place of those with this `run_key`, trying again where another writer won."""
     for tries in range(1, WRITE_TRIES + 1):
-        # A rival may have created the table since the first check, with another id type.
-        _check_user_type(store, store.schema(table) if table == "allocations" else None, user_type)
+        if table == "allocations":  # a rival may have created it since, with another id type
+            _check_user_type(store, store.schema(table), rows.schema.field("user_id").type)
         try:
             return store.replace(table, rows, _is_run(key))
         except WriteConflict:
@@ -223,9 +231,9 @@ def _replace(store: Store, table: str, rows: pa.Table, key: str, user_type: pa.D
             time.sleep(random.uniform(0, min(0.05 * 2**tries, 3)))
 
 
-def _check_writable(store: Store) -> None:
+def check_writable(store: Store, tables: Iterable[str] = TABLES) -> None:
     try:
-        store.probe_writable()
+        store.probe_writable(tables)
     except OSError as error:
         reason = error.strerror or error
         raise InputError(
@@ -239,8 +247,13 @@ def _check_contents(store: Store, user_type: pa.DataType) -> None:
     _check_user_type(store, schemas["allocations"], user_type)
     _check_all_formats(store, schemas["runs"])
     for table in (table for table in TABLES if schemas[table] is None):
-        if stray := next((file for file in store.files(table) if not _DEBRIS.search(file)), None):
-            raise _other_data(store, table, f"it holds {stray} and is not a Delta table")
+        check_free(store, table)
+
+
+def check_free(store: Store, table: str) -> None:
+    """Refuse to make a table where other files lie."""
+    if stray := next((file for file in store.files(table) if not _DEBRIS.search(file)), None):
+        raise _other_data(store, table, f"it holds {stray} and is not a Delta table")
 
 
 def _check_columns(store: Store, schemas: dict[str, pa.Schema | None]) -> None:

@@ -55,9 +55,9 @@ def look_ahead(wave: Wave) -> Wave:
     later[[ad for ad in ads if day.chances(ad).stop == 1]] = 0
     held = held_back(wave)
     for k, ad in enumerate(ads):
-        causes[ad] = (
-            Cause.SERVING if held[ad] < 1 else _cause(demand, shares, k, factors[k], sacrifices[ad])
-        )
+        cause = _cause(demand, shares, k, factors[k], sacrifices[ad])
+        is_clicks = _are_clicks_to_blame(wave, ad, cause, factors[k], demand.reach[k])
+        causes[ad] = Cause.SERVING if held[ad] < 1 else Cause.CLICKS if is_clicks else cause
     today[ads], lacks[ads] = shares.won[:, 0], demand.gaps - shares.won[:, 1:].sum(axis=1)
     # A turn is a fixed part of 1, so a typical ad's share of this wave is made to weigh that much.
     weighed = (demand.urgency * shares.won[:, 0])[shares.won[:, 0] > 0]
@@ -115,3 +115,15 @@ def _cause(demand: Demand, shares: Shares, k: int, factor: float, sacrifice: flo
     if gap - reach > reach - won:
         return Cause.AUDIENCE
     return Cause.SEED_LIMIT if (shares.pairs_left[waves > 0] < DUST).any() else Cause.ATTENTION
+
+
+def _are_clicks_to_blame(wave: Wave, ad: int, cause: Cause, factor: float, reach: float) -> bool:
+    """Say whether too few clicks are what lies behind a poor appeal or a small audience."""
+    clicks, rates = median(wave.beliefs[ad].click_factors), wave.campaign.clicks[ad]
+    if cause == Cause.APPEAL:
+        return clicks < 1 - NEGLIGIBLE and clicks**2 <= factor
+    if cause != Cause.AUDIENCE or rates.listed:
+        return False
+    # An ad for everyone has no audience to widen, and would be full if all who saw it clicked.
+    is_open = wave.campaign.audiences[ad] is None
+    return not rates.default or (is_open and reach >= rates.default * clicks * wave.aims.gaps[ad])

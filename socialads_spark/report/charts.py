@@ -18,6 +18,7 @@ CURVE_COLOURS = (
     *("#8c6239", "#d667b5", "#55626f", "#97a320", "#22b1cc"),
 )
 LONGEST_LABEL = 26
+MOST_SHARE = 3.0  # of a budget, at which a bar is cut off
 
 
 class Line(NamedTuple):
@@ -31,11 +32,18 @@ def value_against_budget(ads: list[dict[str, Any]]) -> Figure:
     # Rows are numbers with labels, so that plotly never reads an id as a number or a date.
     rows = list(range(len(ads)))
     row_height = 34 if len(ads) <= 20 else 19
+
+    def share(ad: dict[str, Any], column: str) -> float:
+        """Each ad has its own scale, so that no large budget or runaway hides the others."""
+        return min(
+            ad[column] / ad["budget"] if ad["budget"] else MOST_SHARE * bool(ad[column]), MOST_SHARE
+        )
+
     bars = {
         "type": "bar",
         "name": "value",
         "orientation": "h",
-        "x": [ad["value"] for ad in ads],
+        "x": [share(ad, "value") for ad in ads],
         "y": rows,
         "width": 0.62,
         "marker": {"color": [AMBER if ad["status"] in REMEDIES else LIGHT_BLUE for ad in ads]},
@@ -46,7 +54,7 @@ def value_against_budget(ads: list[dict[str, Any]]) -> Figure:
         "type": "scatter",
         "name": "likely range",
         "mode": "lines",
-        "x": [x for ad in ads for x in (ad["value_p05"], ad["value_p95"], None)],
+        "x": [x for ad in ads for x in (share(ad, "value_p05"), share(ad, "value_p95"), None)],
         "y": [y for row in rows for y in (row, row, None)],
         "line": {"color": MUTED, "width": 2},
         "hoverinfo": "skip",
@@ -55,7 +63,7 @@ def value_against_budget(ads: list[dict[str, Any]]) -> Figure:
         "type": "scatter",
         "name": "budget",
         "mode": "markers",
-        "x": [ad["budget"] for ad in ads],
+        "x": [share(ad, "budget") for ad in ads],
         "y": rows,
         "marker": {
             "symbol": "line-ns",
@@ -73,7 +81,7 @@ def value_against_budget(ads: list[dict[str, Any]]) -> Figure:
         [bars, ranges, budgets, share_anchor],
         height=40 + row_height * len(ads),
         hovermode="y",
-        xaxis=_number_axis("", side="top"),
+        xaxis=_number_axis("", side="top", tickformat=".0%"),
         yaxis=_row_axis([_label(ad["ad_id"]) for ad in ads]),
         yaxis2=_row_axis(shares) | {"overlaying": "y", "side": "right"},
     )

@@ -1,16 +1,22 @@
 """A market's ads in the order in which they need a person, each with the picture of its pace."""
 
 import json
-from datetime import datetime, timedelta
+import math
+from datetime import UTC, datetime, time, timedelta, tzinfo
 from typing import Any, NamedTuple
 
+import numpy as np
+
+from socialads_spark.campaign.terms import Terms
 from socialads_spark.report.wording import amount
+from socialads_spark.sources.times.parsing import DAY
+from socialads_spark.sources.times.zones import zone_named
 from socialads_spark.status import HELPS, REMEDIES, Cause, Status
 
 WIDTH, HEIGHT = 170, 52  # of a picture, in pixels
 BARS_WIDTH, WIDEST_BAR = 112, 16
-DAY = 86_400.0
-_CALM = {Status.NOT_STARTED: 2, Status.ENDED: 3}
+PACE_POINTS = 9
+_CALM = {Status.PAUSED: 2, Status.NOT_STARTED: 2, Status.ENDED: 3}
 
 
 class Picture(NamedTuple):
@@ -20,6 +26,9 @@ class Picture(NamedTuple):
     spend: str
     forecast: str
     forecast_range: str
+    today: float | None  # in pixels, like the next only while it runs
+    due: float | None  # the money that an even pace would have spent by now
+    top: float  # the money at the upper edge
 
 
 class Bar(NamedTuple):
@@ -50,26 +59,62 @@ def _advice(ad: dict[str, Any]) -> str:
 def picture(ad: dict[str, Any], now: datetime) -> Picture:
     """Draw an ad's spend over its dates. A date that it lacks is put where the picture needs it."""
     history = [(-age, spend) for age, spend in json.loads(ad["spend_history"])]
-    start = history[0][0] if history else -DAY * bool(ad["spent"])
-    if ad["starts_at"]:
-        start = (ad["starts_at"] - now).total_seconds()
-    end = (ad["ends_at"] - now).total_seconds() if ad["ends_at"] else start + 2 * max(-start, DAY)
-    span, top = max(end - start, 1.0), max(ad["budget"], ad["spent"]) or 1.0
+    since, until = (
+        (ad[name] - now).total_seconds() if ad[name] else unset
+        for name, unset in (("starts_at", -math.inf), ("ends_at", math.inf))
+    )
+    sold = Terms(since, until, ad["terms"].get("daily_budget", math.inf))
+    start = (
+        sold.start if ad["starts_at"] else history[0][0] if history else -DAY * bool(ad["spent"])
+    )
+    end = sold.end if ad["ends_at"] else max(start, 0) + max(-start, DAY)
+    # A run of format 3 has no terms, so the pace of an ad with no end is not known there.
+    is_paced = ad["status"] != Status.PAUSED and min(sold.end, sold.daily_budget) < math.inf
+    due = [(at, sold.due(at, ad["budget"])) for at in np.linspace(start, end, PACE_POINTS)]
+    due = due if is_paced and ad["starts_at"] else []
+    is_over, today = ad["status"] == Status.ENDED, (0.0, ad["spent"])
+    # The forecast is of an ad's end, which the picture of one with none does not reach.
+    ends = [(end, max(ad[f"forecast_{name}"], ad["spent"])) for name in ("p05", "billing", "p95")]
+    has_forecast = ad["ends_at"] and not is_over
+    highest = ad["budget"] if ad["ends_at"] or not due else due[-1][1]
+    span, top = max(end - start, 1.0), max(highest, ad["spent"]) or 1.0
 
     def points(*moments: tuple[float, float]) -> str:
-        shares = [(min(max((time - start) / span, 0), 1), money / top) for time, money in moments]
+        shares = [(min(max((at - start) / span, 0), 1), money / top) for at, money in moments]
         return " ".join(f"{WIDTH * x:.1f},{HEIGHT * (1 - y):.1f}" for x, y in shares)
 
-    today, is_over = (0.0, ad["spent"]), ad["status"] == Status.ENDED
-    low, middle, high = (
-        (end, max(ad[f"forecast_{name}"], ad["spent"])) for name in ("p05", "billing", "p95")
-    )
+    is_running = start <= 0 and not is_over
     return Picture(
-        points((start, 0), (end, ad["budget"])),
-        points(*(history or [(start, 0)]), today),
-        "" if is_over else points(today, middle),
-        "" if is_over else points(today, low, high),
+        pace=points(*due),
+        spend=points(*history, today) if history or (is_running and not ad["spent"]) else "",
+        forecast=points(today, ends[1]) if has_forecast else "",
+        forecast_range=points(today, ends[0], ends[2]) if has_forecast else "",
+        today=round(WIDTH * -start / span, 1) if is_running else None,
+        due=sold.due(0, ad["budget"]) if due and is_running else None,
+        top=top,
     )
+
+
+def dates(ad: dict[str, Any], zone: tzinfo) -> tuple[str, str]:
+    """Return an ad's start and end. One that stops at midnight has the day before as its last."""
+
+    def spelt(moment: datetime | None, days_back: int) -> str:
+        if moment is None:
+            return ""
+        local = moment.astimezone(zone)
+        return (
+            f"{local:%Y-%m-%d %H:%M}"
+            if local.time() != time()
+            else str(local.date() - timedelta(days_back))
+        )
+
+    return spelt(ad["starts_at"], 0), spelt(ad["ends_at"], 1)
+
+
+def zone_of(run: dict[str, Any]) -> tzinfo:
+    """Return the zone of a run's days, which for one of format 3 is the offset of its `now`."""
+    name, now = run["settings"].get("zone"), run["settings"].get("now")
+    return (name and zone_named(name)) or (now and datetime.fromisoformat(now).tzinfo) or UTC
 
 
 def bars(ad: dict[str, Any], now: datetime) -> list[Bar]:

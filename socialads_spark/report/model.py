@@ -11,6 +11,7 @@ from socialads_spark.progress import counted
 from socialads_spark.report import terminal
 from socialads_spark.report.wording import UNKNOWN
 
+SOUND = "The log shows influence, and the model has a lower log loss than any baseline."
 _UNITS = (("d", 86_400), ("h", 3_600), ("m", 60), ("s", 1))
 
 
@@ -100,10 +101,7 @@ def print_model(summary: Summary, console: Console) -> None:
     for finding in summary["findings"]:
         say(finding["text"], "yellow")
     if not summary["findings"]:
-        say(
-            "The log shows influence, and the model has a lower log loss than any baseline.",
-            "green",
-        )
+        say(SOUND, "green")
 
 
 def render_model(summary: Summary) -> str:
@@ -122,6 +120,7 @@ def render_model(summary: Summary) -> str:
         figures["sizes"] = model_charts.sizes(test["sizes"]["points"])
     return page.template("model.html").render(
         model=summary,
+        sound=SOUND,
         rows=backtest_rows(summary),
         sentences=model_sentences(summary),
         backtest=backtest_sentence(summary),

@@ -42,6 +42,7 @@ def render_page(tables: RunTables) -> str:
         figures=figures,
         users_shown=sum(load),
         top_seeds=seeds.top_seeds(tables.allocations, tables.ad_results, TOP_SEEDS),
+        listed_seeds=TOP_SEEDS,
         remedy_by_status=REMEDIES,
         wording=wording,
         plotly_js=Markup(get_plotlyjs()),
@@ -51,7 +52,7 @@ def render_page(tables: RunTables) -> str:
 def notebook_html(page: str) -> str:
     """The page in a sandboxed frame, so that it and the notebook cannot touch each other."""
     frame = (
-        '<iframe title="Allocation report" sandbox="allow-scripts allow-downloads" '
+        '<iframe title="Allocation report" sandbox="allow-scripts allow-downloads allow-modals" '
         'style="width: 100%; height: 900px; border: 0" '
         f'srcdoc="{html.escape(page)}"></iframe>'
     )

@@ -30,14 +30,14 @@ def users_by_ads_shown(allocations: pa.Table) -> list[int]:
 
 
 def top_seeds(allocations: pa.Table, ad_results: pa.Table, count: int) -> list[dict[str, Any]]:
-    """The rows that add most, with that as `value`: in money, so that ads can be compared."""
-    prices = ad_results["cpe"].to_numpy()[_ad_rows(allocations, ad_results)]
+    """Return each ad's rows that add most, with that as `value` in money, the highest first."""
+    prices = ad_results["cpe"].to_numpy()[ads := _ad_rows(allocations, ad_results)]
     values = pa.array(prices * allocations["marginal_engagements"].to_numpy())
-    seeds = allocations.append_column("value", values)
-    if not len(seeds):
-        return []
-    order = [("value", "descending"), ("ad_id", "ascending"), ("rank", "ascending")]
-    return seeds.take(pc.select_k_unstable(seeds, count, order)).to_pylist()
+    seeds = allocations.append_column("value", values).append_column("ad", pa.array(ads))
+    order = np.lexsort((allocations["rank"].to_numpy(), -values.to_numpy(), ads))
+    places = np.arange(len(order)) - ads[order].searchsorted(ads[order])
+    by_value = [("value", "descending"), ("ad_id", "ascending"), ("rank", "ascending")]
+    return seeds.take(order[places < count]).sort_by(by_value).to_pylist()
 
 
 def _ad_rows(allocations: pa.Table, ad_results: pa.Table) -> np.ndarray:

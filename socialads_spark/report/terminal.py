@@ -9,6 +9,7 @@ from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from socialads_spark.lake.statements import CAUSES, MONEY
 from socialads_spark.play.standings import Standings
 from socialads_spark.progress import name_some
 from socialads_spark.report import verdicts, wording
@@ -19,6 +20,7 @@ from socialads_spark.status import REMEDIES, Status
 
 if TYPE_CHECKING:
     from socialads_spark.lake.results import RunTables
+    from socialads_spark.reviewing.statements import Statements
 
 NARROWEST_NAME_COLUMN = 12
 
@@ -54,10 +56,10 @@ def _print_market(run: dict[str, Any], ads: list[dict[str, Any]], console: Conso
     totals = {column: sum(ad[column] for ad in listed) for column in money.values()}
     table.add_row("Total", *map(amount, totals.values()), f"{run['seeds']:,}", style="bold")
     _print_whole(table, console)
-    share = wording.percent_of(totals["forecast_billing"], totals["budget"])
-    lines = [(f"These ads are forecast to bill {share} of their budgets.", "bold")]
+    share = wording.percent_of(run["forecast_billing"], run["budget"])
+    lines = [(f"The market is forecast to bill {share} of its budgets.", "bold")]
     if ended := len(ads) - len(listed):
-        lines.append((f"Not listed: {wording.counted(ended, 'ad')} that ended.", ""))
+        lines.append((f"That counts {wording.counted(ended, 'ad')} that ended, not listed.", ""))
     lines += [(f"Broken limit: {sentence}", "red") for sentence in run["broken_limits"]]
     for advice in dict.fromkeys(ad["advice"] for ad in listed if ad["advice"]):
         names = name_some(ad["ad_id"] for ad in listed if ad["advice"] == advice)
@@ -128,6 +130,28 @@ def print_standings(standings: Standings, console: Console) -> None:
         console.print(_literal(line, console, style), soft_wrap=True)
 
 
+def print_statements(statements: "Statements", console: Console) -> None:
+    """Print a line for each group, or for each ad where there are none, and their sum."""
+    counts = ("impressions", "engagements", *CAUSES)
+    table = _table(
+        _literal(statements.by or "Ad", console),
+        *(name.replace("_", " ").capitalize() for name in (*counts, *MONEY)),
+    )
+
+    def add(name: str, row: dict[str, Any], style: str = "") -> None:
+        money = ("" if row[own] is None else amount(row[own]) for own in MONEY)
+        table.add_row(
+            _literal(name, console), *(f"{row[own]:,.0f}" for own in counts), *money, style=style
+        )
+
+    for row in statements.groups or statements.ads:
+        add(row.get("ad_id") or row["group_name"] or "(none)", row)
+    table.add_section()
+    add("Total", statements.total, "bold")
+    _print_whole(table, console)
+    console.print(Text(wording.causes(statements.total), "dim"), soft_wrap=True)
+
+
 def print_sheet(sheet: dict[str, Any], console: Console) -> None:
     """Print the terms that any ad has, and then where each came from."""
 
@@ -173,7 +197,7 @@ def _closing_lines(run: dict[str, Any], ads: list[dict[str, Any]]) -> list[tuple
     return lines
 
 
-def _table(name_heading: str, *number_headings: str) -> Table:
+def _table(name_heading: str | Text, *number_headings: str) -> Table:
     table = Table(box=box.HORIZONTALS, show_edge=False, pad_edge=False, padding=(0, 0, 0, 1))
     table.add_column(name_heading, overflow="fold")
     for heading in number_headings:

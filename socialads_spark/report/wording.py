@@ -1,6 +1,7 @@
 """Numbers and sentences, worded the same on the terminal and on the page."""
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable
 from decimal import ROUND_DOWN, Decimal
@@ -10,13 +11,15 @@ from socialads_spark.progress import counted as counted
 from socialads_spark.status import REMEDIES, WIDE, Status, steadier
 
 UNKNOWN = "n/a"
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 def visible(text: object) -> str:
-    """Spell out control characters, which could move a cursor or reorder a line."""
-    return "".join(
-        char if char.isprintable() else char.encode("unicode_escape").decode() for char in str(text)
-    )
+    """Spell out the control characters that could move a cursor or reorder a line.
+
+    Spaces and joiners of any script stay, as they are part of how its words are spelt.
+    """
+    return _CONTROLS.sub(lambda match: match[0].encode("unicode_escape").decode(), str(text))
 
 
 def amount(number: float) -> str:
@@ -86,6 +89,21 @@ def proof(run: dict[str, Any]) -> str:
     if share in (UNKNOWN, "0%"):
         return "No share of the best possible is proven."
     return f"This is at least {share} of {best_possible(run)} ({confidence(run)})."
+
+
+def causes(row: dict[str, Any]) -> str:
+    """Say how the engagements of a statement came about, and how sure that is."""
+    if not (count := row["engagements"]):
+        return "Nobody has engaged."
+    paid, earned, organic = (
+        f"{row[name] / count:.0%} ({row[f'{name}_p05'] / count:.0%} to "
+        f"{row[f'{name}_p95'] / count:.0%})"
+        for name in ("paid", "earned", "organic")
+    )
+    return (
+        f"Of the engagements, {paid} came from the ad itself, {earned} through a friend, and "
+        f"{organic} by neither. These are estimates with 90% ranges; the money is counted."
+    )
 
 
 def remedies(statuses: Iterable[str]) -> list[tuple[str, int, str]]:

@@ -11,9 +11,8 @@ from socialads_spark.campaign.day import Day
 from socialads_spark.diffusion.estimate import Spread
 from socialads_spark.planning.aim import LAST_WAVE
 from socialads_spark.planning.wave import Wave
-from socialads_spark.status import Cause, Status
+from socialads_spark.status import BEHIND, Cause, Status
 
-BEHIND = 0.03  # of a budget; the forecast is too rough to tell a smaller shortfall
 HISTORY = 14  # moments at which the spend so far is kept, which draws a smooth enough line
 
 
@@ -38,11 +37,14 @@ def forecast(wave: Wave, number: int, row: dict[str, Any], spread: Spread) -> di
     status, cause, unknown = Status(row["status"]), None, {}
     if ad.terms.has_ended(clock):
         status, unknown = Status.ENDED, dict.fromkeys(("chance_factor", "click_factor"))
-    elif status not in (Status.MET, Status.OVERSHOT):
-        if billing < (1 - BEHIND) * ad.budget:
-            cause = outlook.causes[number] if waves else Cause.DATES
-        fine = Status.MET if len(day.chances(number)) == 1 else Status.ON_PACE
-        status = Status.BEHIND if cause else fine
+    elif ad.terms.daily_budget == 0:
+        status = Status.PAUSED
+    elif billing < (1 - BEHIND) * ad.budget and status != Status.OVERSHOT:
+        status, cause = Status.BEHIND, outlook.causes[number] if waves else Cause.DATES
+    elif status == Status.ON_PACE and len(day.chances(number)) == 1:
+        status = Status.MET
+    if ad.terms.start > clock.now and status != Status.PAUSED:
+        status = Status.NOT_STARTED
     shared = min(
         max(billing + ad.cpe * outlook.sacrifices[number], min(row["spent"], billing)), ad.budget
     )
@@ -51,7 +53,7 @@ def forecast(wave: Wave, number: int, row: dict[str, Any], spread: Spread) -> di
         "forecast_billing": billing,
         "forecast_p05": min(max(ad.cpe * float(low), row["spent"]), billing),
         "forecast_p95": max(min(ad.cpe * float(high), ad.budget), billing),
-        "status": (Status.NOT_STARTED if ad.terms.start > clock.now else status).value,
+        "status": status.value,
         "behind_because": cause and cause.value,
         "starts_at": _moment(ad.terms.start),
         "ends_at": _moment(ad.terms.end),
@@ -66,7 +68,7 @@ def _moment(seconds: float) -> datetime | None:
 def _spend_history(day: Day, number: int) -> list[tuple[int, float]]:
     """Return (seconds before now, spend by then) from the ad's start on, if its log has times."""
     ad, clock = day.ads[number], day.clock
-    _, times, units = day.flight.charges_of(number, ad)
+    *_, times, units = day.flight.charges_of(number, ad)
     if not clock or ad.terms.has_ended(clock) or np.isnan(times).all():
         return []
     order = np.argsort(-times)[: np.count_nonzero(~np.isnan(times))]

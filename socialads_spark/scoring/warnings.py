@@ -17,8 +17,8 @@ def warn_of_results(wave: Wave, scored: Scored) -> None:
 
     rows = scored.ad_rows
     is_zero = [
-        ad.budget == 0 and not ad.budget_group and not ad.terms.has_ended(day.clock)
-        for ad in day.ads
+        not (row["budget"] or ad.budget_group or row["status"] in (Status.ENDED, Status.PAUSED))
+        for ad, row in zip(day.ads, rows, strict=True)
     ]
     if names := ads_where(is_zero):
         progress.warn(f"The budget of {names} is zero, so any seed would be free service.")

@@ -2,9 +2,10 @@
 
 import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 import pytest
 
-from socialads_spark import learn
+from socialads_spark import demo_tables, learn
 from tests.support.logs import (
     DAY,
     DAYS,
@@ -173,3 +174,12 @@ def test_equal_chances_are_no_better_than_a_constant():
     model = learn(edge_table(chances), action_table(play(rng, chances, range(3_000))))
     assert kinds(model) == {"weak", "no_better"}
     assert compared(model, chances)[0].std() < 0.02
+
+
+def test_a_few_large_posts_are_too_few_to_tell():
+    history = demo_tables(history=True)
+    sizes = history["actions"].group_by("item_id").aggregate([([], "count_all")])
+    largest = sizes.sort_by([("count_all", "descending")])["item_id"][:8]
+    actions = history["actions"].filter(pc.is_in(history["actions"]["item_id"], largest))
+    found = kinds(learn(history["edges"], actions))
+    assert "few_posts" in found and not {"no_influence", "alike"} & set(found)

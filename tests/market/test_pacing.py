@@ -98,11 +98,11 @@ def test_a_new_row_shows_what_it_would_cost_the_others():
     assert beside == pytest.approx({"offer": 150, "sold": 150}, abs=2)
 
 
-def test_an_ad_that_nobody_clicks_is_behind_for_its_appeal():
+def test_an_ad_that_nobody_clicks_is_behind_for_its_clicks():
     logs = {"shown": events("a", range(400), noon(-1)), "engaged": events("a", range(20), noon(-1))}
     result = wave(1000, ad("a", 200, -1, 3, ctr=0.5), ctr_deviation=1, **logs)
     assert column(result, "status") == {"a": "behind"}
-    assert column(result, "behind_because") == {"a": "appeal"}
+    assert column(result, "behind_because") == {"a": "clicks"}
     assert column(result, "forecast_billing")["a"] == pytest.approx(20 + 600 * 20 / 400, rel=0.2)
     assert any("change the post" in warning for warning in result.run["warnings"])
 
@@ -203,8 +203,8 @@ def test_evaluate_names_the_markets_limits_that_are_broken():
 @pytest.mark.parametrize(
     ("changes", "settings", "cause"),
     [
-        ({"ctr": 0.0}, {}, "audience"),
-        ({"daily_budget": 0.0}, {}, "daily budget"),
+        ({"ctr": 0.0}, {}, "clicks"),
+        ({"daily_budget": 1e-12}, {}, "daily budget"),
         ({}, {"attention": 0}, "attention"),
         ({}, {"max_seeds_per_wave": 0}, "seed limit"),
         ({}, {"user_table": {"user_id": list(range(20)), "visit_rate": [0.0] * 20}}, "audience"),
@@ -212,10 +212,25 @@ def test_evaluate_names_the_markets_limits_that_are_broken():
 )
 def test_an_ad_that_can_get_nothing_is_told_why(changes, settings, cause):
     result = wave(20, ad("a", 10, 0, 400) | changes, **settings)
-    assert (result.run["seeds"], result.run["forecast_billing"]) == (0, 0)
+    assert (result.run["seeds"], result.run["forecast_billing"]) == pytest.approx((0, 0), abs=1e-9)
     assert column(result, "behind_because") == {"a": cause}
 
 
 def test_a_small_daily_share_of_a_long_flight_is_not_rounded_away():
     seeds = play(200, ad("a", 30, 0, 59), days=range(8))["a"]
     assert 2 <= sum(seeds) <= 8
+
+
+def test_a_paused_ad_says_so_with_or_without_a_budget():
+    rows = [
+        ad(name, budget, first, 5, daily_budget=0.0)
+        for name, budget, first in (("a", 99, 0), ("b", None, 0), ("c", 9, 2))
+    ]
+    result = wave(20, *rows)
+    assert set(column(result, "status").values()) == {"paused"} and not result.run["warnings"]
+
+
+def test_a_short_forecast_is_not_met_on_the_last_day():
+    (row,) = wave(5000, ad("a", 40, ctr=0.05)).ad_results.to_pylist()
+    assert row["forecast_billing"] < 0.97 * 40
+    assert (row["status"], row["behind_because"]) == ("behind", "risk")

@@ -52,9 +52,9 @@ def test_charts_and_tables_show_the_runs_numbers(show):
     assert texts(page, "#value .ytick") == ["007", "7"]
     assert texts(page, "#value .y2tick") == ["100.0%", "50.0%"]
     value, likely, budget = (trace["x"] for trace in traces(page, "value")[:3])
-    assert (value, likely, budget) == ([100, 200], [80, 125, None, 160, 250, None], [100, 400])
+    assert (value, likely, budget) == ([1, 0.5], [0.8, 1.25, None, 0.4, 0.625, None], [1, 1])
     first, second = boxes(page, "#value .bars .point")
-    assert second["width"] == pytest.approx(2 * first["width"], abs=2)
+    assert first["width"] == pytest.approx(2 * second["width"], abs=2)
 
     assert [curve["y"] for curve in traces(page, "gains")] == [[0, 30, 45, 50], [0, 16, 20]]
     assert texts(page, "#load .bartext") == ["3", "1"]
@@ -92,7 +92,12 @@ def test_markup_stays_text(show):
     assert texts(page, "li") == [MARKUP, MARKUP, r"right\u202eleft"]
     assert rows(page, "top-seeds")[0][0] == MARKUP
     assert rows(page, "settings") == [["nested", f"{MARKUP}: {MARKUP}"]]
-    for labels in ("#value .ytick", "#gains .legendtext", "#ads .id", "option:not(:first-child)"):
+    for labels in (
+        "#value .ytick",
+        "#gains .legendtext",
+        "#ads .id",
+        "#curve-of option:not(:first-child)",
+    ):
         assert texts(page, labels) == CHART_MARKUP
     for index, ad_id in enumerate(CHART_MARKUP[:2]):
         hover_over(page, f"#value .bars .point >> nth={index}")
@@ -117,7 +122,7 @@ def test_a_hundred_ads_stay_readable(show):
 
     curves = page.locator("#gains .scatterlayer .js-line")
     expect(curves).to_have_count(100)
-    page.select_option("select", label="campaign-042")
+    page.select_option("#curve-of", label="campaign-042")
     expect(curves).to_have_count(1)
     assert [line["name"] for line in traces(page, "gains") if line["visible"]] == ["campaign-042"]
 
@@ -140,3 +145,16 @@ def test_a_notebook_shows_the_page_but_is_out_of_its_reach(show):
     assert page.locator("body > *").count() == 1
     reach = "() => { try { return parent.document.title } catch (error) { return error.name } }"
     assert frame.evaluate(reach) == "SecurityError"
+
+
+def test_one_large_budget_hides_no_other_ad_and_each_has_its_top_seeds(show):
+    ads = [
+        fabricated_ad("huge", 1e7, 1, [1e6 - k for k in range(12)], users=range(12)),
+        fabricated_ad("small", 10, 1, [6, 3], users=[70, 71]),
+    ]
+    page = show(render_page(fabricated_run(ads)))
+    assert min(box["width"] for box in boxes(page, "#value .bars .point")) > 300
+    shown = "#top-seeds tbody tr:not([hidden]) td:first-child"
+    assert texts(page, shown) == list(map(str, range(10)))
+    page.select_option("#seeds-of", label="small")
+    assert texts(page, shown) == ["70", "71"]

@@ -34,7 +34,7 @@ def market_ad(number):
 
 
 def listed(page):
-    return page.locator("#market tbody tr:not([hidden]) td.id").all_text_contents()
+    return page.locator("#market tbody tr:not([hidden]) .name").all_text_contents()
 
 
 def test_a_thousand_ads_are_sorted_and_filtered_with_the_needy_first(show):
@@ -66,7 +66,7 @@ def test_a_real_runs_spend_is_drawn_against_its_pace_and_forecast(show):
         points = [map(float, point.split(",")) for point in text.split()]
         return [(x / WIDTH, 1 - y / HEIGHT) for x, y in points]
 
-    assert shares("pace") == [(0, 0), (1, 1)]
+    assert shares("pace")[::8] == [(0, 0), (1, 1)]
     assert shares("spend")[0] == (0, 0) and shares("spend")[-1] == pytest.approx((0.5, 0.2))
     assert {round(y, 2) for x, y in shares("spend") if x < 0.37} == {0}
     assert shares("forecast")[-1] == pytest.approx((1, 0.5), abs=0.01)  # all 100 users
@@ -92,3 +92,45 @@ def test_planned_is_drawn_against_served_for_each_day(show, tmp_path):
     assert (
         f"{column(result, 'serve_factor')['a']:.0%}" in page.locator("#market tbody").inner_text()
     )
+
+
+def test_an_ad_with_no_end_is_held_against_its_daily_budget(show):
+    logs = {name: events("a", range(45), noon(-1)) for name in ("shown", "engaged")}
+    page = show(render_page(wave(2000, ad("a", None, -2, None, daily_budget=30.0), **logs)._tables))
+    assert page.locator(".lead").inner_text().split("\n") == ["-15.00", "60.00 due by now"]
+    assert float(page.locator("line.today").get_attribute("x1")) == WIDTH / 2
+    assert page.locator("#market svg text").text_content() == "120.00"
+
+
+def test_an_ended_ad_has_no_line_that_the_logs_do_not_hold(show):
+    logs = {name: events("a", range(45), noon(-3)) for name in ("shown", "engaged")}
+    page = show(render_page(wave(100, ad("a", 50, -5, -2), **logs)._tables))
+    assert page.locator("#market .spend").get_attribute("points") == ""
+    assert page.locator("line.today").count() == 0
+
+
+def test_an_end_is_its_last_day_in_the_markets_zone(show):
+    page = show(render_page(wave(10, ad("a", 5, 0, 3), zone="Asia/Tokyo")._tables))
+    assert page.locator("td.date").inner_text().split("\n") == [
+        "2026-04-10",
+        "Asia/Tokyo",
+        "from 2026-04-07",
+    ]
+
+
+def test_ids_of_any_script_are_spelt_as_given_and_found(show):
+    ids = ["春\u3000セール", "می\u200cروم", "no\u00a0break"]
+    page = show(render_page(wave(10, *(ad(name, 1) for name in ids))._tables))
+    for name in ids:
+        page.fill("#find", name)
+        assert listed(page) == [name]
+    page.fill("#find", "no break")
+    assert listed(page) == [ids[2]]
+
+
+def test_the_name_stays_in_view_on_a_phone(show):
+    page = show(render_page(wave(10, ad("shoes", 5))._tables))
+    page.set_viewport_size({"width": 375, "height": 700})
+    before = page.locator(".name").bounding_box()["x"]
+    assert page.evaluate("document.querySelector('.tall').scrollLeft = 500") == 500
+    assert page.locator(".name").bounding_box()["x"] == before

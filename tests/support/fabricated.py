@@ -96,5 +96,5 @@ def fabricated_run(ads, user_type=None, **run_columns):
 def _allocations(ad, user_type):
     seeds = ad["seeds"]
     ad_ids, ranks = pa.repeat(ad["ad_id"], seeds), np.arange(1, seeds + 1)
-    columns = [pa.nulls(seeds, pa.string()), ad_ids, ad["users"], ranks, ad["gains"]]
+    columns = [pa.nulls(seeds, pa.string()), ad_ids, ad["users"], ranks, ad["gains"], ad["gains"]]
     return pa.table(columns, schema=allocations_schema(user_type))

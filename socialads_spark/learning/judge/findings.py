@@ -12,6 +12,7 @@ from socialads_spark.learning.prepare.history import History
 CLEAR = 3.5
 # With fewer, the mean chance is unsure by over 5%, an AUC by 0.04, and most edges are guessed.
 FEWEST_RESPONSES, FEWEST_SUCCESSES, LEAST_TRIED_SHARE = 300, 50, 0.05
+FEWEST_ITEMS = 100  # with fewer, even strong influence may stay under CLEAR
 WEAK_AUC, CLEAR_AUC = 0.6, 0.05  # an AUC near that of guessing, and a gap that is worth telling
 LEAST_GAIN = 0.002  # in log loss, as a share of a baseline's
 ALIKE = 1.5  # times as many shared items as strangers who are as active would have
@@ -91,7 +92,17 @@ def _of_influence(summary: Summary) -> Iterator[tuple[str, str]]:
         return
     is_close, is_onward = signs["influence_z"] > CLEAR, signs["direction_z"] > CLEAR
     is_symmetric = not is_onward and signs["direction_z_if_influence"] > 1.5 * CLEAR
-    if signs["responses"] < FEWEST_RESPONSES or (is_close and not is_symmetric):
+    if is_close and not is_symmetric:
+        return
+    # Each post counts as one witness, however many acted on it.
+    if not is_close and summary["items"] < FEWEST_ITEMS:
+        yield (
+            "few_posts",
+            f"The posts are too few to tell whether friends influence one another: the log has "
+            f"{summary['items']:,}. Give one with {FEWEST_ITEMS} or more.",
+        )
+        return
+    if signs["responses"] < FEWEST_RESPONSES:
         return
     if not is_close:
         order = "they act no closer in time than when the order within each item is shuffled"

@@ -1,12 +1,14 @@
 const adRows = () => [...document.querySelectorAll("#market tbody tr")];
+// A keyboard seldom gives the very space or joiner that an id has.
+const folded = (text) => text.normalize("NFKC").replace(/\p{Cf}/gu, "").toLowerCase();
 
 function filterAds() {
-  const wanted = document.getElementById("find").value.trim().toLowerCase();
+  const wanted = folded(document.getElementById("find").value).trim();
   const kind = document.getElementById("kind").value;
   const rows = adRows();
   for (const row of rows) {
     const isOfKind = !kind || kind === row.dataset.status || kind === row.className;
-    const text = `${row.cells[0].textContent}\n${row.cells[1].textContent}`.toLowerCase();
+    const text = folded(`${row.cells[0].textContent}\n${row.cells[1].textContent}`);
     row.hidden = !(isOfKind && text.includes(wanted));
   }
   const listed = rows.filter((row) => !row.hidden).length;

@@ -15,3 +15,9 @@ function showGainCurve(choice) {
   const visible = chart.data.map((_, index) => choice === "all" || index === Number(choice));
   Plotly.update(chart, { visible }, { "xaxis.autorange": true, "yaxis.autorange": true });
 }
+
+function showTopSeeds(choice, count) {
+  document.querySelectorAll("#top-seeds tbody tr").forEach((row, index) => {
+    row.hidden = choice === "all" ? index >= count : row.dataset.ad !== choice;
+  });
+}

@@ -1,0 +1,1 @@
+"""What really happened to each ad, by the logs."""

@@ -1,0 +1,118 @@
+"""Splitting engagements into paid, earned and organic, by expectation and maximisation.
+
+Each engagement has four possible causes, and each cause a rate at its moment: the ad, if the user
+was shown it; a friend who engaged before; anyone who did, through a tie that the graph lacks; and
+the user alone, at an even rate over the ad's dates. The two in the middle are earned. Each ad has
+its own strength for each cause, and all share the delays and the share of ties that are lacking.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+LAGS = np.append(0, 2.0 ** np.arange(25))  # seconds; the bounds of the bins of a delay
+BINS = len(LAGS) - 1
+ROUNDS = 100
+FIRST_UNSEEN = 0.05  # ties that the graph lacks, over those that it has
+RARE = 0.005  # of the clicks
+STRAY = 1e-3  # of the organic rate, outside an ad's dates: enough that every row has a cause
+
+
+class Evidence(NamedTuple):
+    """The engagements of some ads. Each array has a row for each, unless it says otherwise."""
+
+    ads: np.ndarray  # numbered from 0
+    ctr: np.ndarray  # as given, or 0 for a user who had not been shown the ad
+    click_bins: np.ndarray
+    pulls: np.ndarray  # float32, [rows, BINS]; the rates of the edges from earlier friends
+    stirs: np.ndarray  # the same from everyone earlier
+    ties: (
+        np.ndarray
+    )  # [rows, 2]; the user's share of those: as of the graph's edges, or an even one
+    alone: np.ndarray  # the user's share of the visits, over the seconds that the ad ran
+    clicks_due: np.ndarray  # [ads]; by the rates given
+    responses_due: np.ndarray  # [ads]; by the chances given
+    tick: np.ndarray  # the seconds to which its time is rounded
+
+
+class Habits(NamedTuple):
+    """What all ads have in common."""
+
+    clicks: np.ndarray = np.full(BINS, 1 / BINS)  # the share of the delays in each bin
+    responses: np.ndarray = np.full(BINS, 1 / BINS)
+    unseen: np.ndarray = np.full(2, FIRST_UNSEEN)  # of each of the two kinds of `Evidence.ties`
+    unseen_error: float = 0.0  # relative, of their sum
+
+
+class Split(NamedTuple):
+    """Arrays are [3, ads], for paid, earned and organic."""
+
+    counts: np.ndarray
+    variances: np.ndarray  # from which engagement had which cause
+    shifts: np.ndarray  # by one standard error of the habits, which moves all ads at once
+
+
+def bins_of(lags: np.ndarray) -> np.ndarray:
+    return (LAGS.searchsorted(lags, "right") - 1).clip(0, BINS - 1)
+
+
+def split(evidence: Evidence, known: Habits | None = None) -> tuple[Split, Habits]:
+    """Fit each ad, and the habits too unless they are `known`. Then no ad depends on another."""
+    ads, ctr, click_bins, pulls, stirs, ties, alone, clicks_due, responses_due, tick = evidence
+    habits, count = known or Habits(), len(clicks_due)
+    widths = np.maximum(np.diff(LAGS), tick[:, None]).astype(np.float32)
+    pulls, stirs, ctr = (
+        pulls / widths,
+        stirs / widths,
+        ctr / widths[np.arange(len(ads)), click_bins],
+    )
+
+    def sums(figures: np.ndarray) -> np.ndarray:
+        return np.array([np.bincount(ads, own, count) for own in figures], np.float64)
+
+    clicking, appeal, finding = np.ones((3, count))
+    for turn in range(ROUNDS):
+        if not (known and turn):
+            by_ad, delays = ctr * habits.clicks[click_bins], habits.responses.astype(np.float32)
+            by_friends, by_anyone = ((own * delays).sum(axis=1) for own in (pulls, stirs))
+        rates = np.array(
+            [
+                clicking[ads] * by_ad,
+                appeal[ads] * by_friends,
+                finding[ads] * alone + 1e-300,
+                *(appeal[ads] * by_anyone * ties.T * habits.unseen[:, None]),
+            ]
+        )
+        shares = rates / rates.sum(axis=0)
+        paid, seen, organic, *unseen = sums(shares)
+        clicking, finding = (paid + 1) / (clicks_due + 1), organic + 0.1
+        appeal = (seen + sum(unseen) + 1) / (responses_due * (1 + habits.unseen.sum()) + 1)
+        if not known:
+            weights = (shares[1] / by_friends.clip(1e-30)).astype(np.float32)
+            responses = (pulls * weights[:, None]).sum(axis=0, dtype=np.float64) * delays + 1 / BINS
+            clicks = np.bincount(click_bins, shares[0], BINS) + 1 / BINS
+            lacking = (np.sum(unseen, axis=1) + FIRST_UNSEEN) / (seen.sum() + 1)
+            habits = Habits(clicks / clicks.sum(), responses / responses.sum(), lacking)
+    by_ties = shares[3] + shares[4]
+    if not known:
+        # What the engagements tell of the lacking ties, less what organic ones could explain.
+        scores, overlaps, (alike,) = (
+            shares[3:],
+            sums(shares[3:] * shares[2]),
+            sums(shares[2:3] ** 2),
+        )
+        information = np.einsum("in,jn", scores, scores) + np.eye(2)
+        information -= np.einsum("ia,ja", overlaps, overlaps / (alike + 0.1))
+        (a, b), (_, d) = information
+        x, y = habits.unseen / habits.unseen.sum()
+        error = np.sqrt((d * x * x - 2 * b * x * y + a * y * y) / (a * d - b * b))
+        habits = habits._replace(unseen_error=float(error))
+    causes = np.array([shares[0], shares[1] + by_ties, shares[2]])
+    # Where two causes could each have done it, the ad's own strengths are unsure too.
+    contested, unsure = sums(np.array([by_ties * shares[2], by_ties]))
+    variances = sums(causes * (1 - causes))
+    variances[1:] += contested**2 / (organic - contested + 1)
+    shifts = np.outer([0, 1, -1], np.minimum(unsure * habits.unseen_error, organic + unsure))
+    # A click at a delay that hardly any other has may as well be none.
+    shifts = shifts + np.outer([1, 0, -1], sums(shares[:1] * (habits.clicks < RARE)[click_bins]))
+    return Split(sums(causes), variances, shifts), habits
