@@ -25,7 +25,7 @@ from socialads_spark.selection import greedy, supply
 try:
     main(["allocate", "--edges=e.csv", "--ads=a.csv", "--out=out", "--now=2026-01-01"])
 except SystemExit:
-    kernels = cascades._simulate, greedy._fill, supply._fill_periods
+    kernels = cascades._simulate, greedy._fill, supply._fill
     print([(len(k.stats.cache_hits), len(k.stats.cache_misses)) for k in kernels])
 """
 

@@ -11,7 +11,15 @@ from socialads_spark.sources.columns.schemas import SCHEMAS
 from tests.support.command import socialads
 from tests.support.stars import ADS, BEST, EDGES, pairs, refusal, run, saved
 
-MARKET = ["now", "wave_length", "attention_window"]  # which do not go with `waves_left`
+# These do not go with `waves_left`, or with the paper's algorithm.
+MARKET = [
+    "shortage",
+    "overshoot_cost",
+    "now",
+    "attribution_window",
+    "wave_length",
+    "attention_window",
+]
 CHANGED = {
     "attention": 2,
     "max_seeds": 3,
@@ -38,6 +46,8 @@ CHANGED = {
     "where": "edges:p > 0",
     "encoding": "cp1251",
     "decimal": ".",
+    "zone": "Asia/Tokyo",
+    "sheet": "amounts=units",
     "storage_options": "aws_region=eu-west-1",
 }
 

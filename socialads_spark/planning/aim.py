@@ -10,7 +10,6 @@ import numpy as np
 from socialads_spark.campaign.day import Day
 from socialads_spark.diffusion.estimate import Spread
 from socialads_spark.selection.attention import Limits
-from socialads_spark.selection.greedy import NOTHING
 
 # A market's even pace leaves an ad's last wave this part of a share, which safe seeds can close.
 LAST_WAVE = 0.25
@@ -79,7 +78,6 @@ def aim(
     money, cpe = np.array([(ad.budget, ad.cpe) for ad in day.ads]).T
     gaps, caps = (money / cpe - day.flight.billed - unlogged - coming).clip(0), schedule.caps / cpe
     priorities = np.array([ad.terms.priority for ad in day.ads])
-    gaps[gaps < NOTHING] = 0
     return Aims(
         limits=schedule.limits,
         cpe=cpe,

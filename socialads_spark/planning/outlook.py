@@ -11,6 +11,7 @@ from socialads_spark.planning.caps import held_back, within_caps
 from socialads_spark.planning.future import Future, future_of
 from socialads_spark.planning.groups import divided, widest
 from socialads_spark.planning.wave import Outlook, Wave
+from socialads_spark.selection.greedy import NOTHING
 from socialads_spark.selection.sharing import NEGLIGIBLE, bids_of, share_out
 from socialads_spark.selection.supply import DUST, STEPS, Demand, Shares, fill_periods
 from socialads_spark.status import Cause
@@ -29,7 +30,7 @@ def look_ahead(wave: Wave) -> Wave:
     later, causes = np.zeros((count, LANES)), [Cause.RISK] * count
     lacks, urgencies, bids, claims, today, sacrifices = np.zeros((6, count))
     outlook = Outlook(lacks, urgencies, bids, claims, today, later, sacrifices, causes)
-    if not (ads := [ad for ad in wave.ads if aims.gaps[ad] and day.waves(ad)]):
+    if not (ads := [ad for ad in wave.ads if aims.gaps[ad] > NOTHING and day.waves(ad)]):
         return replace(divided(wave, today) if has_groups else wave, outlook=outlook)
     supply, demand, _ = future = future_of(wave, ads)
     first = fill_periods(supply, demand)

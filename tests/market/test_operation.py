@@ -78,7 +78,7 @@ def test_the_rows_of_ended_ads_do_not_reach_the_driver(tmp_path, monkeypatch):
         ({"end": "9999-12-31"}, {}, ["`end` is not given"]),
         ({"budget": None}, {}, ["`budget` is null", "daily_budget"]),
         ({"priority": 0}, {}, ["`priority` is zero"]),
-        ({"pacing": "fast"}, {}, ["`pacing` is neither even nor asap", "'fast'"]),
+        ({"pacing": "wild"}, {}, ["`pacing` is neither even nor asap", "'wild'"]),
         (
             {"audience": "runers"},
             {"audiences": [{"audience": "runners", "user_id": 1}]},

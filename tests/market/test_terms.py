@@ -12,6 +12,7 @@ import pytest
 
 from socialads_spark import InputError, allocate, evaluate, simulate
 from tests.support.campaigns import seeds_of, star
+from tests.support.doc_examples import fenced_blocks
 from tests.support.markets import SURE, ad, ads_of, column, day, events, loners, noon, play, wave
 
 BERLIN = ZoneInfo("Europe/Berlin")
@@ -303,3 +304,20 @@ def test_terms_that_cannot_hold_are_refused_and_nothing_is_written(
     with pytest.raises(InputError, match=message):
         wave(10, *rows, out=tmp_path / "lake", **settings)
     assert not (tmp_path / "lake").exists()
+
+
+def test_the_order_book_of_the_docs_goes_from_its_sheet_to_pairs_that_keep_every_term(
+    tmp_path, monkeypatch
+):
+    monkeypatch.chdir(tmp_path)
+    (tmp_path / "ads.csv").write_text(*fenced_blocks("docs/market.md", "csv"))
+    exec(*fenced_blocks("docs/market.md", "python"), names := {})
+    result = names["result"]
+    seeds = {name: set(seeds_of(result, name)) for name in column(result, "seeds")}
+    assert all(seeds[name] for name in ("shoes video", "red car", "blue car", "banner"))
+    assert seeds["shoes video"] | seeds["shoes photo"] <= set(range(100, 900))
+    assert not seeds["red car"] & seeds["blue car"]
+    budgets = column(result, "budget")
+    assert budgets["shoes video"] + budgets["shoes photo"] == pytest.approx(120)
+    assert result.run["wave_end"] == datetime(2026, 3, 30, tzinfo=BERLIN)
+    assert not result.run["warnings"]

@@ -82,9 +82,7 @@ def test_money_objects_and_their_currencies():
     assert "['EUR', 'USD']" in source.warnings[0]
 
 
-@pytest.mark.parametrize(
-    "budget", [{"amountMicros": 9_000_000}, {"units": 9, "nanos": 5}, {"amount": 900, "scale": 2}]
-)
+@pytest.mark.parametrize("budget", [{"units": 9, "nanos": 5}, {"amount": 900, "scale": 2}])
 def test_an_object_with_no_plain_value_is_refused(budget):
     with pytest.raises(InputError, match=r"`budget` is a nested object.*ads\.budget=budget\."):
         opened([{"id": "a", "budget": budget, "cpe": 2}], ADS)

@@ -6,6 +6,7 @@ import numpy as np
 
 from socialads_spark.campaign.sheet.opening import Sheet
 from socialads_spark.progress import counted, name_some
+from socialads_spark.sources.columns.checks import Checked, Faults
 from socialads_spark.sources.columns.words import KIND, is_named, words_of
 
 BUDGETS, PRICES = ("budget", "daily_budget", "group_budget"), ("cpe", "cpm")
@@ -24,7 +25,8 @@ MOST_LIKELY = 2_000_000
 def read_money(sheet: Sheet, is_market: bool) -> None:
     """Bring the amounts in `sheet.rows` to our own meanings."""
     rows = sheet.rows
-    amounts = {name: rows.numbers_or(name, np.nan, 1e21) for name in (*BUDGETS, *PRICES)}
+    unchecked = Checked(rows.name, rows.rows, Faults())  # they are checked once they are ours
+    amounts = {name: unchecked.numbers_or(name, np.nan, np.inf) for name in (*BUDGETS, *PRICES)}
     given = {name: own.copy() for name, own in amounts.items()}
     _scale(sheet, amounts)
     _sort_by_type(sheet, amounts, is_market)
@@ -32,6 +34,7 @@ def read_money(sheet: Sheet, is_market: bool) -> None:
         _read_zeros(sheet, amounts["budget"], amounts["daily_budget"])
     for name, own in amounts.items():
         if not np.array_equal(own, given[name], equal_nan=True):
+            rows.numbers_or(name, np.nan, np.inf)  # a cell that is no number would be lost
             rows.put(name, own)
 
 

@@ -40,7 +40,7 @@ _EVENT = (
     "|type|kind|verb"
 )
 _STATUS = (
-    "(?!previous|prior|old|last).*status|(ad|adgroup|adset|campaign|lineitem)?"
+    "(?!previous|prior|old|last|.*(pay|bill|invoice|sync|port|load|job|learn|bid)).*status|(ad|adgroup|adset|campaign|lineitem)?"
     "((effective|configured|entity|serving|delivery|operation|primary|secondary)?state|delivery)"
 )
 
