@@ -66,6 +66,7 @@ def test_every_setting_has_a_flag():
     assert not set(PLACES) - {
         "out",
         "earlier",
+        "by",
         "html",
         "json",
         *(schema.name for schema in SCHEMAS),

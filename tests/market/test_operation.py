@@ -187,4 +187,4 @@ def test_the_command_takes_flags_and_a_config_alike(tmp_path):
     printed = socialads("allocate", *flags, f"--out={tmp_path / 'lake'}", f"--config={config}").out
     config.write_text('attention_window = "2d"')  # as the DAG's, which gives --now to one task
     assert read_run(tmp_path / "lake", config=config).run["seeds"] == 30
-    assert "Forecast" in printed and "are forecast to bill" in printed
+    assert "Forecast" in printed and "is forecast to bill" in printed
