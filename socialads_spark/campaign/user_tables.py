@@ -53,8 +53,8 @@ def read_users(
         flag_rounded(rows, "user_id", new, ids)
     index = UserIndex(distinct_ids([ids, one_spelling_each(distinct_ids([new]))]))
     users = index.find(listed)
-    named = np.unique(users[users >= 0])
-    if len(ids) and len(named) and len(index.ids) == len(ids) + len(named):
+    named = np.count_nonzero(np.bincount(users[users >= 0]))
+    if len(ids) and named and len(index.ids) == len(ids) + named:
         source.warnings.append(
             "users: none of them is in the edges, so they limit nobody there. Their ids look "
             f"like {listed.drop_null()[0].as_py()!r}, and the edges' like {ids[0].as_py()!r}."

@@ -22,13 +22,14 @@ from numpy.typing import ArrayLike
 
 from socialads_spark.diffusion.graph import AdView, Graph, edge_chances
 from socialads_spark.diffusion.streams import HALF, LOW
-from socialads_spark.jit.compiled import as_read_only, helper, kernel, prefetch
+from socialads_spark.jit.compiled import as_read_only, helper, kernel
+from socialads_spark.jit.intrinsics import VECTOR, lessen, prefetch
 
 MOST_SWEEPS = 12  # more would follow longer paths, but let tight cycles inflate their users
 SETTLED = 0.002  # sweeps end once the next would change the total by less than this share
 LIKELY_PARENT = 0.05  # edges that fire less often than this seldom close a loop
 BLOCK_EDGES = 1 << 23  # a block's arrays then take about 100 MB
-SCALES = 4  # as many as fit in a processor's registers
+SCALES = VECTOR  # that are worked on at once
 PULL_UNIT = 2.0**14  # sums of chances are kept as whole numbers, which add up alike in any order
 
 Hold = Callable[[np.ndarray], ArrayLike]  # keeps an array where `np.asarray` finds it in any step
@@ -51,6 +52,7 @@ def in_process(graph: Graph, hold: Hold = np.asarray) -> Workers:
 
 
 class _Block(NamedTuple):
+    number: int
     users: range
     chances: ArrayLike
     onward: ArrayLike  # the chances, less the share of times that an edge leads back
@@ -81,31 +83,33 @@ class Branching:
             self._release(array)
 
     def close(self) -> None:
-        self.release(array for own in self._shares for block in own for array in block[1:])
+        self.release(array for own in self._shares for block in own for array in block[2:])
 
-    def means(self, ceiling: float, unreached: ArrayLike | None = None) -> tuple[list, list]:
+    def means(
+        self, ceiling: float, unreached: ArrayLike | None = None, sweeps: int = MOST_SWEEPS
+    ) -> tuple[list, list]:
         """Return what reaching each user brings, and the sum of that over its edges' chances.
 
         Cycles would make a mean grow for ever, so it levels off at `ceiling`. A user counts only
         with the chance that it is `unreached` otherwise.
         """
         rule = _Rule(_sweep_means, _sum_onward, (1,), np.array([ceiling], np.float64))
-        return self._settle(rule, unreached)
+        return self._settle(rule, unreached, sweeps)
 
     def certainty_equivalents(self, scales: np.ndarray) -> list:
-        """Return -s log E[exp(-size / s)] of each user's cascade, for each of four scales s.
+        """Return -s log E[exp(-size / s)] of each user's cascade, for some fours of scales s.
 
         It is the mean less variance / 2s where cascades are small beside s. Unlike those two, it
         stays finite where they can go viral.
         """
-        rates = 1 / np.asarray(scales, np.float64).reshape(SCALES)
-        terms = np.append(rates, [math.exp(-rate) for rate in rates])
-        rule = _Rule(_sweep_transform, _seed_equivalents, (0,) * SCALES, terms)
-        lost, equivalents = self._settle(rule)
+        rates = 1 / np.asarray(scales, np.float64).reshape(-1, SCALES).ravel()
+        terms = np.array([rates, [math.exp(-rate) for rate in rates], rates])
+        rule = _Rule(_sweep_transform, _seed_equivalents, (0,) * len(rates), terms)
+        lost, equivalents = self._settle(rule, None, MOST_SWEEPS)
         self.release(lost)
         return equivalents
 
-    def _settle(self, rule: _Rule, unreached: ArrayLike | None = None) -> tuple[list, list]:
+    def _settle(self, rule: _Rule, unreached: ArrayLike | None, sweeps: int) -> tuple[list, list]:
         def step(is_last: bool) -> list[tuple[ArrayLike, float, float]]:
             terms = (self._returns, rule, is_last, self._engaged, unreached, state)
             swept = list(self._run([partial(_sweep, own, *terms) for own in self._shares]))
@@ -114,7 +118,7 @@ class Branching:
             return [outcome for _, outcomes in swept for outcome in outcomes]
 
         state, change = list[ArrayLike](), 0.0
-        for _ in range(MOST_SWEEPS):
+        for _ in range(sweeps):
             figures, changes, totals = zip(*step(is_last=False), strict=True)
             self.release(state)
             state, before, change = list(figures), change, math.fsum(changes)
@@ -147,14 +151,14 @@ def _find_returns(
         pairs = np.empty(len(p) + 1, np.uint64)
         found = _pull_and_return(graph, first, p, _is_in(users, view.engaged), pull, pairs)
         returns.append(pairs[:found].copy())
-        blocks.append(_Block(users, held := hold(p), held))
+        blocks.append(_Block(number, users, held := hold(p), held))
     return blocks, hold(pull), hold(np.sort(np.concatenate(returns)))
 
 
 def _discount(blocks: list[_Block], returns: _Returns, graph: Graph, hold: Hold) -> list[_Block]:
     """Lower each edge's chance by the share of times that its target was its user's prompter."""
     discounted = []
-    for users, chances, _ in blocks:
+    for number, users, chances, _ in blocks:
         starts, onward = graph.nodes["start"][users.start : users.stop + 1], np.array(chances)
         pull: Any = sum(np.asarray(pull)[users.start : users.stop] for pull, _ in returns)
         ends = np.ascontiguousarray(starts[1:])
@@ -163,7 +167,7 @@ def _discount(blocks: list[_Block], returns: _Returns, graph: Graph, hold: Hold)
             back = (pairs >> HALF).astype(np.uint32)
             pulls = np.maximum(pull[ends.searchsorted(back, "right")], pairs & LOW)
             onward[back - starts[0]] *= 1 - (pairs & LOW) / pulls
-        discounted.append(_Block(users, chances, hold(onward)))
+        discounted.append(_Block(number, users, chances, hold(onward)))
     return discounted
 
 
@@ -183,22 +187,18 @@ def _sweep(
     state = (
         joined(before) if before else np.tile(np.array(rule.start, np.float32), (graph.users, 1))
     )
-    outcomes = []
-    for users, chances, onward in blocks:
+    outcomes, terms = [], rule.terms.copy()
+    for number, users, chances, onward in blocks:
         rows, p = slice(users.start, users.stop), as_read_only(chances if is_last else onward)
-        old, new = state[rows].copy(), np.empty_like(state[rows])
         if is_last:
-            rule.finish(graph, users.start, p, rule.terms, state, new)
+            rule.finish(graph, users.start, p, terms, state, new := np.empty_like(state[rows]))
         else:
             counts = _is_in(users, engaged)
             counts *= 1 if unreached is None else np.asarray(unreached)[rows]
-            rule.update(graph, users.start, p, rule.terms, state, counts)
-            new[:], state[rows] = state[rows], old
-        change, total = (
-            np.abs(new[:, -1] - old[:, -1]).sum(dtype=float),
-            new[:, -1].sum(dtype=float),
-        )
-        outcomes.append((hold(new), change, total))
+            rule.update(graph, users.start, p, terms, state, counts)
+            new, state[rows] = state[rows].copy(), before[number] if before else rule.start
+        change = np.abs(new[:, -1] - state[rows, -1]).sum(dtype=float)
+        outcomes.append((hold(new), change, new[:, -1].sum(dtype=float)))
     return blocks, outcomes
 
 
@@ -289,38 +289,41 @@ def _onward(graph: Graph, first: int, p: np.ndarray, worth: np.ndarray, user: in
 
 @helper
 def _transform(
-    graph: Graph, first: int, p: np.ndarray, lost: np.ndarray, user: int
-) -> tuple[float, float, float, float]:
-    """Return E[exp(-size / s)] of what a user's followers bring, at each scale."""
-    slots, a, b, c, d = graph.slots, 1.0, 1.0, 1.0, 1.0  # in registers, as an array would not be
+    graph: Graph, first: int, p: np.ndarray, lost: np.ndarray, user: int, followers: np.ndarray
+) -> None:
+    """Set `followers` to E[exp(-size / s)] of what a user's followers bring, at each scale."""
+    slots, scales = graph.slots, np.uint64(len(followers))
     base = np.uint64(graph.nodes[first]["start"])
+    for k in range(scales):
+        followers[k] = 1
     for i in slots_of(graph.nodes, user):
-        prefetch(lost, target_ahead(slots, i) * np.uint64(SCALES))
-        target, chance = slots[i]["target"], np.float64(p[i - base])
-        a, b = a * (1 - chance * lost[target, 0]), b * (1 - chance * lost[target, 1])
-        c, d = c * (1 - chance * lost[target, 2]), d * (1 - chance * lost[target, 3])
-    return a, b, c, d
+        prefetch(lost, target_ahead(slots, i) * scales)
+        row, chance = slots[i]["target"] * scales, np.float64(p[i - base])
+        for k in range(np.uint64(0), scales, np.uint64(SCALES)):
+            lessen(followers, k, lost, row + k, chance)
 
 
 @kernel
 def _sweep_transform(
     graph: Graph, first: int, p: np.ndarray, terms: np.ndarray, lost: np.ndarray, counts: np.ndarray
 ) -> None:
-    """Update `lost`, [users, SCALES], which is 1 less the Laplace transform of a cascade's size.
+    """Update `lost`, [users, scales], which is 1 less the Laplace transform of a cascade's size.
 
-    `terms` has 1 / s for each scale, and then exp(-1 / s).
+    The rows of `terms` are 1 / s for each scale, exp(-1 / s), and room for `_transform`.
     """
+    own, followers = terms[1], terms[2]
     for user in range(first, first + len(counts)):
-        followers = _transform(graph, first, p, lost, user)
-        for k in range(SCALES):
-            lost[user, k] = counts[user - first] * (1 - terms[SCALES + k] * followers[k])
+        _transform(graph, first, p, lost, user, followers)
+        for k in range(len(own)):
+            lost[user, k] = counts[user - first] * (1 - own[k] * followers[k])
 
 
 @kernel
 def _seed_equivalents(
     graph: Graph, first: int, p: np.ndarray, terms: np.ndarray, lost: np.ndarray, out: np.ndarray
 ) -> None:
+    rates, followers = terms[0], terms[2]
     for user in range(first, first + len(out)):
-        followers = _transform(graph, first, p, lost, user)
-        for k in range(SCALES):
-            out[user - first, k] = 1 - math.log(max(followers[k], 1e-300)) / terms[k]
+        _transform(graph, first, p, lost, user, followers)
+        for k in range(len(rates)):
+            out[user - first, k] = 1 - math.log(max(followers[k], 1e-300)) / rates[k]

@@ -30,7 +30,8 @@ from socialads_spark.diffusion.graph import (
 )
 from socialads_spark.diffusion.streams import HALF, LOW, STEP, mix, uniform
 from socialads_spark.diffusion.thinning import KEEP_ALL, Thinning
-from socialads_spark.jit.compiled import allocating_kernel, as_input, helper, kernel, prefetch
+from socialads_spark.jit.compiled import allocating_kernel, as_input, helper, kernel
+from socialads_spark.jit.intrinsics import prefetch
 
 # They are the surprise of the seeds' clicks, and that of the edges times 1, x and x². Here x is how
 # far the cascade had come, as a user is worth less to one that is already large.

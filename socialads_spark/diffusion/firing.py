@@ -20,7 +20,8 @@ from socialads_spark.diffusion.graph import (
     with_appeal,
 )
 from socialads_spark.diffusion.streams import HALF, LOW, STEP, mix, uniform
-from socialads_spark.jit.compiled import allocating_helper, helper, prefetch
+from socialads_spark.jit.compiled import allocating_helper, helper
+from socialads_spark.jit.intrinsics import prefetch
 
 BATCH = 512  # visits expanded together: their prefetched lines must stay in the cache
 ONE, LAST_LANE = np.uint64(1), np.uint64(LANES - 1)

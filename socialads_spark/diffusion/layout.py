@@ -17,7 +17,8 @@ from socialads_spark.diffusion.graph import (
     read_only,
 )
 from socialads_spark.diffusion.streams import HALF
-from socialads_spark.jit.compiled import as_input, helper, kernel, prefetch
+from socialads_spark.jit.compiled import as_input, helper, kernel
+from socialads_spark.jit.intrinsics import prefetch
 
 SHORT_ROW = 48  # edges; for more, a call of numpy's sort is faster than insertion
 

@@ -17,7 +17,8 @@ from socialads_spark.diffusion.firing import (
 from socialads_spark.diffusion.graph import AS_GIVEN, AdView, Graph, check_view
 from socialads_spark.diffusion.streams import HALF, LOW, STEP, mix, shuffled, uniform
 from socialads_spark.diffusion.thinning import KEEP_ALL, Thinning
-from socialads_spark.jit.compiled import allocating_helper, allocating_kernel, helper, prefetch
+from socialads_spark.jit.compiled import allocating_helper, allocating_kernel, helper
+from socialads_spark.jit.intrinsics import prefetch
 
 WAVE_MEMBERS = 4096  # sets are grown in waves of about this many members, to stay in the cache
 MOST_LANES = 2048  # sets in a wave; more would hide no further cache misses

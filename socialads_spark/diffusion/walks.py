@@ -14,7 +14,8 @@ from socialads_spark.diffusion.branching import slots_of, target_ahead
 from socialads_spark.diffusion.graph import AdView, Graph, edge_chances
 from socialads_spark.diffusion.rr_sets import Guess, sample_rr_sets
 from socialads_spark.diffusion.streams import Name, stream
-from socialads_spark.jit.compiled import kernel, prefetch
+from socialads_spark.jit.compiled import kernel
+from socialads_spark.jit.intrinsics import prefetch
 
 # Each sweep raises the guess, and tight cycles inflate it most, so it is best a little short.
 ENOUGH, STALLED = 0.75, 1.01

@@ -9,9 +9,8 @@ from typing import Any
 import numba
 import numpy as np
 from llvmlite import ir
-from numba.core import caching, cgutils, compiler, config, event, types
+from numba.core import caching, compiler, config, event
 from numba.core.runtime import rtsys
-from numba.extending import intrinsic
 
 from socialads_spark.jit.kernel_cache import with_lasting_source
 
@@ -144,21 +143,3 @@ def as_read_only(array: Any) -> np.ndarray:
     view = np.ascontiguousarray(array).view()
     view.flags.writeable = False
     return view
-
-
-@intrinsic
-def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        data = context.make_array(signature.args[0])(context, builder, arguments[0]).data
-        address = builder.bitcast(builder.gep(data, [arguments[1]]), cgutils.voidptr_t)
-        int32 = ir.IntType(32)
-        function_type = ir.FunctionType(ir.VoidType(), [address.type, int32, int32, int32])
-        function = cgutils.get_or_insert_function(builder.module, function_type, "llvm.prefetch.p0")
-        builder.call(function, [address, int32(0), int32(3), int32(1)])  # read, keep, data
-        return context.get_dummy_value()
-
-    return types.void(array, types.uint64), generate
-
-
-# prefetch(array, index) starts to load array[index] into the cache, and does not wait for it.
-prefetch: Callable[..., None] = _prefetch

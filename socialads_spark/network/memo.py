@@ -1,4 +1,4 @@
-"""What has been worked out on a network's graphs, and is kept for its later days."""
+"""What has been worked out on a network's graphs, and is kept for later steps and days."""
 
 import threading
 from collections import OrderedDict
@@ -6,13 +6,14 @@ from collections.abc import Hashable
 
 import numpy as np
 
-MOST_ARRAYS, MOST_BYTES = 128, 192 << 20  # a market's days ask for about a hundred sweeps
+MOST_ARRAYS = 512  # in a small network, each ad has sweeps of its own
+LEAST_BYTES, BYTES_A_USER = 192 << 20, 256  # a large network's day asks for up to eight sweeps
 
 
 class Memo:
     """The arrays that were last used, up to a fixed size. It travels to a worker empty."""
 
-    def __init__(self, most_bytes: int = MOST_BYTES) -> None:
+    def __init__(self, most_bytes: int) -> None:
         self._most_bytes, self._lock = most_bytes, threading.Lock()
         self._arrays = OrderedDict[Hashable, np.ndarray]()
 

@@ -10,7 +10,7 @@ import numpy as np
 from socialads_spark.diffusion.layout import Layout
 from socialads_spark.engines.base import Engine
 from socialads_spark.network.edges import EdgeRows, build_direction
-from socialads_spark.network.memo import Memo
+from socialads_spark.network.memo import BYTES_A_USER, LEAST_BYTES, Memo
 from socialads_spark.network.slices import Build, Built, TurnedRound, build_all
 from socialads_spark.network.survey import EdgeGroups
 from socialads_spark.network.user_ids import UserIndex
@@ -157,4 +157,6 @@ def network_of(
             is_kept=is_lasting and len({weights[ad] for ad in ads}) > 1,
         )
         groups.append(Group(rows, ads))
-    return Network(len(index.ids), weights, groups, Memo() if is_lasting else Memo(0))
+    # A market rates by the sweeps with which it has looked ahead.
+    kept = max(LEAST_BYTES, BYTES_A_USER * len(index.ids)) if is_lasting or settings.now else 0
+    return Network(len(index.ids), weights, groups, Memo(kept))

@@ -9,7 +9,8 @@ import pyarrow.compute as pc
 from numpy.typing import ArrayLike
 
 from socialads_spark.errors import InputError
-from socialads_spark.jit.compiled import as_read_only, kernel, prefetch
+from socialads_spark.jit.compiled import as_read_only, kernel
+from socialads_spark.jit.intrinsics import prefetch
 from socialads_spark.sources.columns.checks import Faults, as_integers, as_text, plain_integers
 from socialads_spark.sources.columns.nulls import AMONG_INTEGERS
 from socialads_spark.sources.columns.spellings import (

@@ -1,27 +1,58 @@
-"""Which users each ad considers, where not all ads can list them all.
+"""Which users each ad considers, where not all ads can list them all, and their ratings by sweeps.
 
-Ads that may reach the same users share a pool: the best of those, and a random part of the rest.
-Each ad lists the best of its pool, and a share of the rest that other ads are not dealt first.
+An ad lists the best of its audience, and a stretch of the rest that other ads are not dealt first.
+Only those are rated, so the work goes with the seeds, and not with the users times the ads.
 """
 
-from collections.abc import Iterator, Sequence
+import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from socialads_spark.diffusion.graph import median
 from socialads_spark.diffusion.streams import stream
+from socialads_spark.planning.sweeps import worths
 from socialads_spark.planning.wave import Wave
+from socialads_spark.planning.worth import Worth
+from socialads_spark.selection.ordering import descending
+from socialads_spark.selection.ratings import Rating, Risks
 
 # All ads' lists hold so many pairs, a few hundred MB, or more where the ads need many seeds.
 PAIRS, PAIRS_A_SEED, MOST_PAIRS_A_USER = 12_000_000, 4, 12
-CHUNK_USERS = 1 << 22  # whose rates are looked up at once
+ENOUGH = 0.75  # of the users that it wants, which must be of use to an ad, or it draws more
 
 
-class Pool(NamedTuple):
+class _Pool(NamedTuple):
+    """The users of an audience who have room for an ad."""
+
+    ranked: np.ndarray  # the best first
+    shuffled: np.ndarray  # in the same order for all audiences
+    members: int  # with those who have no room
+
+
+class _Figures(NamedTuple):
+    """What some users would bring an ad."""
+
     users: np.ndarray  # ascending
-    worth: np.ndarray  # the rows of those users in a sweep's figures
-    weights: np.ndarray | np.float32  # the users that each stands for
+    ctr: np.ndarray
+    worth: np.ndarray  # once engaged, as `Worth.of` has it
+    is_useful: np.ndarray
+
+
+def rate_by_sweeps(wave: Wave, live: Sequence[int]) -> dict[int, Rating]:
+    campaign, dealer, ratings = wave.campaign, Dealer(wave), dict[int, Rating]()
+    for family in worths(wave, live, wave.loss.rates_risks):
+        kinds = dict[object, list[int]]()
+        for ad in family:
+            kind = campaign.audiences[ad], id(campaign.clicks[ad].listed), ad in wave.costs
+            kinds.setdefault(kind, []).append(ad)
+        for ads in kinds.values():
+            rate = functools.partial(_rating, wave, dealer, dealer.pool(ads[0], family[ads[0]]))
+            ratings |= zip(
+                ads, wave.engine.threads.map(rate, ads, map(family.get, ads)), strict=True
+            )
+    return ratings
 
 
 class Dealer:
@@ -31,51 +62,74 @@ class Dealer:
         delivered = [median(belief.delivery_factors) for belief in wave.beliefs]
         needs = np.minimum(wave.aims.targets, wave.aims.dues) / rates / delivered
         pairs = max(PAIRS, int(min(PAIRS_A_SEED * needs.sum(), MOST_PAIRS_A_USER * users)))
-        self._deck, self._pooled = None, users
+        self._deck = None
         if users * live > pairs:
-            self._best, self._pooled = max(1, pairs // 4 // live), pairs // 2
+            self._best = max(1, pairs // 4 // live)
             self._sizes = 0.75 * pairs * needs / needs.sum() + 1
-            self._starts = (np.cumsum(self._sizes) - self._sizes) / min(users, self._pooled)
+            self._starts = (np.cumsum(self._sizes) - self._sizes) / users % 1
             state = stream(wave.policy.seed, "deal", wave.day.flight.pairs_shown)
             self._deck = np.random.default_rng(int(state)).random(users, np.float32)
 
-    def pools(self, ads: Sequence[int], worth: np.ndarray) -> Iterator[tuple[Pool, list[int]]]:
-        """Yield the pools of some ads that share a sweep, each with its ads."""
-        campaign, groups = self._wave.campaign, dict[object, list[int]]()
-        if len(worth) <= self._pooled:
-            yield Pool(np.arange(len(worth)), worth, np.float32(1)), list(ads)
-            return
-        for ad in ads:
-            has_own_rates = campaign.clicks[ad].listed is not None
-            kind = campaign.audiences[ad], campaign.clicks[ad].is_flat
-            groups.setdefault(ad if has_own_rates else kind, []).append(ad)
-        for group in groups.values():
-            yield self._pool(group[0], worth), group
+    def pool(self, ad: int, worth: Worth) -> _Pool | None:
+        """Return the pool of all ads with this one's audience, or None if each lists everyone."""
+        if self._deck is None:
+            return None
+        campaign, limits = self._wave.campaign, self._wave.day.limits
+        members = campaign.members(ad)
+        users = members[limits.room[members] > 0] if limits.are_hard else members
+        values = worth.rough(users) * campaign.visits(users)
+        values *= 1 if campaign.clicks[ad].is_flat else campaign.clicks[ad].of(users)
+        users, values = users[values > 0].astype(np.uint32), values[values > 0]
+        return _Pool(users[descending(values)], users[descending(self._deck[users])], len(members))
 
-    def deal(self, ad: int, users: np.ndarray, values: np.ndarray) -> np.ndarray:
-        """Return the places in a pool of an ad's users, out of those whose value is above 0."""
-        is_listed = values > 0
-        count = np.count_nonzero(is_listed)
-        if self._deck is not None and count > self._best + self._sizes[ad]:
-            places = self._deck[users] - np.float32(self._starts[ad] % 1)
-            is_dealt = places + (places < 0) < self._sizes[ad] / count
-            is_listed &= is_dealt | (values > np.partition(values, -self._best)[-self._best])
-        return np.flatnonzero(is_listed)
+    def deal(self, ad: int, pool: _Pool | None, worth: Worth) -> tuple[_Figures, float]:
+        """Return an ad's users, and the engagements that all of its audience would bring."""
+        if pool is None:
+            figures = _figures(self._wave, ad, self._wave.campaign.members(ad), worth)
+            return figures, float(np.sum(figures.ctr * figures.worth[:, -1], dtype=np.float64))
+        count, wanted = len(pool.ranked), np.array([self._best, int(self._sizes[ad])])
+        drawn, first = wanted.clip(max=count), int(self._starts[ad] * count)
+        while True:
+            dealt = pool.shuffled.take(np.arange(first, first + drawn[1]), mode="wrap")
+            # The two lowest bits tell which of the two lists each user is from.
+            marked = np.append(
+                4 * pool.ranked[: drawn[0]].astype(int) + 1, 4 * dealt.astype(int) + 2
+            )
+            marked.sort()
+            starts = np.flatnonzero(np.diff(marked >> 2, prepend=-1))
+            marks = np.bitwise_or.reduceat(marked, starts)
+            figures = _figures(self._wave, ad, marks >> 2, worth)
+            is_best, is_dealt = marks & 1 > 0, marks & 2 > 0
+            found = np.array([np.sum(figures.is_useful & own) for own in (is_best, is_dealt)])
+            if drawn.max() == count or (found >= ENOUGH * wanted).all():
+                break
+            drawn = np.where(found < ENOUGH * wanted, 2 * drawn, drawn).clip(max=count)
+        weights = np.where(is_best, 1, count / max(drawn[1], 1)) * pool.members / max(count, 1)
+        return figures, float(np.sum(figures.ctr * figures.worth[:, -1] * weights))
 
-    def _pool(self, ad: int, worth: np.ndarray) -> Pool:
-        day, campaign, values = self._wave.day, self._wave.campaign, worth[:, -1].copy()
-        audience, clicks = campaign.audiences[ad], campaign.clicks[ad]
-        for first in range(0, len(values), CHUNK_USERS):
-            rows = slice(first, first + CHUNK_USERS)
-            users = np.arange(first, first + len(own := values[rows]))
-            own *= day.limits.room[rows] > 0 if day.limits.are_hard else 1
-            own *= audience.has(users) if audience else 1
-            own *= 1 if clicks.is_flat else clicks.of(users)
-            own *= 1 if campaign.visit_rates is None else campaign.visit_rates[rows]
-        best = self._pooled // 4 + 1
-        is_best = values > np.partition(values, -best)[-best]
-        share = min(1, 3 * best / max(int(np.count_nonzero(values)), 1))
-        state = stream(self._wave.policy.seed, "pool", day.flight.pairs_shown)
-        is_drawn = np.random.default_rng(int(state)).random(len(values), np.float32) < share
-        users = np.flatnonzero(is_best | (is_drawn & (values > 0)))
-        return Pool(users, worth[users], np.where(is_best[users], 1, 1 / share).astype(np.float32))
+
+def _figures(wave: Wave, ad: int, users: np.ndarray, worth: Worth) -> _Figures:
+    ctr, figures = wave.ctr(ad, users).astype(np.float32), worth.of(users)
+    # Who overshoots so far on a typical day leaves the ad worse off than nobody does.
+    typical, target = ctr * figures[:, min(1, len(worth.scales))], wave.aims.targets[ad]
+    is_useful = (typical > 0) & ((typical - target) * wave.policy.overshoot_cost < target)
+    return _Figures(users, ctr, figures, is_useful)
+
+
+def _rating(wave: Wave, dealer: Dealer, pool: _Pool | None, ad: int, own: Worth) -> Rating:
+    """Turn what engaged users bring into what they bring this ad as seeds."""
+    figures, audience = dealer.deal(ad, pool, own)
+    users, ctr, worth = (column[figures.is_useful] for column in figures[:3])
+    means, risks = ctr * worth[:, -1], None
+    if len(own.scales):
+        shares = np.empty((len(users), len(own.scales)), np.float32)
+        risks = Risks(shares, own.scales, not wave.pace.is_last)
+        for k, scale in enumerate(own.scales):
+            equivalents = worth[:, k].astype(np.float64)
+            if ctr.min(initial=1) < 1:
+                lost = ctr * np.expm1(-equivalents / scale).clip(1e-15 - 1)
+                equivalents = -scale * np.log1p(lost)
+            shares[:, k] = (1 - equivalents / means).clip(0)
+        if risks.is_capped:  # ads take turns by these, and no cascade is worth more than the gap
+            means = means * (1 - shares[:, 2])
+    return Rating(users.astype(np.uint32), min(audience, wave.campaign.users), means, risks)

@@ -13,8 +13,9 @@ from socialads_spark.diffusion.streams import lots
 from socialads_spark.planning.aim import LAST_WAVE
 from socialads_spark.planning.caps import period_caps
 from socialads_spark.planning.groups import pools_of
-from socialads_spark.planning.sweeps import rough_worths
+from socialads_spark.planning.sweeps import worths_of
 from socialads_spark.planning.wave import Wave
+from socialads_spark.planning.worth import Worth
 from socialads_spark.selection.ordering import descending
 from socialads_spark.selection.supply import Demand, Supply
 
@@ -38,7 +39,7 @@ def future_of(wave: Wave, ads: list[int]) -> Future:
     day, aims = wave.day, wave.aims
     assert wave.delivery and day.clock
     spans = np.array([(span.start, span.stop) for span in map(day.chances, ads)])
-    bounds, worths = _bounds(spans), rough_worths(wave, ads)
+    bounds, worths = _bounds(spans), worths_of(wave, ads)
     users, weights = _sample(wave, worths)
     waves = np.diff(bounds.clip(spans[:, :1], spans[:, 1:])).astype(np.float64)
     supply = Supply(
@@ -51,16 +52,20 @@ def future_of(wave: Wave, ads: list[int]) -> Future:
     )
     unbarred = replace(wave, day=replace(day, rivalled={}))  # the room holds that, until it lapses
     served, lists, reach = wave.delivery.serving.shares[ads], [], np.zeros(len(ads))
+    members = {
+        audience: np.flatnonzero(audience.has(users)) if audience else np.arange(len(users))
+        for audience in {day.campaign.audiences[ad] for ad in ads}
+    }
     for k, ad in enumerate(ads):
-        rates = supply.visit_rates * served[k]
-        ctr = unbarred.ctr(ad, users) / rates.clip(1e-30)
-        values = (ctr * worths[ad][users]).astype(np.float32)
-        own = np.flatnonzero(values * rates > 1e-30)
+        own = members[day.campaign.audiences[ad]]
+        rates = supply.visit_rates[own] * served[k]
+        ctr = unbarred.ctr(ad, users[own]) / rates.clip(1e-30)
+        values = (ctr * worths[ad].rough(users[own])).astype(np.float32)
         costs = wave.costs[ad][users[own]] if ad in wave.costs else 1
-        own = own[descending(values[own] * rates[own] / costs)]
-        lists.append((own.astype(np.uint32), values[own], ctr[own].astype(np.float32)))
-        visits = 1 - (1 - rates[own]) ** waves[k].sum()
-        reach[k] = np.sum(weights[own] * values[own] * visits)
+        order = descending(values * rates / costs)
+        order = order[(values * rates)[order] > 1e-30]
+        lists.append((own[order].astype(np.uint32), values[order], ctr[order].astype(np.float32)))
+        reach[k] = np.sum(weights[own] * values * (1 - (1 - rates) ** waves[k].sum()))
     listed, values, ctr = map(np.concatenate, zip(*lists, strict=True))
     room, rivals = _rooms(day, ads, users, [own for own, *_ in lists], bounds)
     groups, siblings = np.arange(len(ads)), np.arange(len(ads))
@@ -167,7 +172,7 @@ def _pairs(wave: Wave, ads: list[int], bounds: np.ndarray) -> np.ndarray:
     return np.append(today, pairs[1:])
 
 
-def _sample(wave: Wave, worths: Mapping[int, np.ndarray]) -> tuple[np.ndarray, np.ndarray]:
+def _sample(wave: Wave, worths: Mapping[int, Worth]) -> tuple[np.ndarray, np.ndarray]:
     """Draw users, each as often as it matters to any ad, and return them with their weights."""
     campaign, kinds = wave.campaign, dict[object, list[int]]()
     for ad in worths:
@@ -178,7 +183,7 @@ def _sample(wave: Wave, worths: Mapping[int, np.ndarray]) -> tuple[np.ndarray, n
     owners, listings = np.zeros((2, campaign.users), np.int32)
     for number, (ad, *others) in enumerate(kinds.values()):
         users = campaign.members(ad)
-        values = worths[ad][users] * campaign.visits(users) * campaign.clicks[ad].of(users)
+        values = worths[ad].rough(users) * campaign.visits(users) * campaign.clicks[ad].of(users)
         values /= max(values.sum(), 1e-30)
         owners[users[values > shares[users]]] = number
         shares[users] = np.maximum(shares[users], values)

@@ -11,7 +11,7 @@ from socialads_spark.measuring.simulator import Simulator
 from socialads_spark.network.graphs import AdGraph
 from socialads_spark.planning.aim import aim
 from socialads_spark.planning.delivery.learning import NORMAL
-from socialads_spark.planning.sweeps import rough_worths
+from socialads_spark.planning.sweeps import worths_of
 from socialads_spark.planning.wave import Wave
 
 NO_APPEAL = 1e-9
@@ -69,8 +69,9 @@ def sparing(wave: Wave) -> dict[int, np.ndarray]:
     gaps = np.full(len(wave.ads), max(wave.aims.gaps[ad] for ad in {*ads} - {*sold}))
     plain = replace(wave, beliefs=wave.graphs.of_ad, aims=replace(wave.aims, gaps=gaps))
     factors, costs = wave.campaign.ctr_factors, dict[AdGraph, np.ndarray]()
-    for ad, worth in rough_worths(plain, sold).items():
+    for ad, own in worths_of(plain, sold).items():
         if (graph := plain.beliefs[ad]) not in costs:
+            worth = own.rough(np.arange(wave.campaign.users))
             worth = worth if factors is None else worth * factors
             costs[graph] = (1 + SPARING * worth / (worth.mean() or 1)).astype(np.float32)
     return {ad: costs[plain.beliefs[ad]] for ad in sold}

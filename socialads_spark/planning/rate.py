@@ -11,10 +11,10 @@ import numpy as np
 
 from socialads_spark.machine import size_text
 from socialads_spark.network.graphs import AdGraph
+from socialads_spark.planning.candidates import rate_by_sweeps
 from socialads_spark.planning.estimates import Estimate
 from socialads_spark.planning.sampler import Sampler, Sizes
 from socialads_spark.planning.select import MANY_SEEDS
-from socialads_spark.planning.sweeps import rate_by_sweeps
 from socialads_spark.planning.wave import Wave
 from socialads_spark.selection.bound import earned, sampling_margin
 from socialads_spark.selection.draft import is_far_short

@@ -7,8 +7,17 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from socialads_spark.diffusion.branching import Branching, Hold, Step, Workers, in_process, joined
+from socialads_spark.diffusion.branching import (
+    MOST_SWEEPS,
+    Branching,
+    Hold,
+    Step,
+    Workers,
+    in_process,
+    joined,
+)
 from socialads_spark.diffusion.cascades import simulate_cascades
 from socialads_spark.diffusion.estimate import Tally, estimate_spread
 from socialads_spark.diffusion.graph import LANES, AdView, Graph
@@ -21,6 +30,8 @@ from socialads_spark.storage.staging import StagedTable, Staging, discard
 
 PROBE_SETS, PROBE_MEMBERS = 8192, 1 << 20  # either tells the sets' sizes, at a small cost
 PILOT_HUBS = 4  # by their means and by their followers; either alone can miss the largest cascade
+GIANTS = Thinning(1 << 15, 16)  # such cascades are much alike, so a few stand for the others
+HUB_SWEEPS = 2  # which are enough to tell those with the highest means
 
 
 class SetCosts(NamedTuple):
@@ -99,18 +110,20 @@ class Sweep:
 
     graph: StagedTable
     view: AdView  # at one appeal
-    scales: np.ndarray  # three, or none where only means are wanted
+    scales: np.ndarray  # one short of a multiple of four, or none where only means are wanted
     name: Name
+    staging: Staging
     result_bytes: int
-    ceiling: float = np.inf  # at which those means level off
 
-    def __call__(self) -> np.ndarray:
+    def __call__(self) -> ArrayLike:
         with holding(self.graph) as hold:
-            return self.run_on(in_process(load_graph(self.graph), hold)._replace(release=discard))
+            workers = in_process(load_graph(self.graph), hold)._replace(release=discard)
+            return self.staging.hold(self.run_on(workers))
 
     def run_on(self, workers: Workers) -> np.ndarray:
         with closing(Branching(workers, self.view)) as branching:
-            worth, onward = branching.means(ceiling=min(self.ceiling, 100.0 * workers.users))
+            sweeps = HUB_SWEEPS if len(self.scales) else MOST_SWEEPS
+            worth, onward = branching.means(100.0 * workers.users, sweeps=sweeps)
             blocks, caps = onward, np.array([workers.users])
             if len(self.scales):
                 (sizes,) = workers.run([partial(_largest_cascades, self.view, self.name, worth)])
@@ -121,7 +134,7 @@ class Sweep:
             figures = joined(blocks)
             branching.release([*worth, *onward, *blocks])
         if not len(self.scales):
-            figures = 1 + figures / (1 + figures / self.ceiling)
+            figures += 1
         return np.minimum(figures, caps.astype(np.float32), out=figures)
 
 
@@ -134,8 +147,10 @@ def _sure_share(sizes: np.ndarray, scale: float) -> float:
 def _largest_cascades(view: AdView, name: Name, means: list, graph: Graph, _: Hold) -> np.ndarray:
     worth = joined(means)[:, 0]
     hubs = np.unique([_highest(rank) for rank in (worth, _fanout(graph) * (worth > 0))])
-    pilot = simulate_cascades(graph, hubs, np.ones(len(hubs)), LANES, stream(*name), view)
-    return pilot.sizes + 1.0
+    ctr, state = np.ones(len(hubs)), stream(*name)
+    sizes = simulate_cascades(graph, hubs, ctr, LANES, state, view, thinning=GIANTS).sizes + 1.0
+    giants = sizes[sizes > GIANTS.cap]
+    return np.where(sizes > 0, sizes, np.resize(giants if len(giants) else GIANTS.cap, len(sizes)))
 
 
 def _fanout(graph: Graph) -> np.ndarray:

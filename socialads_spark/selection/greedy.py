@@ -11,7 +11,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from socialads_spark.jit.compiled import helper, kernel, prefetch
+from socialads_spark.jit.compiled import helper, kernel
+from socialads_spark.jit.intrinsics import prefetch
 from socialads_spark.jit.packed import Packed, item_at
 from socialads_spark.selection.attention import AttentionArrays, shift_load
 from socialads_spark.selection.coverage import add_seed, gain_at

@@ -12,7 +12,8 @@ import numpy as np
 
 from socialads_spark.diffusion.graph import accumulate
 from socialads_spark.diffusion.rr_sets import RRSets
-from socialads_spark.jit.compiled import as_input, kernel, prefetch
+from socialads_spark.jit.compiled import as_input, kernel
+from socialads_spark.jit.intrinsics import prefetch
 
 # What selection holds in all for a member, a set of several, and a user with a place.
 MEMBER_BYTES, SET_BYTES, PLACE_BYTES = 8, 20, 48

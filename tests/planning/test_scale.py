@@ -75,7 +75,7 @@ def test_ads_list_few_more_users_than_they_need_and_a_small_audience_keeps_its_o
     audiences = pa.table({"audience": ["few"] * len(members), "user_id": members})
     result = allocate(edges, ads, audiences=audiences, memory="20m", precision=0.01)
     assert set(statuses(result)) == {"met"}
-    assert sum(map(len, listed)) < 5 * sum(budgets)
+    assert sum(figures.is_useful.sum() for figures, _ in listed) < 5 * sum(budgets)
     assert set(seeds_of(result, ads["ad_id"][0].as_py())) <= set(members)
     assert_on_budget(result, QUIET, 0, trials=5000)
     assert_on_budget(result, QUIET, 7, trials=5000)
