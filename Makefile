@@ -6,7 +6,7 @@ AIRFLOW := .venv-airflow
 PINNED := conf/constraints.txt
 INSTALL := $(BIN)/python -m pip install --quiet --constraint $(PINNED) --editable
 
-.PHONY: demo quick test test-spark35 test-spark40 test-airflow lint bench headline dist pins
+.PHONY: demo quick test test-spark35 test-spark40 test-numba test-airflow lint bench headline dist pins
 
 $(VENV)/.core: pyproject.toml $(PINNED)
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
@@ -47,6 +47,13 @@ test: $(VENV)/.test
 # Two releases of numba would keep discarding each other's kernels in one cache.
 test-spark35 test-spark40: test-%: .venv-%/.ready
 	NUMBA_CACHE_DIR=$(abspath .venv-$*/kernels) .venv-$*/bin/python -m pytest -m spark $(ARGS)
+
+# The oldest numba that pyproject.toml allows, with the numpy that it needs, in front of the pins.
+OLD_NUMBA := $(abspath $(VENV))/oldest-numba
+test-numba: $(VENV)/.test
+	test -d $(OLD_NUMBA) || $(BIN)/python -m pip install --quiet --target $(OLD_NUMBA) numba==0.61.0
+	PYTHONPATH=$(OLD_NUMBA) NUMBA_CACHE_DIR=$(OLD_NUMBA)/kernels $(BIN)/python -m pytest \
+		tests/diffusion/test_views.py tests/planning/test_shared_sweeps.py $(ARGS)
 
 test-airflow: $(VENV)/.test $(AIRFLOW)/.ready
 	AIRFLOW_VENV=$(abspath $(AIRFLOW)) $(BIN)/python -m pytest \

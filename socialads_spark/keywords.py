@@ -272,6 +272,8 @@ class _Tables(TypedDict):
 class _CommandKeywords(TypedDict):
     html: Annotated[Place | None, _HTML]
     json: Annotated[bool | None, Flag(_RUNNING, None, "Print one JSON object on standard output.")]
+    keep: Annotated[str | None, Flag(_TABLES, "SPAN", "Keep the waves of this long, such as 90d.")]
+    yes: Annotated[bool | None, Flag(_RUNNING, None, "Really remove them. Else they are listed.")]
 
 
 FLAGS: dict[str, Flag] = {

@@ -13,11 +13,12 @@ import pyarrow as pa
 
 from socialads_spark.campaign.day import Day
 from socialads_spark.campaign.reading import read_inputs
-from socialads_spark.campaign.served import served_wave
+from socialads_spark.campaign.served import counting_late_rows, served_wave
 from socialads_spark.campaign.sheet.preview import understood
 from socialads_spark.engines.base import Engine, RanksPages
 from socialads_spark.engines.choice import start_engine, unpack_graphframe
 from socialads_spark.errors import InputError
+from socialads_spark.lake.pruning import prune_waves
 from socialads_spark.lake.publish import check_destination, read_run, run_key
 from socialads_spark.lake.results import RunTables
 from socialads_spark.lake.statements import check_statements, plans_before, write_statements
@@ -38,7 +39,7 @@ from socialads_spark.scoring.rows import run_tables
 from socialads_spark.scoring.upper_bound import upper_bound
 from socialads_spark.scoring.warnings import warn_of_results
 from socialads_spark.session import Session
-from socialads_spark.settings import Settings, require
+from socialads_spark.settings import Settings, read_span, require
 
 OPTIONAL_TABLES = ("users", "audiences", "clicks", "shown", "engaged")
 CAMPAIGN_TABLES = ("edges", "ads", *OPTIONAL_TABLES)
@@ -145,6 +146,7 @@ def allocate(places: Mapping[str, Any], settings: Settings, progress: Progress) 
                 check_destination(engine.store(out), day.campaign.user_type)
         if served := served_wave(engine, day, out, progress):
             return Result(served, engine)
+        day = counting_late_rows(engine, day, out, _earlier(places), progress)
         result = _result(*session.plan(_with_graphs(session, day)), algorithm)
     del session, day  # the graphs need not outlast the engine
     if out is not None:
@@ -280,6 +282,16 @@ def review(places: Mapping[str, Any], settings: Settings, progress: Progress) ->
 def preview(places: Mapping[str, Any], settings: Settings, progress: Progress) -> dict[str, Any]:
     with _started(places, ("ads", "audiences"), settings, progress) as (engine, tables):
         return understood(engine, tables, progress)
+
+
+def prune(places: Mapping[str, Any], settings: Settings, progress: Progress) -> dict[str, Any]:
+    require(places, "out", "keep")
+    try:
+        keep = read_span(places["keep"], may_be_zero=True)
+    except ValueError as error:
+        raise InputError(f"--keep {places['keep']!r}: {error}.") from None
+    with closing(start_engine(settings, {})) as engine:
+        return prune_waves(engine.store(places["out"]), keep, places.get("yes", False), progress)
 
 
 def stored_result(places: Mapping[str, Any], settings: Settings) -> Result:

@@ -18,6 +18,13 @@ from socialads_spark.diffusion import layout
 assert layout.sort_into_bins([2, 0, 1], 3)[0].tolist() == [1, 2, 0]
 print(layout.__file__, "compiled" if layout._counting_sort.stats.cache_misses else "cached")
 """
+SPREADS = """
+from socialads_spark import allocate
+edges = {"src": range(99), "dst": range(1, 100), "p": [0.4] * 99}
+ads = [{"ad_id": "a", "budget": 30, "cpe": 1, "end": "2026-01-03"}]
+result = allocate(edges, ads, now="2026-01-01")
+print(result.allocations["user_id"].to_pylist(), result.run["forecast_billing"])
+"""
 SLOW_KERNELS = """
 from socialads_spark.cli import main
 from socialads_spark.diffusion import cascades
@@ -58,12 +65,24 @@ def test_a_second_install_of_the_same_code_compiles_nothing(as_zip, variable, tm
     assert sorts(install(tmp_path / "second", as_zip), **cache) == "cached"
 
 
-def test_a_change_in_a_helpers_file_compiles_its_callers_anew(tmp_path):
+@pytest.mark.parametrize("is_shared", [True, False])
+def test_a_change_in_a_helpers_file_compiles_its_callers_anew(is_shared, tmp_path):
     folder = install(tmp_path / "code", as_zip=False)
-    assert sorts(folder, NUMBA_CACHE_DIR=tmp_path / "cache") == "compiled"
+    cache = {"NUMBA_CACHE_DIR": tmp_path / "cache"} if is_shared else {}
+    assert [sorts(folder, **cache) for _ in range(2)] == ["compiled", "cached"]
     with (folder / PACKAGE.name / "diffusion/graph.py").open("a") as file:
         file.write("# changed\n")
-    assert sorts(folder, NUMBA_CACHE_DIR=tmp_path / "cache") == "compiled"
+    assert sorts(folder, **cache) == "compiled"
+    assert len(list(folder.glob("**/socialads-*"))) == (not is_shared)
+
+
+@pytest.mark.slow
+def test_a_numba_that_lacks_a_private_part_warns_and_gives_the_same_figures(tmp_path):
+    usual = python(tmp_path, "-c", SPREADS)
+    changed = "import numba.core.caching as caching; del caching.FunctionCache"
+    stock = python(tmp_path, "-c", changed + SPREADS, NUMBA_CACHE_DIR=tmp_path)
+    assert "stock way" in stock.stderr and not usual.stderr
+    assert stock.stdout == usual.stdout != ""
 
 
 def test_a_kernel_that_travels_in_a_task_keeps_its_cache(tmp_path):

@@ -67,6 +67,8 @@ def test_every_setting_has_a_flag():
         "out",
         "earlier",
         "by",
+        "keep",
+        "yes",
         "html",
         "json",
         *(schema.name for schema in SCHEMAS),

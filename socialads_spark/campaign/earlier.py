@@ -13,11 +13,16 @@ from socialads_spark.campaign.ads import ad_ids
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.user_tables import split_by_ad
-from socialads_spark.lake.publish import Store, ad_results_of, seeds_of, waves_before
+from socialads_spark.lake.publish import (
+    MOST_WAVES,
+    Store,
+    ad_results_of,
+    seeds_of,
+    wave_length,
+    waves_before,
+)
 from socialads_spark.sources.columns.spellings import find_ids
-from socialads_spark.sources.times.parsing import DAY
 
-MOST_WAVES = 14  # older ones would weigh under a hundredth of the latest
 # What a run notes of each ad for the later ones, in `ad_results.delivery`. NaN is unknown.
 NOTES = np.dtype(
     [
@@ -84,13 +89,12 @@ def _wave(store: Store, campaign: Campaign, run: dict[str, Any], rows: pa.Table)
                 notes[place] = tuple(noted.get(name, np.nan) for name in NOTES.names or ())
     else:  # it noted nothing, but its seeds and its spend tell the most of it
         rate, is_known = math.nan, places >= 0
-        notes["visits"] = [campaign.visits(users).sum() for users in seeds()]
+        if any(map(len, planned := seeds())) or not run["seeds"]:  # else they were pruned
+            notes["visits"] = [campaign.visits(users).sum() for users in planned]
         if "engaged" in json.loads(run["inputs"]):
             counts = np.round(rows["spent"].to_numpy() / rows["cpe"].to_numpy())
             notes["engaged"][places[is_known]] = counts[is_known]
-    length = json.loads(run["settings"]).get("wave_length") or DAY
-    length = (run["wave_end"] - run["now"]).total_seconds() if run.get("wave_end") else length
-    return EarlierWave(run["now"].timestamp(), length, notes, rate, seeds)
+    return EarlierWave(run["now"].timestamp(), wave_length(run), notes, rate, seeds)
 
 
 def _seeds(store: Store, campaign: Campaign, run: dict[str, Any]) -> list[np.ndarray]:

@@ -51,6 +51,14 @@ class Held(NamedTuple):
     users: np.ndarray
     times: np.ndarray
 
+    def users_of(self, ads: Sequence[int]) -> np.ndarray:
+        """Return the users of these ads, where the rows are in the order of the ads."""
+        runs = self.ads.searchsorted(np.add.outer(ads, (0, 1)))
+        return np.concatenate([self.users[begin:end] for begin, end in runs])
+
+
+NONE_HELD = Held(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
+
 
 @dataclass(frozen=True)
 class Flight:
@@ -69,7 +77,9 @@ class Flight:
     pairs_shown: int
     shown_times: Times
     engaged_times: Times
-    shown_in_this_wave: int = 0  # rows from `now` until the next wave, which are left out
+    late: Held = NONE_HELD  # the rows of `shown` from `now` until the next wave, which are left out
+    is_past: bool = False  # whether `shown` has rows of later waves too
+    counted_late: Held = NONE_HELD  # those of its pairs that count against the limits all the same
 
     @property
     def has_begun(self) -> bool:
@@ -81,15 +91,18 @@ class Flight:
     def recently_shown(self, ads: Sequence[int]) -> np.ndarray:
         """Return the users who were shown any of these ads within the attention window."""
         if self.held is None:
-            return np.concatenate([self.shown[ad] for ad in ads])
-        runs = self.held.ads.searchsorted(np.add.outer(ads, (0, 1)))
-        return np.concatenate([self.held.users[begin:end] for begin, end in runs])
+            return np.concatenate(
+                [*(self.shown[ad] for ad in ads), self.counted_late.users_of(ads)]
+            )
+        return self.held.users_of(ads)
 
     def is_done(self, ad: int, users: np.ndarray) -> np.ndarray:
         """Whether each has been shown the ad, or has engaged with it."""
         done = np.concatenate([self.shown[ad], self.engaged[ad]])
         is_done = np.zeros(len(self.load), np.bool_)
         is_done[done] = True
+        if len(self.counted_late.ads):
+            is_done[self.counted_late.users_of([ad])] = True
         return is_done[users]
 
 

@@ -7,7 +7,7 @@ import numpy as np
 
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
-from socialads_spark.campaign.flight import Flight, read_flight
+from socialads_spark.campaign.flight import NONE_HELD, Flight, Held, read_flight
 from socialads_spark.campaign.sifting import Sifted, sift
 from socialads_spark.engines.base import Engine
 from socialads_spark.policy import Policy
@@ -23,7 +23,8 @@ class Logs:
 
     sources: Mapping[str, Source]
     ended: np.ndarray | int = 0  # [2, ads]; the engagements and the units of ads that have ended
-    shown_in_this_wave: int = 0
+    late: Held = NONE_HELD
+    is_past: bool = False
     totalled: Mapping[str, Sifted] = field(default_factory=dict)  # for a run that looks back
 
     def sifted(
@@ -47,7 +48,8 @@ class Logs:
             {name: own.source for name, own in logs.items()},
             # Logs that were sifted before still have an ended ad's latest rows, which are counted.
             np.maximum(ended, self.ended),
-            logs["shown"].in_this_wave if "shown" in logs else 0,
+            logs["shown"].late if "shown" in logs else NONE_HELD,
+            "shown" in logs and logs["shown"].goes_on,
             logs if looks_back else {},
         )
 
@@ -71,5 +73,6 @@ class Logs:
             flight,
             engagements=engagements,
             billed=billed,
-            shown_in_this_wave=self.shown_in_this_wave,
+            late=self.late,
+            is_past=self.is_past,
         )

@@ -1,7 +1,8 @@
 """From input tables to a checked day and its network."""
 
 import json
-from collections.abc import Mapping
+import math
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -18,6 +19,7 @@ from socialads_spark.campaign.logs import LOGS, Logs
 from socialads_spark.campaign.matching import check_match
 from socialads_spark.campaign.sheet.ads import read_ads
 from socialads_spark.campaign.sheet.opening import Sheet, open_sheet
+from socialads_spark.campaign.sifting import first_needed
 from socialads_spark.campaign.topics import count_topics
 from socialads_spark.campaign.user_tables import read_allocation, read_users
 from socialads_spark.engines.base import Engine
@@ -40,7 +42,7 @@ from socialads_spark.storage.staging import InMemoryTable
 class Inputs(NamedTuple):
     day: Day
     network: Network  # with no graph built yet
-    logs: Logs  # as they were given; sifted, for a run that looks back
+    logs: Logs  # as they were given, for a network that lasts; else sifted
     sheet: Sheet
 
 
@@ -81,9 +83,9 @@ def _read_inputs(
 ) -> Inputs:
     settings, faults, clock = engine.settings, Faults(), Clock.of(engine.settings)
     wanted = {name: own for name, own in tables.items() if name != "audiences" or not looks_back}
-    sources = _open_all(engine, wanted, faults, progress)
+    sources = _open_all(engine, wanted, {*wanted} - {*LOGS}, faults, progress)
     rows: dict[str, Checked] = {}
-    for name in [name for name in sources if name not in ("edges", "clicks", *LOGS)]:
+    for name in [name for name in sources if name not in ("edges", "clicks")]:
         with faults.gathering():
             rows[name] = collect(name, sources[name], faults)
 
@@ -102,6 +104,10 @@ def _read_inputs(
         with faults.gathering():
             names = audience_names(rows.get("audiences")) if has_audiences else None
             ads = read_ads(sheet, clock, names, topics, edges.metadata.get("p") if edges else None)
+    # A simulation may vary the limits, and a review counts all that was ever shown.
+    is_one_wave = clock and ads and not (is_lasting or looks_back)
+    since = first_needed(ads, settings.policy, clock) if clock and is_one_wave else -math.inf
+    sources |= _open_all(engine, wanted, LOGS, faults, progress, since)
     ids = distinct_ids([])
     if edges:
         check_edge_counts(settings, edges, groups)
@@ -125,7 +131,7 @@ def _read_inputs(
             listed = read_clicks(engine, sources["clicks"], ads, staged_ids, faults)
     if ads and "audiences" in rows:
         with faults.gathering():
-            audiences, named = read_audiences(rows["audiences"], ads, clock, index)
+            audiences, named = read_audiences(rows.pop("audiences"), ads, clock, index)
     model = json.loads(edges.metadata.get("p", {}).get(SUMMARY_KEY, b"{}")) if edges else {}
     campaign = Campaign(
         ads=ads,
@@ -172,7 +178,7 @@ def _read_inputs(
     mixes = {ad.id: ad.topics for ad in ads}
     network = network_of(engine, edges, groups, mixes, staged_ids, index, is_lasting, progress)
     check_graph_sizes(engine, network, day.is_idle)
-    return Inputs(day, network, sifted if looks_back else logs, sheet)
+    return Inputs(day, network, logs if is_lasting else sifted, sheet)
 
 
 def _with_earlier(day: Day, store: Store) -> Day:
@@ -188,16 +194,24 @@ def _with_earlier(day: Day, store: Store) -> Day:
 
 
 def _open_all(
-    engine: Engine, tables: Mapping[str, Any], faults: Faults, progress: Progress
+    engine: Engine,
+    tables: Mapping[str, Any],
+    names: Collection[str],
+    faults: Faults,
+    progress: Progress,
+    since: float = -math.inf,
 ) -> dict[str, Source]:
+    """Open the named tables. Rows of `shown` from before `since` may be left out."""
     settings, sources = engine.settings, {}
-    for schema in SCHEMAS:
-        if schema is ADS:
-            continue
+    for schema in (schema for schema in SCHEMAS if schema.name in names and schema is not ADS):
         if tables.get(schema.name) is not None:
             with faults.gathering():
                 sources[schema.name] = open_input(
-                    engine, _as_used(schema, settings), tables[schema.name], progress
+                    engine,
+                    _as_used(schema, settings),
+                    tables[schema.name],
+                    progress,
+                    since if schema.name == "shown" else -math.inf,
                 )
         elif schema.name in tables and settings.conditions(schema.name):
             progress.warn(f"--where names the table {schema.name}, which is not given.")

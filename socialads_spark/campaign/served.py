@@ -1,13 +1,15 @@
-"""Telling a retry of a wave, which replaces it, from a rerun after it was served."""
+"""Telling a retry of a wave, which replaces it, from a run after its serving has begun."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from socialads_spark.campaign.ads import ad_ids
-from socialads_spark.campaign.day import Day
+from socialads_spark.campaign.day import Day, day_of
+from socialads_spark.campaign.flight import Held
 from socialads_spark.engines.base import Engine
-from socialads_spark.lake.publish import Store, runs_after, whole_run
+from socialads_spark.lake.publish import Store, runs_after, waves_before, whole_run
 from socialads_spark.lake.results import RunTables
 from socialads_spark.progress import Progress, counted
 from socialads_spark.sources.columns.spellings import find_ids
@@ -31,18 +33,50 @@ def served_wave(engine: Engine, day: Day, out: Any, progress: Progress) -> RunTa
         evidence = _flight_went_on(store, day, stored, settings.waves_left)
     if not evidence:
         return None
+    further = "a later --now and another --run-id" if settings.now else "another --run-id"
     progress.warn(
         f"Kept run {settings.run_id!r} at {store} as it is, and planned nothing: {evidence}, so "
-        "it counts as served. Give another --run-id to plan a further wave."
+        f"it counts as served. Give {further} to plan a further wave."
     )
     return stored
+
+
+def counting_late_rows(engine: Engine, day: Day, out: Any, earlier: Any, progress: Progress) -> Day:
+    """Return a wave that is under way, with the pairs shown since `now` against its limits.
+
+    A wave that is over, or that is planned again from another destination, stays as it was.
+    """
+    flight, clock = day.flight, day.clock
+    if not (clock and len(flight.late.ads)) or flight.is_past:
+        return day
+    if earlier not in (None, out):
+        stored = waves_before(engine.store(earlier), clock.after(1).moment)
+        if any(run["now"] == clock.moment for run in stored):
+            return day
+    progress.warn(
+        f"shown: {counted(len(flight.late.ads), 'row')} from after --now show that this wave is "
+        "under way. They count against the limits, but what they win is not in this plan. Run the "
+        "job at its --now, and stop serving each wave at its `wave_end`."
+    )
+    ads, users, times = (column[flight.late.users >= 0] for column in flight.late)
+    _, firsts = np.unique(ads << 32 | users, return_index=True)
+    late, held = Held(ads[firsts], users[firsts], times[firsts]), flight.held
+    if held:
+        order = np.argsort(np.append(held.ads, late.ads), kind="stable")
+        held = Held(*(np.append(*own)[order] for own in zip(held, late, strict=True)))
+    load = flight.load + np.bincount(late.users, minlength=len(flight.load)).astype(np.int32)
+    pairs = flight.pairs_shown + len(firsts)
+    flight = replace(flight, load=load, held=held, pairs_shown=pairs, counted_late=late)
+    fresh = day_of(day.campaign, day.policy, clock, flight)
+    limits = replace(fresh.limits, wave_seeds=max(fresh.limits.wave_seeds - len(firsts), 0))
+    return replace(fresh, limits=limits, earlier=day.earlier)
 
 
 def _market_went_on(store: Store, day: Day, stored: RunTables) -> str | None:
     runs = store.read("runs", "true").select(["run_id", "now"]).drop_null().sort_by("now")
     if (last := runs.to_pylist()[-1])["now"] > stored.run["now"]:
         return f"the wave {last['run_id']!r} comes after it"
-    rows = day.flight.shown_in_this_wave
+    rows = len(day.flight.late.ads)
     return f"--shown has {counted(rows, 'row')} from its time" if rows else None
 
 

@@ -4,7 +4,9 @@ The logs grow for ever. The driver gets the rows of the ads that have not ended,
 of the others. Of what an ended ad is billed for, it gets only the totals.
 """
 
+import functools
 import re
+import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
@@ -12,10 +14,11 @@ from typing import NamedTuple
 import numpy as np
 import pyarrow as pa
 
-from socialads_spark.campaign.ads import ad_ids
+from socialads_spark.campaign.ads import Ad, ad_ids
 from socialads_spark.campaign.billing import Tariff, amounts_in, charges_of
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
+from socialads_spark.campaign.flight import NONE_HELD, Held
 from socialads_spark.engines.base import Engine
 from socialads_spark.errors import InputError
 from socialads_spark.network.edges import in_runs
@@ -31,21 +34,37 @@ from socialads_spark.sources.columns.checks import (
     is_text,
 )
 from socialads_spark.sources.columns.spellings import SHORTENED, find_ads, topic_key
-from socialads_spark.sources.parts import FindDateOrders, Source, count_rows, source_of
+from socialads_spark.sources.parts import FindDateOrders, Source, count_rows, gathered, source_of
 from socialads_spark.sources.times.local import in_zone
 from socialads_spark.sources.times.parsing import DAY, DateOrder, read_times
 from socialads_spark.sources.times.strays import stray_warning
 from socialads_spark.storage.staging import StagedTable, Staging, load_arrays
 
 TASK_ROWS = 1 << 22
+ROW_BYTES = 64  # of a row that is kept, with ids of usual lengths
 FAR_AHEAD = 5 * 365 * DAY  # past `now`, a time is then more likely unset than of a later wave
 
 
 class Sifted(NamedTuple):
-    source: Source  # the rows that are left, in memory
+    source: Source  # the rows that are left
     ended: np.ndarray  # [2, ads]; the ended ads' `Charges.totals` for the users of the graph
     pieces: list[StagedTable]  # the rows behind those totals, for `rows_of`
-    in_this_wave: int  # the live ads' rows from `now` until the next wave, which were dropped
+    late: Held  # the pairs of `shown` from `now` until the next wave, which were dropped
+    goes_on: bool  # whether the log has rows of later waves too
+
+
+def first_needed(ads: Sequence[Ad], policy: Policy, clock: Clock) -> float:
+    """Return the time before which no row of `shown` can matter to a wave."""
+    starts = [ad.terms.start for ad in ads if ad.by_impression or not ad.terms.has_ended(clock)]
+    return min([_recent("shown", policy, clock), *starts])
+
+
+def _recent(name: str, policy: Policy, clock: Clock) -> float:
+    """Return the time from which a log's rows matter whatever their ad."""
+    since = clock.now - clock.wave  # the driver warns of unknown ads that are being served
+    if name == "shown":
+        return min(since, clock.window_start) if policy.max_seeds is None else -np.inf
+    return since
 
 
 def sift(
@@ -70,9 +89,6 @@ def sift(
     orders: set[DateOrder] = set()
     if is_text(source.types.get("time")):
         orders = orders.union(*engine.run([FindDateOrders(part) for part in parts]))
-    since = clock.now - clock.wave  # the driver warns of unknown ads that are being served
-    if name == "shown":
-        since = min(since, clock.window_start) if policy.max_seeds is None else -np.inf
     is_over = np.array([looks_back or ad.terms.has_ended(clock) for ad in ads])
     tariff = Tariff.of(name, ads, clock)
     rule = _Rule(
@@ -81,13 +97,14 @@ def sift(
         is_over=is_over,
         is_totalled=is_over & (tariff.is_billed | (name == "engaged" or looks_back)),
         clock=clock,
-        since=np.inf if looks_back else since,
+        since=np.inf if looks_back else _recent(name, policy, clock),
         needs_times=needs_times,
         orders=orders,
         tariff=tariff,
     )
+    row_bytes = engine.unstaged_bytes(ROW_BYTES)
     tasks = [
-        _Sift(Source(run, source.types, {}), rule, ids, engine.staging, 8 * count_rows(run))
+        _Sift(Source(run, source.types, {}), rule, ids, engine.staging, row_bytes * count_rows(run))
         for run in in_runs(parts, TASK_ROWS)
     ]
     outcomes = list(engine.run(tasks))
@@ -106,10 +123,18 @@ def sift(
     shares = np.array_split(np.arange(len(ads)), min(len(pieces), len(ads)) or 1)
     counts = [_Total(pieces, share) for share in shares if pieces]
     ended = np.hstack(list(engine.run(counts)) or [np.zeros((2, len(ads)))])
-    if kept := [rows for outcome in outcomes for rows in outcome.kept]:
+    if kept := [rows.load() for outcome in outcomes for rows in outcome.kept]:
         left = source_of(name, kept, source.about)
         source = replace(source, parts=left.parts, types=left.types)
-    return Sifted(source, ended, pieces, sum(outcome.in_this_wave for outcome in outcomes))
+    late = [load_arrays(own.late, np.int64, np.int64, np.float64) for own in outcomes if own.late]
+    goes_on = any(outcome.goes_on for outcome in outcomes)
+    return Sifted(
+        source,
+        ended,
+        pieces,
+        Held(*map(np.concatenate, zip(NONE_HELD, *late, strict=True))),
+        goes_on,
+    )
 
 
 class _Rule(NamedTuple):
@@ -125,9 +150,10 @@ class _Rule(NamedTuple):
 
 
 class _Outcome(NamedTuple):
-    kept: list[pa.Table]
+    kept: list[StagedTable]
     ended: StagedTable | None  # the rows to bill, by their keys: as `charges_of` takes them
-    in_this_wave: int
+    late: StagedTable | None  # the columns of `Held`, negative for an unknown ad or user
+    goes_on: bool
     strays: int
     stray_rows: list[tuple[float, str]]
     unknown: set[str]  # some ads that the table lacks, where none of their rows is kept
@@ -145,10 +171,16 @@ class _Sift:
     def __call__(self) -> _Outcome:
         rule, clock, faults = self.rule, self.rule.clock, Faults()
         is_totalled, unknown = rule.is_totalled, set[str]()
-        index = UserIndex(self.ids.load()["id"]) if is_totalled.any() else None
-        kept, ended, stray_rows, in_this_wave, strays = [], [], [], 0, 0
+        index = functools.cache(lambda: UserIndex(self.ids.load()["id"]))
+        kept, ended, late, stray_rows, goes_on, strays = [], [], [], [], False, 0
+
+        def users_at(batch: pa.Table, places: np.ndarray) -> np.ndarray:
+            # Their faults are the driver's to find, which gets the rows of unknown users.
+            theirs = Checked(rule.name, batch.select(["user_id"]), Faults())
+            return index().find(theirs.user_ids("user_id").take(places)).astype(np.int64)
+
         with faults.gathering():
-            for batch in self.source.batches():
+            for batch in gathered(self.source.batches()):
                 rows, times = Checked(rule.name, batch, faults), np.full(len(batch), np.nan)
                 if "time" in batch.column_names:
                     times = read_times(rows, "time", not rule.needs_times, rule.orders)
@@ -166,25 +198,28 @@ class _Sift:
                     unknown.update(
                         as_text(rows.single("ad_id").filter(ad < 0)).unique()[:EXAMPLES].to_pylist()
                     )
-                if index and len(places := np.flatnonzero(is_over & is_totalled[ad] & ~is_later)):
-                    # Its faults are the driver's to find, which gets the rows of unknown users.
-                    theirs = Checked(rule.name, batch.select(["user_id"]), Faults())
-                    user = index.find(theirs.user_ids("user_id").take(places))
+                if len(places := np.flatnonzero(is_over & is_totalled[ad] & ~is_later)):
+                    user = users_at(batch, places)
                     is_kept[places] = (user < 0) | (is_kept[places] & (rule.name == "shown"))
                     places, user = places[user >= 0], user[user >= 0]
                     amounts = np.broadcast_to(amounts_in(rows), len(ad))[places]
                     units = rule.tariff.units(ad[places], times[places], amounts)
                     ended.append((ad[places].astype(np.int64) << 32 | user, times[places], units))
-                in_this_wave += int(np.sum(is_live & is_later & (times < clock.end)))
+                places = np.flatnonzero(is_later & (times < clock.end))
+                if rule.name == "shown" and len(places):
+                    own = _or_marks(ad[places], rows.single("ad_id").take(places))
+                    late.append((own, users_at(batch, places), times[places]))
+                goes_on |= bool(np.any((times >= clock.end) & (times <= clock.now + FAR_AHEAD)))
                 far = np.flatnonzero(times > clock.now + FAR_AHEAD)
                 strays += len(far)
                 stray_rows += [(times[at], rows.row_text(at)) for at in far[:EXAMPLES]]
-                kept.append(filtered(batch, is_kept))
+                kept.append(self.staging.put(filtered(batch, is_kept)))
         staged = None
         if ended:
             order = np.argsort((columns := [*map(np.concatenate, zip(*ended, strict=True))])[0])
             staged = self.staging.put_arrays([[column[order]] for column in columns])
-        return _Outcome(kept, staged, in_this_wave, strays, stray_rows, unknown, faults)
+        since_now = self.staging.put_arrays(list(zip(*late, strict=True))) if late else None
+        return _Outcome(kept, staged, since_now, goes_on, strays, stray_rows, unknown, faults)
 
 
 def _numbers(column: pa.ChunkedArray, rule: _Rule) -> tuple[np.ndarray, np.ndarray]:
@@ -199,6 +234,13 @@ def _numbers(column: pa.ChunkedArray, rule: _Rule) -> tuple[np.ndarray, np.ndarr
             topic_key(own) in live or bool(re.match(SHORTENED, own)) for own in texts
         ]
     return found[places.to_numpy()], is_alike[places.to_numpy()]
+
+
+def _or_marks(ads: np.ndarray, ids: pa.ChunkedArray) -> np.ndarray:
+    """Give each unknown ad a negative number of its own, which is the same on every worker."""
+    coded = as_text(ids).combine_chunks().dictionary_encode(null_encoding="encode")
+    marks = np.array([zlib.crc32(repr(own).encode()) >> 2 for own in coded.dictionary.to_pylist()])
+    return np.where(ads < 0, -1 - marks[coded.indices.to_numpy()], ads).astype(np.int64)
 
 
 @dataclass(frozen=True)

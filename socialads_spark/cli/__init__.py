@@ -34,13 +34,16 @@ def task(arguments: Sequence[str] | None = None) -> None:
     or the first argument names another. Empty `--key=` parameters count as not given.
     """
     from socialads_spark.cli.commands import app
+    from socialads_spark.cli.flags import SWITCHES
 
+    off = {f"--{name}=false" for name in SWITCHES}
+    on = {f"--{name}=true": f"--{name}" for name in SWITCHES}
     words = [
         word
         for word in (sys.argv[1:] if arguments is None else arguments)
-        if word.partition("=")[1:] != ("=", "") and word.lower() != "--json=false"
+        if word.partition("=")[1:] != ("=", "") and word.lower() not in off
     ]
-    words = ["--json" if word.lower() == "--json=true" else word for word in words]
+    words = [on.get(word.lower(), word) for word in words]
     named = [word for word in words if word.startswith("--command=")]
     words = [
         word.replace("_", "-", word.partition("=")[0].count("_")) if word.startswith("--") else word

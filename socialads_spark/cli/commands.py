@@ -7,7 +7,7 @@ from typing import Annotated, Any
 
 import typer
 
-from socialads_spark.cli.flags import Command, Group, all_but, with_flags
+from socialads_spark.cli.flags import SWITCHES, Command, Group, all_but, with_flags
 from socialads_spark.cli.rehearsal import rehearsing
 from socialads_spark.cli.startup import shut_out_extras
 from socialads_spark.errors import InputError
@@ -56,7 +56,7 @@ def _resolve(flags: dict[str, Any], *required: str) -> tuple[dict[str, Any], Any
         )
     places, settings = resolve({name: value for name, value in flags.items() if value != []})
     for name, value in places.items():
-        if not isinstance(value, bool if name == "json" else str):
+        if not isinstance(value, bool if name in SWITCHES else str):
             raise InputError(f"--config: `{name}` cannot be {redact(repr(value))}.")
     require(places, *required)
     shut_out_extras(settings.engine)
@@ -194,6 +194,19 @@ def report(**flags: Any) -> None:
         output.print_model(stored, as_json=True)
     else:
         output.print_run(stored, as_json=True)
+
+
+@_command
+@with_flags("out", "keep", "yes", *StoreKeywords.__annotations__, "json")
+def prune(**flags: Any) -> None:
+    """Remove the pairs of a market's old waves from DEST/allocations, or list them."""
+    places, settings = _resolve(flags, "out", "keep")
+    from socialads_spark import pipeline
+    from socialads_spark.cli import output
+
+    with output.showing_progress() as progress:
+        pruned = pipeline.prune(places, settings, progress)
+    output.print_pruned(pruned, places.get("json", False))
 
 
 def _demo_market(folder: Any, edges: Any, settings: Any) -> Any:

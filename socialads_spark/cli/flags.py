@@ -7,14 +7,31 @@ from typing import Annotated, Any
 import typer
 from typer.core import TyperCommand, TyperGroup
 
+from socialads_spark.errors import InputError
 from socialads_spark.keywords import FLAGS, PANELS, PlayKeywords
 
 _REPEATABLE = ("columns", "where", "storage_options", "against", "vary", "world", "priors", "sheet")
-_KINDS = {"json": bool | None, **dict.fromkeys(_REPEATABLE, list[str] | None)}
+_TABLES = ("edges", "ads", "users", "audiences", "clicks", "shown", "engaged", "actions")
+SWITCHES = ("json", "yes")
+_KINDS = {**dict.fromkeys(SWITCHES, bool | None), **dict.fromkeys(_REPEATABLE, list[str] | None)}
 _CONTEXT = inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)
 
 
 class Command(TyperCommand):
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        """Refuse a table that is given twice, of which the parser would drop the first."""
+        given = dict[str, set[str]]()
+        for word, following in zip(args, [*args[1:], ""], strict=False):
+            flag, is_joined, value = word.partition("=")
+            if flag.startswith("--") and flag[2:] in _TABLES:
+                given.setdefault(flag, set()).add(value if is_joined else following)
+        if twice := [flag for flag, values in given.items() if len(values) > 1]:
+            raise InputError(
+                f"{twice[0]} is given twice, and only one would be read. Put the files in one "
+                "folder, or name them by a pattern such as logs/*.parquet."
+            )
+        return super().parse_args(ctx, args)
+
     def get_help_option(self, ctx: Any) -> Any:
         return _as_switch(super().get_help_option(ctx))
 
@@ -60,5 +77,5 @@ def _panel_order(name: str) -> int:
 
 def all_but(*left_out: str) -> tuple[str, ...]:
     """Of the flags that have to do with a campaign."""
-    others = ("actions", "window", "by", *PlayKeywords.__annotations__)
+    others = ("actions", "window", "by", "keep", "yes", *PlayKeywords.__annotations__)
     return tuple(name for name in FLAGS if name not in (*left_out, *others))

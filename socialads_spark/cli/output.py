@@ -15,7 +15,7 @@ from rich.console import Console
 
 from socialads_spark.lake.model import Summary
 from socialads_spark.lake.results import RunTables
-from socialads_spark.progress import Item, Progress, log
+from socialads_spark.progress import Item, Progress, counted, log
 from socialads_spark.report import model, terminal
 from socialads_spark.result import Review, Simulation
 
@@ -166,6 +166,21 @@ def print_sheet(sheet: dict[str, Any], as_json: bool) -> None:
         _print_json(sheet)
     else:
         terminal.print_sheet(sheet, Console())
+
+
+def print_pruned(pruned: dict[str, Any], as_json: bool) -> None:
+    if as_json:
+        return _print_json(pruned)
+    runs = pruned["runs"]
+    for run in runs:
+        print(
+            f"{run['now']:%Y-%m-%d %H:%M}  {counted(run['pairs'], 'pair'):>18}  {run['run_id']!r}"
+        )
+    total = f"{counted(sum(run['pairs'] for run in runs), 'pair')} of {counted(len(runs), 'wave')}"
+    if not runs:
+        print("No wave that still has its pairs is that old.")
+    else:
+        print(f"Removed {total}." if pruned["removed"] else f"With --yes, this removes {total}.")
 
 
 def _finite(row: dict[str, Any]) -> dict[str, Any]:

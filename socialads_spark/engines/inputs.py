@@ -1,5 +1,6 @@
 """Opening an input table on either engine, down to the rows and columns that count."""
 
+import math
 import shlex
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
@@ -23,10 +24,12 @@ from socialads_spark.sources.times.clocks import date_and_clock
 Censuses = dict[tuple[str, Marker], Census]  # by the aside's name, and the marker
 
 
-def open_input(engine: Engine, schema: TableSchema, table: Any, progress: Progress) -> Source:
+def open_input(
+    engine: Engine, schema: TableSchema, table: Any, progress: Progress, since: float = -math.inf
+) -> Source:
     """Open the rows that `--where` keeps, and refuse a table that marks some of them as dead."""
     with naming(schema.name):
-        reading = reading_of(engine, schema)
+        reading = replace(reading_of(engine, schema), since=since)
         source = open_rows(engine, reading, table, progress)
         check_markers(engine, reading, source)
         return without_asides(source, schema)

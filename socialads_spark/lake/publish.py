@@ -10,7 +10,7 @@ import random
 import re
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from datetime import datetime
+from datetime import UTC, datetime, timedelta
 from pathlib import Path
 from typing import Any, Protocol, cast
 
@@ -33,6 +33,7 @@ ATTEMPT = "attempt"
 
 LABEL_ROWS = 1 << 16
 WRITE_TRIES = 20
+MOST_WAVES = 14  # that a market learns from; older ones would weigh under a hundredth of the latest
 READ_PAUSES = (0.1, 0.4, 1.5)  # seconds given to a writer that may be between two tables
 
 # What a first write leaves if it is killed before its commit, and hidden files.
@@ -70,6 +71,12 @@ class Store(Protocol):
 
     def overwrite(self, table: str, rows: pa.Table) -> None:
         """In one commit, put `rows` in place of the whole table."""
+
+    def counts(self, table: str) -> dict[str, int]:
+        """The number of rows of each RUN_KEY that has any."""
+
+    def vacuum(self, table: str) -> bool:
+        """Delete the files that the table no longer retains, and say whether that was possible."""
 
 
 def run_key(run_id: str) -> str:
@@ -121,6 +128,11 @@ def read_run(store: Store, run_id: str | None = None) -> RunTables:
             if whole := _read_attempt(store, run):
                 return whole
             unfinished = f"Run {run['run_id'][0].as_py()!r}"
+            if run_id is not None and _was_pruned(store, run.to_pylist()[0]):
+                raise InputError(
+                    f"{unfinished} at {store} has lost its pairs, as after `socialads prune`. Its "
+                    "figures are still in the tables `runs` and `ad_results`."
+                )
         elif any(store.read(table, where) for table in present):
             unfinished = "The first run" if run_id is None else f"Run {run_id!r}"
         else:
@@ -130,6 +142,14 @@ def read_run(store: Store, run_id: str | None = None) -> RunTables:
         f"{unfinished} at {store} was interrupted, or is still being written. "
         "Rerun it with the same run id to mend it."
     )
+
+
+def _was_pruned(store: Store, run: dict[str, Any]) -> bool:
+    is_old = (
+        run.get("now")
+        and waves_before(store, datetime.max.replace(tzinfo=UTC))[-1]["now"] > run["now"]
+    )
+    return bool(is_old) and run[RUN_KEY] not in store.counts("allocations")
 
 
 def _latest_runs(store: Store, present: Sequence[str]) -> str:
@@ -175,12 +195,18 @@ def waves_before(store: Store, now: datetime) -> list[dict[str, Any]]:
     return list({run["now"]: run for run in runs.to_pylist() if run["now"] < now}.values())
 
 
+def wave_length(run: dict[str, Any]) -> float:
+    """Return the seconds for which the wave of a `runs` row is served."""
+    if run.get("wave_end"):
+        return (run["wave_end"] - run["now"]).total_seconds()
+    return json.loads(run["settings"]).get("wave_length") or timedelta(days=1).total_seconds()
+
+
 def ad_results_of(store: Store, runs: Sequence[dict[str, Any]]) -> list[pa.Table]:
     """Return the `ad_results` of these `runs` rows. A run that is half replaced has none."""
     if not runs:
         return []
-    keys = ", ".join(f"'{run_key(run['run_id'])}'" for run in runs)
-    rows = store.read("ad_results", f"{RUN_KEY} IN ({keys})")
+    rows = store.read("ad_results", _is_run(*(run_key(run["run_id"]) for run in runs)))
     return [_of_attempt(rows, run) for run in runs]
 
 
@@ -202,8 +228,9 @@ def _repeated(label: str, count: int) -> pa.ChunkedArray:
     return pa.chunked_array([chunk] * (count // LABEL_ROWS + 1)).slice(0, count)
 
 
-def _is_run(key: str) -> str:
-    return f"{RUN_KEY} = '{key}'"
+def _is_run(*keys: str) -> str:
+    listed = ", ".join(f"'{key}'" for key in keys)
+    return f"{RUN_KEY} IN ({listed})"
 
 
 def _read_attempt(store: Store, run: pa.Table) -> RunTables | None:
@@ -218,13 +245,13 @@ def _read_attempt(store: Store, run: pa.Table) -> RunTables | None:
     return tables if (allocations and ad_results) or digest(tables) == attempt else None
 
 
-def replace_rows(store: Store, table: str, rows: pa.Table, key: str) -> None:
-    """Put rows in place of those with this `run_key`, trying again where another writer won."""
+def replace_rows(store: Store, table: str, rows: pa.Table, *keys: str) -> None:
+    """Put rows in place of those with these run keys, trying again where another writer won."""
     for tries in range(1, WRITE_TRIES + 1):
         if table == "allocations":  # a rival may have created it since, with another id type
             _check_user_type(store, store.schema(table), rows.schema.field("user_id").type)
         try:
-            return store.replace(table, rows, _is_run(key))
+            return store.replace(table, rows, _is_run(*keys))
         except WriteConflict:
             if tries == WRITE_TRIES:
                 raise

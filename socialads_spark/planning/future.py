@@ -8,7 +8,7 @@ import numpy as np
 
 from socialads_spark.campaign.ads import grouped
 from socialads_spark.campaign.day import Day
-from socialads_spark.campaign.flight import Held
+from socialads_spark.campaign.flight import NONE_HELD, Held
 from socialads_spark.diffusion.streams import lots
 from socialads_spark.planning.aim import LAST_WAVE
 from socialads_spark.planning.caps import period_caps
@@ -52,12 +52,12 @@ def future_of(wave: Wave, ads: list[int]) -> Future:
     )
     unbarred = replace(wave, day=replace(day, rivalled={}))  # the room holds that, until it lapses
     served, lists, reach = wave.delivery.serving.shares[ads], [], np.zeros(len(ads))
-    members = {
+    sampled = {
         audience: np.flatnonzero(audience.has(users)) if audience else np.arange(len(users))
         for audience in {day.campaign.audiences[ad] for ad in ads}
     }
     for k, ad in enumerate(ads):
-        own = members[day.campaign.audiences[ad]]
+        own = sampled[day.campaign.audiences[ad]]
         rates = supply.visit_rates[own] * served[k]
         ctr = unbarred.ctr(ad, users[own]) / rates.clip(1e-30)
         values = (ctr * worths[ad].rough(users[own])).astype(np.float32)
@@ -123,7 +123,7 @@ def _rooms(
 ) -> tuple[np.ndarray, np.ndarray]:
     """Return `Supply.room` and `Demand.rivals`."""
     places, rivals = np.full(day.campaign.users, -1, np.int32), list(lists)
-    held = day.flight.held or Held(*(np.empty(0, np.int64) for _ in Held._fields))
+    held = day.flight.held or NONE_HELD
     places[users] = np.arange(len(users))
     held = Held(*(column[places[held.users] >= 0] for column in held))
     free = day.limits.attention[users] - day.flight.load[users]

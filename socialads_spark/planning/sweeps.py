@@ -110,7 +110,7 @@ def _need(wave: Wave, ad: int, has_risks: bool) -> _Need:
 def _grid(appeals: set[float]) -> list[float]:
     """Return the appeals to sweep: these, or the powers of 2 around them if those are fewer."""
     around = {2.0 ** end(math.log2(a)) for a in appeals for end in (math.floor, math.ceil)}
-    return sorted(min(appeals, around, key=len))
+    return sorted(around if len(around) < len(appeals) else appeals)
 
 
 def _between(grid: list[float], appeal: float) -> Between:

@@ -1,7 +1,9 @@
 """An input table as parts that any worker can read, with columns under our names."""
 
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass, field, replace
+from datetime import date
 from itertools import zip_longest
 from typing import Any
 
@@ -196,16 +198,32 @@ def derived(
     return TablePart(table, 0, rows, part.ad_id, part.is_split)
 
 
-def cut_row_groups(file: pq.FileMetaData) -> Iterator[tuple[int, tuple[int, ...]]]:
+def cut_row_groups(
+    file: pq.FileMetaData, left_out: Collection[int] = ()
+) -> Iterator[tuple[int, tuple[int, ...]]]:
     """Runs of row groups with their number of rows, so that many tasks can read one file."""
-    first = rows = 0
-    for group in range(file.num_row_groups):
+    run, rows = list[int](), 0
+    for group in (group for group in range(file.num_row_groups) if group not in left_out):
         size = file.row_group(group).num_rows
         if rows and rows + size > SPLIT_ROWS:
-            yield rows, tuple(range(first, group))
-            first, rows = group, 0
+            yield rows, tuple(run)
+            run, rows = [], 0
+        run.append(group)
         rows += size
-    yield rows, tuple(range(first, file.num_row_groups))
+    yield rows, tuple(run)
+
+
+def row_groups_between(file: pq.FileMetaData, path: str, days: tuple[date, date]) -> set[int]:
+    """Return the row groups whose statistics put all of a column between two days."""
+    place = [file.schema.column(k).path for k in range(file.num_columns)].index(path)
+    found = set()
+    for group in range(file.num_row_groups):
+        own = file.row_group(group).column(place).statistics
+        if own and own.has_min_max and own.has_null_count and not own.null_count:
+            with suppress(OverflowError, ValueError):  # a year that Python lacks
+                if str(days[0]) <= str(own.min) and str(own.max) < str(days[1]):
+                    found.add(group)
+    return found
 
 
 def field_metadata(fields: Iterable[pa.Field]) -> dict[str, dict[bytes, bytes]]:
@@ -242,14 +260,20 @@ def kept_rows(source: Source, where: Where) -> Source:
     if not where:
         return source
     asides, masks = set(filter(is_aside, source.types)), [np.empty(0, np.bool_)]
-    batches = (batch for part in source.parts for batch in part.only(asides).batches())
-    masks += map(where.keeps, _gathered(batches))
+
+    def batches() -> Iterator[pa.Table]:
+        return gathered(batch for part in source.parts for batch in part.only(asides).batches())
+
+    has_text = any(not pa.types.is_primitive(source.types[name]) for name in asides)
+    for rows in batches() if has_text else ():
+        where.survey(rows)
+    masks += map(where.keeps, batches())
     by_part = np.split(np.concatenate(masks), np.cumsum([part.rows for part in source.parts]))
     return replace(source, parts=[p for p in map(derived, source.parts, by_part) if p.rows])
 
 
-def _gathered(batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
-    """Join small batches, as each query has a cost of its own."""
+def gathered(batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
+    """Join small batches, as each has a cost of its own."""
     waiting: list[pa.Table] = []
     rows = 0
     for batch in batches:

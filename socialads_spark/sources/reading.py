@@ -1,8 +1,12 @@
 """What is wanted of one input table, and which of its columns that takes."""
 
+import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
+from datetime import date, timedelta
+
+import pyarrow as pa
 
 from socialads_spark.errors import InputError
 from socialads_spark.sources.columns.asides import aside, partner
@@ -11,6 +15,9 @@ from socialads_spark.sources.columns.schemas import TableSchema, match_columns
 from socialads_spark.sources.rows.markers import is_currency, markers_for
 from socialads_spark.sources.rows.where import Where
 from socialads_spark.sources.times.clocks import partner_among
+from socialads_spark.sources.times.parsing import DAY
+
+_FIRST_REAL_TIME = 978_307_200  # of 2001; clocks that were never set start in 1970, 1980 or 2000
 
 
 @dataclass(frozen=True)
@@ -22,6 +29,7 @@ class Reading:
     encoding: str | None = None
     decimal: str | None = None
     where: Where = field(default_factory=Where)
+    since: float = -math.inf  # rows with an earlier `time` are of no use, and may be left out
     # Chooses, of all the table's names, further ones that are wanted as asides.
     wants: Callable[[str], bool] = lambda path: False
     # What the parts have shown so far: our names with theirs, and all their other plain columns.
@@ -60,6 +68,19 @@ class Reading:
                 asides[partner(name)] = other
                 self.others.pop(other, None)
         return asides
+
+    def needless(self, kind: pa.DataType | None) -> tuple[date, date] | None:
+        """Return the days between which a `time` of this type is too early, in any zone.
+
+        Still earlier times are unset fields, and their rows count.
+        """
+        is_time = kind is not None and (pa.types.is_timestamp(kind) or pa.types.is_date(kind))
+        if not is_time or self.since < _FIRST_REAL_TIME + 2 * DAY:
+            return None
+        first, end = (
+            date(1970, 1, 1) + timedelta(seconds=s) for s in (_FIRST_REAL_TIME, self.since - DAY)
+        )
+        return first, end
 
     def _refuse_twins(self, wanted: Sequence[str], present: Sequence[str]) -> None:
         if twins := [name for name in wanted if present.count(name) > 1]:

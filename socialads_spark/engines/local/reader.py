@@ -46,6 +46,11 @@ def _read(
     tests = [_is_among(schema.field(name), {value}) for name, value in wanted]
     present = column_paths(schema)
     columns = reading.match(present)
+    if (time := columns.get("time")) in schema.names and (
+        days := reading.needless(schema.field(time).type)
+    ):
+        column = quoted(str(time))  # deltalake skips files by their least and greatest times
+        tests.append(f"({column} IS NULL OR {column} < '{days[0]}' OR {column} >= '{days[1]}')")
     where = " AND ".join([*tests, *_partition_tests(delta, schema, reading)]) or "true"
     rows = query_delta(delta, table.root, roots_of(columns.values(), present), where)
     about = about | {"delta_version": delta.version()}

@@ -14,6 +14,7 @@ from pyarrow import fs
 from socialads_spark.errors import InputError
 from socialads_spark.lake import local_folder
 from socialads_spark.lake.publish import RUN_KEY, TABLES, WriteConflict
+from socialads_spark.lake.results import result_schemas
 from socialads_spark.storage.locations import UNSAFE_RENAME, Location
 
 if TYPE_CHECKING:
@@ -43,8 +44,10 @@ class LocalStore:
         with _reported_as(OSError, self.location):
             if not self.local_folder:
                 self._probe_object_store(tables)
-            for table in filter(None, (_open(self.location.child(name)) for name in tables)):
-                table.delete("false")  # fails if it is append-only or too new; commits nothing
+            for name in tables:
+                if table := _open(self.location.child(name)):
+                    table.delete("false")  # fails if it is append-only or too new; commits nothing
+                    _check_can_grow(name, table)
 
     def _probe_mount(self, folder: Path) -> None:
         """deltalake commits by a hard link, which some mounted file systems lack."""
@@ -93,7 +96,23 @@ class LocalStore:
         return read_delta(self.location.child(table), where, columns)[0]
 
     def replace(self, table: str, rows: pa.Table, where: str) -> None:
-        self._write(table, rows, predicate=where, partition_by=RUN_KEY, schema_mode="merge")
+        # Only where needed: a table with column mapping or clustering refuses either.
+        if (found := self.schema(table)) is None:
+            return self._write(table, rows, predicate=where, partition_by=RUN_KEY)
+        mode = "merge" if {*rows.column_names} - {*found.names} else None
+        self._write(table, rows, predicate=where, schema_mode=mode)
+
+    def counts(self, table: str) -> dict[str, int]:
+        location = self.location.child(table)
+        with _reported_as(InputError, location, f"Cannot read {location}: "):
+            sql = f"SELECT {RUN_KEY}, count(*) FROM stored GROUP BY {RUN_KEY}"
+            return dict(zip(*_query(open_delta(location), sql).to_pydict().values(), strict=True))
+
+    def vacuum(self, table: str) -> bool:
+        location = self.location.child(table)
+        with _reported_as(OSError, location, f"Cannot vacuum {location}: "):
+            open_delta(location).vacuum(dry_run=False, full=True)
+        return True
 
     def overwrite(self, table: str, rows: pa.Table) -> None:
         self._write(table, rows, schema_mode="overwrite")
@@ -111,6 +130,15 @@ class LocalStore:
         from deltalake.fs import DeltaStorageHandler
 
         return DeltaStorageHandler(self.location.uri, self.location.delta_options)
+
+
+def _check_can_grow(name: str, table: "DeltaTable") -> None:
+    wanted = result_schemas(pa.int64()).get(name, pa.schema([])).names
+    is_mapped = table.metadata().configuration.get("delta.columnMapping.mode", "none") != "none"
+    if is_mapped and {*wanted} - {*delta_schema(table).names}:
+        raise OSError(
+            f"`{name}` needs new columns, which under column mapping only --engine spark can add"
+        )
 
 
 def read_delta(
@@ -138,14 +166,17 @@ def open_delta(location: Location, version: int | None = None) -> "DeltaTable":
 def query_delta(
     table: "DeltaTable", location: Location, columns: list[str], where: str
 ) -> pa.Table:
-    from deltalake import QueryBuilder
-
     with _reported_as(InputError, location, f"Cannot read {location}: "):
         schema = pa.schema(map(delta_schema(table).field, columns))
         sql = f"SELECT {', '.join(map(quoted, columns))} FROM stored WHERE {where}"
-        # Not `to_pyarrow_table`, after which the interpreter sometimes aborts on exit.
-        rows = pa.table(QueryBuilder().register("stored", table).execute(sql).read_all())
-        return pa.table(rows.cast(schema).columns, schema=schema)
+        return pa.table(_query(table, sql).cast(schema).columns, schema=schema)
+
+
+def _query(table: "DeltaTable", sql: str) -> pa.Table:
+    """Not `to_pyarrow_table`, after which the interpreter sometimes aborts on exit."""
+    from deltalake import QueryBuilder
+
+    return pa.table(QueryBuilder().register("stored", table).execute(sql).read_all())
 
 
 def quoted(column: str) -> str:

@@ -23,7 +23,7 @@ from socialads_spark.engines.spark.dialect import (
     is_connect,
 )
 from socialads_spark.engines.spark.errors import SparkFailure, spark_errors
-from socialads_spark.engines.spark.pruning import pruned
+from socialads_spark.engines.spark.pruning import pruned, without_days
 from socialads_spark.engines.spark.shipping import (
     DIRECT_BYTES,
     close_staging,
@@ -60,8 +60,8 @@ if TYPE_CHECKING:
 PARTITION_BYTES = 32 << 20
 MOST_UNSTAGED_BYTES = 800 << 20  # one graph, under Spark's default result limit of 1 GB
 PAGERANK_STEPS = 10
-STAGED_TABLES = ("edges", "actions", "clicks")  # these may be too large for the driver's JVM
-FILTERED_LOGS = ("shown", "engaged")  # and so may these be, until a condition has cut them down
+# These may be too large for the driver's JVM. So may the logs be, until they are cut down.
+STAGED_TABLES, LOGS = ("edges", "actions", "clicks", "users", "audiences"), ("shown", "engaged")
 # Without the jar, classic Spark misses a class, and a Connect server the plugin for the message.
 # Through Connect, graphframes-py 0.11 fails in its own class, jar or not.
 _NO_GRAPHFRAMES = re.compile(r"graphframe|no handler found for extension", re.IGNORECASE)
@@ -116,10 +116,12 @@ class SparkEngine(Engine):
             *(field_at(frame, path, present).alias(ours) for ours, path in columns.items())
         )
         metadata = field_metadata(arrow_schema(frame.schema))
+        types = column_types(arrow_schema(frame.schema))
+        frame = without_days(frame, reading.needless(types.get("time")))
         with self._explained():
             frame, symmetric = _obey_type(frame)
             name = reading.schema.name
-            if name in STAGED_TABLES or (name in FILTERED_LOGS and reading.where):
+            if name in STAGED_TABLES or (name in LOGS and (reading.where or self.settings.now)):
                 parts = self._stage(frame)
             else:
                 rows = collect_arrow(frame)

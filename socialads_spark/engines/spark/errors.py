@@ -63,6 +63,11 @@ def spark_errors(
         for sign, remedy in _MEMORY_REMEDIES:
             if re.search(sign, text):
                 raise SparkFailure(f"{message}\n{remedy}") from None
+        if re.search(r"PARQUET_TYPE_ILLEGAL.*NANOS", text):
+            message += (
+                "\nSpark reads no times in nanoseconds. Write them in microseconds, as with "
+                "to_parquet(coerce_timestamps='us') in pandas, or use --engine local."
+            )
         is_conflict = _CONFLICT.search(f"{type(error).__name__} {text}")
         raise (WriteConflict if is_conflict else kind)(message) from None
 

@@ -1,5 +1,6 @@
-"""Telling Spark which partitions `--where` rules out, so that it does not read them."""
+"""Telling Spark which partitions and files are not wanted, so that it does not read them."""
 
+from datetime import date
 from typing import TYPE_CHECKING
 from urllib.parse import unquote
 
@@ -42,3 +43,14 @@ def pruned(frame: "DataFrame", where: Where) -> "DataFrame":
     null = functions.lit(NULL_FOLDER)
     values = (functions.coalesce(frame[quoted(name)].cast("string"), null) for name in names)
     return frame.where(~functions.concat_ws(_BETWEEN_VALUES, *values).isin(sorted(ruled_out)))
+
+
+def without_days(frame: "DataFrame", days: tuple[date, date] | None) -> "DataFrame":
+    """Leave out the rows whose `time` is between two days, so that Spark skips their files."""
+    if days is None:
+        return frame
+    from pyspark.sql.functions import lit
+
+    time = frame["time"]
+    first, end = (lit(str(day)).cast(frame.schema["time"].dataType) for day in days)
+    return frame.where(time.isNull() | (time < first) | (time >= end))

@@ -128,6 +128,18 @@ class SparkStore:
         with self._writing(table), self._as_frame(rows) as frame:
             self._place.overwrite(table, frame)
 
+    def counts(self, table: str) -> dict[str, int]:
+        with spark_errors(InputError, f"Cannot read `{table}` at {self}: ", self._place.secrets):
+            return {
+                row[0]: row[1] for row in self._place.load(table).groupBy(RUN_KEY).count().collect()
+            }
+
+    def vacuum(self, table: str) -> bool:
+        with self._writing(table):
+            for name in (names := self._place.sql_names([table])):
+                self._spark.sql(f"VACUUM {name}").collect()
+        return bool(names)
+
     def _writing(self, table: str) -> AbstractContextManager[None]:
         return spark_errors(OSError, f"Cannot write `{table}` at {self}: ", self._place.secrets)
 
@@ -157,15 +169,12 @@ class _Folder:
 
     def sql_names(self, tables: list[str]) -> list[str]:
         """Of those that exist; none where it takes storage options, which SQL cannot be given."""
-        places = [] if self._options else map(self._location.child, tables)
-        listing = SparkListing(self._spark)
-        return [
-            f"delta.{quoted(place.spark_path)}"
-            for place in places
-            if any(
-                name.endswith(".json") for name in listing.names(place.child("_delta_log")) or []
-            )
-        ]
+        found = [] if self._options else filter(self._exists, tables)
+        return [f"delta.{quoted(self._location.child(table).spark_path)}" for table in found]
+
+    def _exists(self, table: str) -> bool:
+        log = SparkListing(self._spark).names(self._location.child(table).child("_delta_log"))
+        return any(name.endswith(".json") for name in log or [])
 
     def files(self, table: str) -> list[str]:
         names = SparkListing(self._spark).visible_names(self._location.child(table)) or []
@@ -176,7 +185,9 @@ class _Folder:
         return reader.load(self._location.child(table).spark_path)
 
     def replace(self, table: str, rows: "DataFrame", where: str) -> None:
-        self._save(table, rows.write.partitionBy(RUN_KEY), replaceWhere=where, mergeSchema="true")
+        # Only for a new table: one that has since been clustered refuses a partition.
+        writer = rows.write if self._exists(table) else rows.write.partitionBy(RUN_KEY)
+        self._save(table, writer, replaceWhere=where, mergeSchema="true")
 
     def overwrite(self, table: str, rows: "DataFrame") -> None:
         self._save(table, rows.write, overwriteSchema="true")

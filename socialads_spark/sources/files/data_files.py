@@ -22,6 +22,7 @@ from socialads_spark.sources.parts import (
     join_sources,
     kept_rows,
     open_parquet,
+    row_groups_between,
     source_of,
     with_constants,
     with_instants,
@@ -112,7 +113,7 @@ def _contents(files: Sequence[File]) -> Iterator[bytes]:
 def _open_columnar(kinds: dict[File, Any], reading: Reading, about: dict[str, Any]) -> Source:
     name, folders, sources = reading.schema.name, FolderColumns(list(kinds), reading), []
     for file, kind in kinds.items():
-        schema, cuts = _describe(file, kind, name)
+        schema, stored = _describe(file, kind, name)
         asides = folders.asides(file)
         present = column_paths(schema)
         columns = folders.reading_of(file).match(present)
@@ -121,6 +122,11 @@ def _open_columnar(kinds: dict[File, Any], reading: Reading, about: dict[str, An
         empty = picked(used.empty_table(), columns)
         ad_id, constants = folders.values(file, list(columns))
         constants |= asides
+        days = reading.needless(column_types(empty.schema).get("time"))
+        cuts: list[tuple[int, Any]] = [(stored, None)]
+        if kind == formats.PARQUET:
+            left_out = row_groups_between(stored, columns["time"], days) if days else ()
+            cuts = list(cut_row_groups(stored, left_out))
         parts = [
             FilePart(file.location, columns, n, ad_id, groups, constants) for n, groups in cuts
         ]
@@ -129,18 +135,18 @@ def _open_columnar(kinds: dict[File, Any], reading: Reading, about: dict[str, An
     return _obeying_type(name, join_sources(name, sources, about))
 
 
-def _describe(file: File, kind: str, table: str) -> tuple[pa.Schema, list[tuple[int, Any]]]:
-    """The file's columns, and the rows and row groups of each of its parts."""
+def _describe(file: File, kind: str, table: str) -> tuple[pa.Schema, Any]:
+    """The file's columns, and its metadata or, of an ORC file, its number of rows."""
     with _opened(file) as stream:
         try:
             if kind == formats.PARQUET:
                 parquet = open_parquet(stream)
                 schema = with_instants(parquet.schema_arrow.empty_table(), parquet).schema
-                return schema, list(cut_row_groups(parquet.metadata))
+                return schema, parquet.metadata
             from pyarrow.orc import ORCFile
 
             orc = ORCFile(stream)
-            return orc.schema, [(orc.nrows, None)]
+            return orc.schema, orc.nrows
         except (pa.ArrowException, OSError) as error:
             reason = file.location.redact(str(error))
             raise formats.broken(table, str(file.location), kind, reason) from None

@@ -2,7 +2,7 @@
 
 import json
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
 from functools import cache
 from itertools import islice, product
@@ -34,6 +34,11 @@ _QUOTING = "Put text in 'single quotes', and a column's name, if need be, in \"d
 _ROW_NUMBER = "row number for --where"
 _MOST_TRIES = 32  # every way to read five columns of text
 _FIRST_VALUES = 100  # these show at little cost that most text is no number or time
+# What else sways a column's type: whole and long numbers, truth values, dates and their order.
+_SIGNS = (
+    *(r"^[+-]?\d+$", r"\d{19}", "(?i)^(true|false)$", r"\d[-/. ]\w+[-/., ]+\d"),
+    *(r"^(1[3-9]|[23]\d)[-/.]\d\d?[-/.]", r"^\d\d?[-/.](1[3-9]|[23]\d)[-/.]"),
+)
 
 
 class Condition:
@@ -58,6 +63,11 @@ class Condition:
         self.columns = {path[0] for path in self.paths}  # in lower case, as are all names here
         functions = {node["function_name"].lower() for node in nodes if "function_name" in node}
         keywords = {name for name in self.columns if name.startswith(("current_", "localtime"))}
+        if any(n.get("function_name", "").lower() == "age" and _arguments(n) == 1 for n in nodes):
+            raise InputError(
+                "`age` of one time changes from run to run. Give it two, as in "
+                "age(timestamp '2026-04-07', time)."
+            )
         if changing := sorted(filter(_UNREPEATABLE.fullmatch, functions | keywords)):
             raise InputError(
                 f"`{changing[0]}` changes from run to run. Write out its value, as in '2026-04-07'."
@@ -89,14 +99,22 @@ class Condition:
             terms += Condition(_call("json_deserialize_sql", tree).removeprefix("SELECT ")).terms()
         return terms
 
-    def holds(self, columns: dict[str, pa.ChunkedArray], count: int) -> np.ndarray:
-        """Tell for which of `count` rows the condition is true. A column not given is null."""
+    def holds(
+        self,
+        columns: dict[str, pa.ChunkedArray],
+        count: int,
+        witnesses: Mapping[str, Iterable[str]] = {},
+    ) -> np.ndarray:
+        """Tell for which of `count` rows the condition is true. A column not given is null.
+
+        Text is typed as if its `witnesses`, from the table's other rows, were among these.
+        """
         import duckdb
 
         readings, reasons = {}, []
         for name in sorted(self.columns):
             plain = _plain(columns.get(name), count)
-            typed = self._typed(name, plain)
+            typed = self._typed(name, plain, [*witnesses.get(name, ())])
             # Text that reads as numbers may still be meant as text, as in `ad_id like '7%'`.
             is_settled = typed is plain or name in self._ordered
             readings[name] = [typed] if is_settled else [typed, plain]
@@ -115,13 +133,15 @@ class Condition:
             return is_kept
         raise InputError(f"{reasons[0]}. Mend the condition.")
 
-    def _typed(self, name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
+    def _typed(self, name: str, column: pa.ChunkedArray, witnesses: list[str]) -> pa.ChunkedArray:
         """Read text as numbers, truth values or times, where all its values are of that kind."""
         if name in self._dated and pa.types.is_integer(column.type):  # a count since 1970
             column = as_text(column)
         if not is_text(column.type):
             return column
-        distinct = pc.unique(column).drop_null()
+        distinct = pc.unique(
+            pa.chunked_array([pa.array(witnesses, column.type), *column.chunks])
+        ).drop_null()
         values = pc.utf8_trim_whitespace(pa.chunked_array([distinct]))
         # In `ad_id = '007'` and `region = 'NA'` the very letters are meant.
         is_spelled = name in self._equated_to_text
@@ -198,12 +218,36 @@ def _paths(tree: Any) -> Iterator[tuple[str, ...]]:
     return (tuple(name.lower() for name in node["column_names"]) for node in references)
 
 
+def _arguments(call: Node) -> int:
+    return len(call.get("children") or call.get("arguments") or ())
+
+
 def _is_text_constant(node: Node) -> bool:
     return node["class"] == "CONSTANT" and bool(re.search("'(STRING|VARCHAR)'", repr(node)))
 
 
 def _plain(column: pa.ChunkedArray | None, count: int) -> pa.ChunkedArray:
-    return pa.chunked_array([pa.nulls(count)]) if column is None else decoded(column)
+    column = pa.chunked_array([pa.nulls(count)]) if column is None else decoded(column)
+    if pa.types.is_timestamp(column.type) and not column.type.tz:
+        # Against a time with no zone, DuckDB would drop the offset of a literal.
+        return column.cast(pa.timestamp(column.type.unit, "UTC"))
+    return column
+
+
+def witnesses_of(column: pa.ChunkedArray) -> dict[int, str]:
+    """Return one value of each kind that a column of text has, by a number for the kind."""
+    if not is_text((column := decoded(column)).type):
+        return {}
+    distinct = pa.chunked_array([pc.unique(column).drop_null()])
+    values = pc.utf8_trim_whitespace(distinct)
+    signs = [
+        pc.is_null(nulled(values, (*ALWAYS, *AMONG_INTEGERS, ""))),
+        is_number(values),
+        *(pc.match_substring_regex(values, pattern) for pattern in _SIGNS),
+    ]
+    kinds = sum(sign.to_numpy().astype(int) << bit for bit, sign in enumerate(signs))
+    found, firsts = np.unique(kinds, return_index=True)
+    return dict(zip(found.tolist(), distinct.take(firsts).to_pylist(), strict=True))
 
 
 def _all(truths: pa.ChunkedArray) -> bool:

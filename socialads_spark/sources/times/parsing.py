@@ -53,7 +53,7 @@ _REWRITES = (
     (r"(\d)(st|nd|rd|th)\b", r"\1"),
     (r"(\d)[ -](\d\d?)\.(\d\d)\.(\d\d)", r"\1 \2:\3:\4"),  # Oracle's and Db2's clocks
     (r"(:\d\d:\d\d):(\d{3})", r"\1.\2"),  # SQL Server's milliseconds
-    (r"(GMT|UTC)([+-])(\d)\b", r"\1\20\3"),
+    (r"([^/](?:GMT|UTC))([+-])(\d)\b", r"\1\20\3"),  # but Etc/GMT+5 is a zone's name
     # Go, Java and JavaScript go on to name the zone, which the offset has settled.
     (r"(:\d\d([.,]\d+)? ?(GMT|UTC)?([+-]\d\d:?\d\d|Z))(\[.*| [^\d].*)$", r"\1"),
 )

@@ -41,7 +41,7 @@ def test_a_sliced_graph_gives_the_local_engines_allocation(spark, is_paced, tmp_
     assert rows(on_spark.ad_results) == rows(local.ad_results)
 
 
-@pytest.mark.parametrize("version", [1, 2])
+@pytest.mark.parametrize("version", [1, 2, 3])
 def test_spark_adds_a_markets_wave_to_a_destination_of_an_older_format(spark, version, tmp_path):
     destination = shutil.copytree(ROOT / f"tests/data/format-{version}", tmp_path / "copy")
     before = read_run(destination, "monday", engine="local")

@@ -1,0 +1,59 @@
+"""A condition means the same for every row of a table, wherever and whenever it is run."""
+
+from datetime import UTC, datetime, timedelta
+
+import pyarrow as pa
+import pytest
+
+from socialads_spark import InputError
+from socialads_spark.sources import parts
+from socialads_spark.sources.columns.asides import aside
+from socialads_spark.sources.rows.where import Where
+from socialads_spark.sources.times.parsing import times_in_text
+
+
+def kept(values, condition):
+    source = parts.source_of("shown", [pa.table({aside("x"): values})], {})
+    return parts.count_rows(parts.kept_rows(source, Where([condition])).parts)
+
+
+@pytest.mark.parametrize(
+    ("usual", "odd", "condition", "count"),
+    [
+        ("", "bot", "x is null", 0),
+        ("NULL", "bot", "x is null", 0),
+        ("", "7", "x is null", 29),
+        ("01/02/2026", "13/02/2026", "x > '2026-01-20'", 30),
+    ],
+)
+@pytest.mark.parametrize("is_first", [True, False])
+def test_a_column_has_one_type_in_all_batches(usual, odd, condition, count, is_first, monkeypatch):
+    monkeypatch.setattr(parts, "BATCH_ROWS", 10)
+    assert kept([odd, *[usual] * 29][:: 1 if is_first else -1], condition) == count
+
+
+@pytest.mark.parametrize("zone", [None, "UTC"])
+@pytest.mark.parametrize(
+    "condition",
+    ["x >= '2026-04-01T00:00:00+09:00'", "x at time zone 'Asia/Tokyo' >= '2026-04-01'"],
+)
+def test_a_time_with_no_zone_is_utc(zone, condition):
+    hours = [datetime(2026, 3, 31, tzinfo=UTC) + timedelta(hours=k) for k in range(72)]
+    assert kept(pa.array(hours, pa.timestamp("us", zone)), condition) == 57
+
+
+def test_age_needs_both_its_times():
+    assert kept([datetime(2026, 1, 1)], "age(timestamp '2026-01-09', x) > interval 7 day") == 1
+    with pytest.raises(InputError, match="changes from run to run"):
+        Where(["age(x) > interval 7 day"])
+
+
+def test_a_condition_that_is_nested_too_deeply_is_refused():
+    with pytest.raises(InputError, match="nested too deeply"):
+        Where(["not " * 600 + "true"])
+
+
+def test_an_offset_and_a_zones_name_have_opposite_signs():
+    texts = pa.chunked_array([["2026-04-01 12:00:00 GMT+5", "2026-04-01 12:00:00 Etc/GMT+5"]])
+    midnight = datetime(2026, 4, 1, tzinfo=UTC).timestamp()
+    assert ((times_in_text(texts, set())[0] - midnight) / 3600).tolist() == [7, 17]
