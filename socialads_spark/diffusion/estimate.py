@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
+from functools import cached_property
 
 import numpy as np
 
@@ -51,7 +52,11 @@ class Spread:
     gains: np.ndarray  # [seeds]; they add up to `mean`
 
     def percentile(self, share: float) -> float:
-        return float(self.sizes[np.searchsorted(np.cumsum(self.weights), share * self.trials)])
+        return float(self.sizes[self._passed.searchsorted(share * self.trials)])
+
+    @cached_property
+    def _passed(self) -> np.ndarray:
+        return np.cumsum(self.weights)
 
     def chance_above(self, size: float) -> float:
         return min(1.0, float(self.weights[self.sizes > size].sum() / self.trials))
@@ -61,11 +66,10 @@ class Spread:
 
         The mean is known better than these trials tell it, and corrects them by a regression.
         """
-        mean, variance = _moments(self.sizes, self.weights)
-        distances = np.abs(self.sizes - size)
-        slope = np.average((self.sizes - mean) * distances, weights=self.weights) / (variance or 1)
-        miss = np.average(distances, weights=self.weights) + slope * (self.mean - mean)
-        miss = float(np.clip(miss, abs(self.mean - size), self.mean + abs(size)))
+        (mean, variance), distances = self._moments, np.abs(self.sizes - size)
+        slope = _mean((self.sizes - mean) * distances, self.weights) / (variance or 1)
+        miss = _mean(distances, self.weights) + slope * (self.mean - mean)
+        miss = float(min(max(miss, abs(self.mean - size)), self.mean + abs(size)))
         return miss + (overshoot_cost - 1) * (miss + self.mean - size) / 2
 
     def beyond(self, size: float, most: float) -> float:
@@ -80,14 +84,23 @@ class Spread:
     @property
     def variance(self) -> float:
         """The variance of a single campaign's engagements."""
-        return _moments(self.sizes, self.weights)[1]
+        return self._moments[1]
+
+    @cached_property
+    def _moments(self) -> tuple[float, float]:
+        return _moments(self.sizes, self.weights)
 
 
 NO_SPREAD = Spread(0.0, 0.0, 1, np.zeros(1), np.ones(1), np.zeros(0))
 
 
+def _mean(values: np.ndarray, weights: np.ndarray) -> float:
+    """Return `np.average`, without its checks: they take most of the time for a few values."""
+    return float((values * weights).sum(dtype=float) / weights.sum(dtype=float))
+
+
 def _moments(sizes: np.ndarray, weights: np.ndarray) -> tuple[float, float]:
-    mean = float(np.average(sizes, weights=weights))
+    mean = _mean(sizes, weights)
     return mean, float(np.average((sizes - mean) ** 2, weights=weights))
 
 

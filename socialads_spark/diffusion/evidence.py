@@ -4,6 +4,7 @@ The appeal and a factor on the click rates each get a posterior, from who engage
 were exposed.
 """
 
+import functools
 from typing import NamedTuple
 
 import numpy as np
@@ -131,15 +132,21 @@ def infer(graph: Graph, weights: np.ndarray, observed: Observed, priors: Priors)
 
 def quantiles(deviation: float | None, log_likelihood: np.ndarray | float = 0.0) -> np.ndarray:
     """Return LANES equally likely factors of a posterior, given its likelihood at FACTORS."""
+    logs, log_prior = _log_prior(deviation)
+    likelihood = np.interp(logs, logs[::FINER], np.broadcast_to(log_likelihood, len(FACTORS)))
+    return np.exp(logs[_lane_places(log_prior + likelihood)])
+
+
+@functools.lru_cache
+def _log_prior(deviation: float | None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the logarithms of a fine grid of factors, and that of each one's prior chance."""
     half = len(FACTORS) // 2 * FINER
     logs, prior = STEP / FINER * np.arange(-half, half + 1), np.zeros(2 * half + 1)
     for weight, spread in components(deviation):
         density = np.exp(-((logs / max(spread, 1e-9)) ** 2) / 2)
         prior += weight * density / density.sum()
-    likelihood = np.interp(logs, logs[::FINER], np.broadcast_to(log_likelihood, len(FACTORS)))
     with np.errstate(divide="ignore"):
-        posterior = np.log(prior) + likelihood
-    return np.exp(logs[_lane_places(posterior)])
+        return logs, np.log(prior)
 
 
 def delays(priors: Priors, log_posterior: np.ndarray | None = None) -> np.ndarray:

@@ -76,6 +76,7 @@ class Measurement:
     is_alike: bool  # whether its seeds were much the same, which spares a pilot
     general: GeneralControl | None
     turned: StagedTable | None  # the graph for walks
+    runaway: Thinning = KEEP_ALL  # of the cascades that are far past any use, if no error is asked
 
     @property
     def result_bytes(self) -> int:
@@ -92,10 +93,13 @@ class Measurement:
     def steps(self) -> Generator[list[Any], Any, Measured]:
         known, is_open = self.earlier._replace(walked=None), self.stderr < math.inf
         if not (self.is_alike and is_open):
-            (pilot,) = yield [
-                Pilot(self.seeding, 0 if is_open else self.trials, self.least_work // 4)
-            ]
-            known = self._after_pilot(known, estimate_spread(pilot, KEEP_ALL.cap))
+            least, thinning = (0, KEEP_ALL) if is_open else (self.trials, self.runaway)
+            (pilot,) = yield [Pilot(self.seeding, least, self.least_work // 4, thinning)]
+            if (spread := estimate_spread(pilot, thinning.cap)).stderr == math.inf:
+                # Too few runaways were finished to stand for the others, so they are rare.
+                (pilot,) = yield [Pilot(self.seeding, least, self.least_work // 4)]
+                spread = estimate_spread(pilot, KEEP_ALL.cap)
+            known = self._after_pilot(known, spread)
             if known.spread.stderr <= self.stderr and known.spread.trials >= self.trials:
                 return known
         design, tally = self._design(known), None

@@ -9,6 +9,7 @@ import numpy as np
 
 from socialads_spark.campaign.day import Day
 from socialads_spark.diffusion.estimate import NO_SPREAD, Spread
+from socialads_spark.diffusion.thinning import KEEP_ALL, Thinning
 from socialads_spark.engines.base import Engine
 from socialads_spark.measuring.measurement import LEAST_WORK, GeneralControl, Measured, Measurement
 from socialads_spark.measuring.tasks import LazyControlVariate, Seeding
@@ -20,6 +21,7 @@ ADS_TO_FILL_A_WORKER = 4  # with fewer, the slowest ad would leave workers idle
 SMALL_CASCADE = 0.02  # of the users; such cascades leave each user's worth as it is
 SAME = 0.2  # of a spread; seeds that changed by less need no new pilot
 MANY_ADS = 128  # their generous least work takes a few seconds in all
+RUNAWAY_BUDGETS, LEAST_RUNAWAY, RUNAWAYS_TO_ONE = 4, 8192, 16  # so 16 are finished of 256 trials
 NO_SEEDS = np.empty(0, np.int64)
 
 
@@ -85,6 +87,7 @@ class Simulator:
                 _is_alike(self._last[ad], seeding, requests[ad].expected),
                 self._general.get(seeding.graph),
                 self._for_walks(seeding.graph),
+                self._runaway(ad),
             )
             for ad, seeding in seedings.items()
         }
@@ -103,6 +106,14 @@ class Simulator:
             [graph.pending_chances, self._day.ctr(ad, seeds) * graph.unserved(seeds)]
         )
         return Seeding(graph, np.concatenate([graph.pending, seeds.astype(np.uint32)]), ctr, name)
+
+    def _runaway(self, ad: int) -> Thinning:
+        """Finish only some of the cascades that go far past an ad's budget."""
+        own = self._day.ads[ad]
+        size = max(RUNAWAY_BUDGETS * own.budget / own.cpe, LEAST_RUNAWAY)
+        return (
+            Thinning(int(min(size, KEEP_ALL.cap)), RUNAWAYS_TO_ONE) if self._day.clock else KEEP_ALL
+        )
 
     def _measure_in_blocks(self, measurements: Mapping[int, Measurement]) -> None:
         steps = {ad: measurement.steps() for ad, measurement in measurements.items()}

@@ -4,6 +4,7 @@ import threading
 import uuid
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -108,17 +109,24 @@ class Pilot:
     seeding: Seeding
     trials: int
     work: int = PILOT_WORK
+    thinning: Thinning = KEEP_ALL
 
     @property
     def result_bytes(self) -> int:
         return 16 * len(self.seeding.seeds)
 
     def __call__(self) -> Tally:
-        overhead = self.seeding.overhead
-        tally = Simulate(self.seeding, ("pilot", 0), max(self.trials, LANES))()
-        while (work := (tally.sizes * tally.counts).sum() + overhead * tally.trials) < self.work:
+        overhead, simulate = (
+            self.seeding.overhead,
+            partial(Simulate, self.seeding, thinning=self.thinning),
+        )
+        tally = simulate(("pilot", 0), max(self.trials, LANES))()
+        while (
+            work := (np.where(tally.sizes < 0, self.thinning.cap, tally.sizes) * tally.counts).sum()
+            + overhead * tally.trials
+        ) < self.work:
             trials = int(tally.trials * min(1.2 * self.work / work - 1, 7))
-            tally += Simulate(self.seeding, ("pilot", tally.trials), trials)()
+            tally += simulate(("pilot", tally.trials), trials)()
         return tally
 
 

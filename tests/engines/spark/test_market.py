@@ -53,7 +53,8 @@ def test_every_term_and_its_statements_are_as_on_the_local_engine(spark, tmp_pat
     assert rows(on_spark.ad_results) == rows(local.ad_results)
     assert on_spark.run["inputs"]["shown"]["rows"] == sum(map(len, shown[1:]))
     ours, theirs = (review(**tables, engine=name, cores=2) for name in ("local", "spark"))
-    assert ours["ads"] == theirs["ads"] and ours["ads"][-1]["impressions"] == 20
+    assert ours["ads"] == theirs["ads"]
+    assert {own["ad_id"]: own["impressions"] for own in ours["ads"]}["old"] == 20
     assert not collected
 
 
