@@ -30,10 +30,6 @@ class ClickRates:
     factors: np.ndarray | None = None  # [users]; all ads have the same array
     listed: StagedTable | None = None
 
-    @property
-    def is_flat(self) -> bool:
-        return self.factors is None and self.listed is None
-
     def of(self, users: np.ndarray) -> np.ndarray:
         usual = np.full(len(users), self.default)
         if self.factors is not None:

@@ -13,12 +13,18 @@ LEAST_BYTES, BYTES_A_USER = 192 << 20, 256  # a large network's day asks for up 
 class Memo:
     """The arrays that were last used, up to a fixed size. It travels to a worker empty."""
 
-    def __init__(self, most_bytes: int) -> None:
-        self._most_bytes, self._lock = most_bytes, threading.Lock()
+    def __init__(self, most_bytes: int, is_lasting: bool) -> None:
+        self._most_bytes, self._is_lasting, self._lock = most_bytes, is_lasting, threading.Lock()
         self._arrays = OrderedDict[Hashable, np.ndarray]()
 
-    def __reduce__(self) -> tuple[type, tuple[int]]:
-        return Memo, (self._most_bytes,)
+    def __reduce__(self) -> tuple[type, tuple[int, bool]]:
+        return Memo, (self._most_bytes, self._is_lasting)
+
+    def end_day(self) -> None:
+        """Free the arrays, unless later days will be planned."""
+        with self._lock:
+            if not self._is_lasting:
+                self._arrays.clear()
 
     def get(self, key: Hashable) -> np.ndarray | None:
         with self._lock:

@@ -159,4 +159,4 @@ def network_of(
         groups.append(Group(rows, ads))
     # A market rates by the sweeps with which it has looked ahead.
     kept = max(LEAST_BYTES, BYTES_A_USER * len(index.ids)) if is_lasting or settings.now else 0
-    return Network(len(index.ids), weights, groups, Memo(kept))
+    return Network(len(index.ids), weights, groups, Memo(kept, is_lasting))

@@ -52,6 +52,7 @@ def rate_by_sweeps(wave: Wave, live: Sequence[int]) -> dict[int, Rating]:
             ratings |= zip(
                 ads, wave.engine.threads.map(rate, ads, map(family.get, ads)), strict=True
             )
+    wave.graphs.memo.end_day()
     return ratings
 
 
@@ -78,7 +79,10 @@ class Dealer:
         members = campaign.members(ad)
         users = members[limits.room[members] > 0] if limits.are_hard else members
         values = worth.rough(users) * campaign.visits(users)
-        values *= 1 if campaign.clicks[ad].is_flat else campaign.clicks[ad].of(users)
+        if (clicks := campaign.clicks[ad]).listed is not None:
+            values *= clicks.of(users)
+        elif clicks.factors is not None:
+            values *= clicks.factors[users]
         users, values = users[values > 0].astype(np.uint32), values[values > 0]
         return _Pool(users[descending(values)], users[descending(self._deck[users])], len(members))
 

@@ -7,11 +7,12 @@ import pytest
 from socialads_spark import allocate
 from socialads_spark.diffusion.branching import Branching, in_process, joined
 from socialads_spark.diffusion.graph import AS_GIVEN
+from socialads_spark.planning import candidates
 from socialads_spark.planning.tasks import Sweep
 from socialads_spark.planning.worth import Between, Worth
 from tests.support.campaigns import campaign
 from tests.support.graphs import graph_of, social_edges
-from tests.support.markets import ad, ads_of, day, events, noon
+from tests.support.markets import ad, ads_of, column, day, events, noon, wave
 
 USERS = 3000
 EDGES = social_edges(0, USERS, 15_000, strength=0.2)
@@ -53,3 +54,12 @@ def test_a_market_of_many_appeals_and_sizes_takes_few_sweeps(monkeypatch):
     logs = {"shown": pa.concat_tables(shown), "engaged": pa.concat_tables(shown + friends)}
     result = allocate(campaign(EDGES, [1.0])[0], ads, now=day(0), appeal_deviation=0.5, **logs)
     assert len(set(result.ad_results["chance_factor"].to_pylist())) > 30 and len(swept) < 10
+
+
+def test_users_are_dealt_though_one_ad_has_no_clicks_and_another_no_room(monkeypatch):
+    monkeypatch.setattr(candidates, "PAIRS", 0)
+    users = {"user_id": range(2000), "ctr_factor": [1.0] * 2000, "attention": [0] * 9 + [1] * 1991}
+    audiences = {"audience": ["full"] * 9, "user_id": range(9)}
+    ads = ad("none", 5, ctr=0.0), ad("full", 5, audience="full"), ad("a", 20), ad("b", 30)
+    result = wave(2000, *ads, user_table=users, audiences=audiences)
+    assert column(result, "seeds") == {"none": 0, "full": 0, "a": 20, "b": 30}
