@@ -18,6 +18,12 @@ from socialads_spark.diffusion import layout
 assert layout.sort_into_bins([2, 0, 1], 3)[0].tolist() == [1, 2, 0]
 print(layout.__file__, "compiled" if layout._counting_sort.stats.cache_misses else "cached")
 """
+CHANGED_NUMBA = """
+from numba.core import caching
+kept = vars(caching).pop("FunctionCache")
+import socialads_spark.jit.compiled
+caching.FunctionCache = kept  # numba itself would use its new name
+"""
 SPREADS = """
 from socialads_spark import allocate
 edges = {"src": range(99), "dst": range(1, 100), "p": [0.4] * 99}
@@ -79,8 +85,7 @@ def test_a_change_in_a_helpers_file_compiles_its_callers_anew(is_shared, tmp_pat
 @pytest.mark.slow
 def test_a_numba_that_lacks_a_private_part_warns_and_gives_the_same_figures(tmp_path):
     usual = python(tmp_path, "-c", SPREADS)
-    changed = "import numba.core.caching as caching; del caching.FunctionCache"
-    stock = python(tmp_path, "-c", changed + SPREADS, NUMBA_CACHE_DIR=tmp_path)
+    stock = python(tmp_path, "-c", CHANGED_NUMBA + SPREADS, NUMBA_CACHE_DIR=tmp_path)
     assert "stock way" in stock.stderr and not usual.stderr
     assert stock.stdout == usual.stdout != ""
 

@@ -43,7 +43,7 @@ def _caches() -> Iterator[Path]:
 @functools.cache
 def _copy_of(module: str, cache: Path) -> Path:
     digest, sources = _package()
-    copy = cache / f"socialads-{digest}" / f"{module}.py"
+    copy = cache / f"socialads-{digest}" / f"{module}.txt"  # which no tool takes for a module
     if cache == _OWN_CACHE and not copy.parent.exists():
         for outdated in cache.glob("socialads-*"):  # pip leaves them behind
             if outdated != copy.parent:

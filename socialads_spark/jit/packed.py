@@ -38,11 +38,23 @@ def _address(context: Any, builder: Any, packed_type: Any, packed: Any, number: 
     return builder.bitcast(start, stored.as_pointer())
 
 
+def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
+    """Return a value whose arrays have no owner, so that no kernel counts references to them."""
+    if isinstance(kind, types.Array):
+        array = context.make_array(kind)(context, builder, value)
+        array.meminfo, array.parent = array.meminfo.type(None), array.parent.type(None)
+        return array._getvalue()
+    for place, member in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
+        own = _borrowed(context, builder, member, builder.extract_value(value, place))
+        value = builder.insert_value(value, own, place)
+    return value
+
+
 @intrinsic
 def _store(typing_context: Any, packed: Any, number: Any, item: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         address = _address(context, builder, packed, *arguments[:2])
-        context.pack_value(builder, item, arguments[2], address)
+        context.pack_value(builder, item, _borrowed(context, builder, item, arguments[2]), address)
         return context.get_dummy_value()
 
     return (types.void(packed, types.int64, item), generate) if item == packed[1] else None
@@ -51,8 +63,6 @@ def _store(typing_context: Any, packed: Any, number: Any, item: Any) -> Any:
 @intrinsic
 def _load(typing_context: Any, packed: Any, number: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        if context.enable_nrt:
-            raise TypeError("a kernel that counts references would free the packed arrays")
         address = _address(context, builder, packed, *arguments)
         return context.unpack_value(builder, packed[1], address)
 

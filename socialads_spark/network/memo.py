@@ -15,16 +15,16 @@ class Memo:
 
     def __init__(self, most_bytes: int, is_lasting: bool) -> None:
         self._most_bytes, self._is_lasting, self._lock = most_bytes, is_lasting, threading.Lock()
-        self._arrays = OrderedDict[Hashable, np.ndarray]()
+        self._arrays, self._passing = OrderedDict[Hashable, np.ndarray](), set[Hashable]()
 
     def __reduce__(self) -> tuple[type, tuple[int, bool]]:
         return Memo, (self._most_bytes, self._is_lasting)
 
     def end_day(self) -> None:
-        """Free the arrays, unless later days will be planned."""
+        """Free the arrays that no later day will ask for."""
         with self._lock:
-            if not self._is_lasting:
-                self._arrays.clear()
+            while self._passing:
+                self._arrays.pop(self._passing.pop(), None)
 
     def get(self, key: Hashable) -> np.ndarray | None:
         with self._lock:
@@ -32,9 +32,11 @@ class Memo:
                 self._arrays.move_to_end(key)
             return self._arrays.get(key)
 
-    def put(self, key: Hashable, array: np.ndarray) -> None:
+    def put(self, key: Hashable, array: np.ndarray, may_recur: bool) -> None:
         with self._lock:
             self._arrays[key] = array
+            if not (may_recur and self._is_lasting):
+                self._passing.add(key)
             while len(self._arrays) > MOST_ARRAYS or (
                 sum(own.nbytes for own in self._arrays.values()) > self._most_bytes
             ):

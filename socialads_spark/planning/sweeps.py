@@ -147,7 +147,8 @@ def _recalled(wave: Wave, keys: list[_Key]) -> Iterator[np.ndarray]:
     made = _run(wave, [key for key in keys if known[key] is None])
     for key in keys:
         if (worth := known.pop(key)) is None:
-            graphs.memo.put(names[key], worth := next(made))
+            # No other day has just these users left out.
+            graphs.memo.put(names[key], worth := next(made), may_recur=not key.family.engaged)
         yield worth
 
 

@@ -22,7 +22,7 @@ from tests.support.stars import saved
 def graphs_of(tables, staging, **settings):
     with closing(LocalEngine(Settings(**settings))) as engine:
         engine.staging = staging
-        day, network, _ = read_inputs(engine, tables, Progress())
+        day, network, *_ = read_inputs(engine, tables, Progress())
         session = Session(engine, network, Progress())
         graphs = session.graphs(day)
         staged = [*(graph.table for graph in graphs.of_ad), *graphs.turned([0])]

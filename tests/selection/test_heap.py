@@ -43,5 +43,7 @@ def test_packed_items_keep_their_shapes_and_misuse_is_refused():
     assert [kernel(last_of_second)(packed, k) for k in range(3)] == [1, 8, 1]
     with pytest.raises(TypingError):
         put(packed, 0, other[::-1])
-    with pytest.raises(TypeError, match="counts references"):
-        allocating_kernel(lambda packed: item_at(packed, 0)[1][0])(packed)
+    # Kernels that count references, as all do with stock numba, must free none of the arrays.
+    allocating_kernel(lambda packed, item: put(packed, 2, item))(packed, other)
+    last = allocating_kernel(lambda packed, number: item_at(packed, number)[1][-1])
+    assert [last(packed, k % 3) for k in range(300)] == [1, 8, 8] * 100
