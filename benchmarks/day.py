@@ -36,8 +36,8 @@ def watch(command: list[str], output: Path) -> dict[str, float]:
         job = psutil.Popen(command, stdout=out, stderr=subprocess.STDOUT, env=environment)
         while job.poll() is None:
             held = dict[str, float]()
-            with suppress(psutil.Error):
-                for process in (job, *job.children(recursive=True)):
+            for process in (job, *job.children(recursive=True)):
+                with suppress(psutil.Error):  # it has just ended
                     role, memory = role_of(process), process.memory_info()
                     # The workers share the files that they map, which the system can drop.
                     size = memory.rss - memory.shared * (role == "workers")

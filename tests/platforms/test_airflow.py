@@ -147,12 +147,19 @@ def test_a_market_plans_each_day_and_keeps_a_day_that_is_cleared(run_dag, projec
     first_day = {"is_market": True, "logical_date": f"{yesterday}T00:00:00+00:00"}
     assert run_dag(**first_day)["state"] == "success"
     assert run_dag(is_market=True, logical_date=None)["state"] == "success"
-    local = allocate(config="conf/market.toml", now=today, out=project / "expected", engine="local")
+    local = allocate(
+        config="conf/market.toml", now=today, earlier=lake, out=project / "expected", engine="local"
+    )
     assert rows(stored(lake, str(today)).allocations) == rows(local.allocations) != []
     assert "Ad market" in (project / f"reports/{today}.html").read_text()
-    files = sorted(lake.rglob("*"))
+    assert (project / f"reports/statements-{today}.html").exists()
+
+    def files_of_runs():  # the statements are written again
+        return {file for file in lake.rglob("*") if "statements" not in file.parts}
+
+    files = files_of_runs()
     assert run_dag(**first_day)["state"] == "success"
-    assert sorted(lake.rglob("*")) == files
+    assert files_of_runs() == files
 
 
 def test_a_flight_plans_a_wave_a_day_until_its_last(run_dag, project):
@@ -230,7 +237,14 @@ def test_a_scheduler_plans_only_today_beside_a_backfill(in_airflow, environment,
 
 
 def test_the_documented_databricks_operator_can_be_built(in_airflow):
-    in_airflow("python", "-c", *fenced_blocks("docs/airflow.md", "python"))
+    program = """
+import runpy, sys
+names = runpy.run_path(sys.argv[1])
+with names["DAG"]("on_databricks"):
+    exec(sys.argv[2], names)
+assert names["allocate"].upstream_task_ids == {"named"}, names["allocate"].upstream_task_ids
+"""
+    in_airflow("python", "-c", program, DAG_FILE, *fenced_blocks("docs/airflow.md", "python"))
 
 
 def test_the_dags_load_with_the_oldest_spark_provider(in_airflow):
