@@ -104,9 +104,9 @@ def _read_inputs(
         with faults.gathering():
             names = audience_names(rows.get("audiences")) if has_audiences else None
             ads = read_ads(sheet, clock, names, topics, edges.metadata.get("p") if edges else None)
-    # A simulation may vary the limits, and a review counts all that was ever shown.
-    is_one_wave = clock and ads and not (is_lasting or looks_back)
-    since = first_needed(ads, settings.policy, clock) if clock and is_one_wave else -math.inf
+    since = -math.inf  # a simulation may vary the limits, and a review counts all that was shown
+    if clock and ads and not (is_lasting or looks_back):
+        since = first_needed(ads, settings.policy, clock)
     sources |= _open_all(engine, wanted, LOGS, faults, progress, since)
     ids = distinct_ids([])
     if edges:

@@ -9,7 +9,7 @@ from socialads_spark.campaign.ads import ad_ids
 from socialads_spark.campaign.day import Day, day_of
 from socialads_spark.campaign.flight import Held
 from socialads_spark.engines.base import Engine
-from socialads_spark.lake.publish import Store, runs_after, waves_before, whole_run
+from socialads_spark.lake.publish import Store, all_waves, runs_after, whole_run
 from socialads_spark.lake.results import RunTables
 from socialads_spark.progress import Progress, counted
 from socialads_spark.sources.columns.spellings import find_ids
@@ -49,10 +49,9 @@ def counting_late_rows(engine: Engine, day: Day, out: Any, earlier: Any, progres
     flight, clock = day.flight, day.clock
     if not (clock and len(flight.late.ads)) or flight.is_past:
         return day
-    if earlier not in (None, out):
-        stored = waves_before(engine.store(earlier), clock.after(1).moment)
-        if any(run["now"] == clock.moment for run in stored):
-            return day
+    elsewhere = [] if earlier in (None, out) else all_waves(engine.store(earlier))
+    if any(run["now"] == clock.moment for run in elsewhere):
+        return day
     progress.warn(
         f"shown: {counted(len(flight.late.ads), 'row')} from after --now show that this wave is "
         "under way. They count against the limits, but what they win is not in this plan. Run the "

@@ -1,6 +1,6 @@
 """Removing the pairs of old waves, which are nearly all of a destination's size."""
 
-from datetime import UTC, datetime, timedelta
+from datetime import datetime
 from typing import Any
 
 from socialads_spark.errors import InputError
@@ -9,12 +9,12 @@ from socialads_spark.lake.publish import (
     MOST_WAVES,
     Store,
     ad_results_of,
+    all_waves,
     check_writable,
     latest,
     replace_rows,
     run_key,
     wave_length,
-    waves_before,
 )
 from socialads_spark.progress import Progress, counted, name_some
 
@@ -29,31 +29,29 @@ def prune_waves(store: Store, keep: float, is_meant: bool, progress: Progress) -
     if (schema := store.schema(TABLE)) is None or store.schema("runs") is None:
         raise InputError(f"There are no results at {store}. Check the destination.")
     with locked(store.local_folder if is_meant else None):
-        waves, listed = waves_before(store, datetime.max.replace(tzinfo=UTC)), []
-        if waves:
-            runs, pairs = store.read("runs", "true"), store.counts(TABLE)
-            newest = latest(runs)["run_id"][0].as_py()
-            for run in runs.sort_by("now").to_pylist():
-                if (
-                    run["now"]
-                    and run["run_id"] != newest
-                    and (key := run_key(run["run_id"])) in pairs
-                ):
-                    end = run["now"] + timedelta(seconds=wave_length(run))
-                    if (waves[-1]["now"] - end).total_seconds() > keep:
-                        listed.append(
-                            {"run_id": run["run_id"], "now": run["now"], "pairs": pairs[key]}
-                        )
-            _warn_of_learning(store, waves, {run["run_id"] for run in listed}, progress)
+        waves = all_waves(store)
+        listed = _old_waves(store, waves[-1]["now"], keep) if waves else []
+        _warn_of_learning(store, waves, {run["run_id"] for run in listed}, progress)
         if is_meant:
             check_writable(store, [TABLE])
-            if listed:
-                replace_rows(
-                    store, TABLE, schema.empty_table(), *(run_key(r["run_id"]) for r in listed)
-                )
+            if keys := [run_key(run["run_id"]) for run in listed]:
+                replace_rows(store, TABLE, schema.empty_table(), *keys)
             if not store.vacuum(TABLE):
                 progress.warn(f"Spark cannot VACUUM with --storage-options. Run it on `{TABLE}`.")
     return {"runs": listed, "removed": is_meant, "warnings": progress.warnings}
+
+
+def _old_waves(store: Store, now: datetime, keep: float) -> list[dict[str, Any]]:
+    """Return the waves that still have pairs, and ended over `keep` seconds before `now`."""
+    runs, pairs, old = store.read("runs", "true"), store.counts(TABLE), []
+    newest = latest(runs)["run_id"][0].as_py()
+    for run in runs.sort_by("now").to_pylist():
+        count = pairs.get(run_key(run["run_id"]))
+        if not (run["now"] and count) or run["run_id"] == newest:
+            continue
+        if (now - run["now"]).total_seconds() - wave_length(run) > keep:
+            old.append({"run_id": run["run_id"], "now": run["now"], "pairs": count})
+    return old
 
 
 def _warn_of_learning(

@@ -10,7 +10,7 @@ import random
 import re
 import time
 from collections.abc import Iterable, Iterator, Sequence
-from datetime import UTC, datetime, timedelta
+from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, Protocol, cast
 
@@ -145,10 +145,7 @@ def read_run(store: Store, run_id: str | None = None) -> RunTables:
 
 
 def _was_pruned(store: Store, run: dict[str, Any]) -> bool:
-    is_old = (
-        run.get("now")
-        and waves_before(store, datetime.max.replace(tzinfo=UTC))[-1]["now"] > run["now"]
-    )
+    is_old = run.get("now") and all_waves(store)[-1]["now"] > run["now"]
     return bool(is_old) and run[RUN_KEY] not in store.counts("allocations")
 
 
@@ -185,14 +182,18 @@ def runs_after(store: Store, stored: RunTables) -> Iterator[tuple[str, dict[str,
 
 
 def waves_before(store: Store, now: datetime) -> list[dict[str, Any]]:
-    """Return the `runs` rows of a market's earlier waves in order: of each, the last to finish."""
+    return [run for run in all_waves(store) if run["now"] < now]
+
+
+def all_waves(store: Store) -> list[dict[str, Any]]:
+    """Return the `runs` rows of a market's waves in order: of each, the last to finish."""
     _check_columns(store, schemas := {table: store.schema(table) for table in TABLES})
     if not all(schemas.values()) or "now" not in cast(pa.Schema, schemas["runs"]).names:
         return []
     runs = store.read("runs", "now IS NOT NULL")
     _check_format(store, runs)
     runs = runs.sort_by([(name, "ascending") for name in ("now", "finished_at", "run_id")])
-    return list({run["now"]: run for run in runs.to_pylist() if run["now"] < now}.values())
+    return list({run["now"]: run for run in runs.to_pylist()}.values())
 
 
 def wave_length(run: dict[str, Any]) -> float:

@@ -116,18 +116,16 @@ class Pilot:
         return 16 * len(self.seeding.seeds)
 
     def __call__(self) -> Tally:
-        overhead, simulate = (
-            self.seeding.overhead,
-            partial(Simulate, self.seeding, thinning=self.thinning),
-        )
+        simulate = partial(Simulate, self.seeding, thinning=self.thinning)
         tally = simulate(("pilot", 0), max(self.trials, LANES))()
-        while (
-            work := (np.where(tally.sizes < 0, self.thinning.cap, tally.sizes) * tally.counts).sum()
-            + overhead * tally.trials
-        ) < self.work:
+        while (work := self._work_of(tally)) < self.work:
             trials = int(tally.trials * min(1.2 * self.work / work - 1, 7))
             tally += simulate(("pilot", tally.trials), trials)()
         return tally
+
+    def _work_of(self, tally: Tally) -> float:
+        reached = np.where(tally.sizes < 0, self.thinning.cap, tally.sizes)
+        return (reached * tally.counts).sum() + self.seeding.overhead * tally.trials
 
 
 @dataclass(frozen=True)

@@ -8,6 +8,7 @@ import numpy as np
 
 from socialads_spark.campaign.billing import Charges, charges_of
 from socialads_spark.campaign.clicks import ClickRates
+from socialads_spark.campaign.flight import CLOCK_TICKS
 from socialads_spark.campaign.sifting import rows_of
 from socialads_spark.diffusion.graph import AdView, edges_from
 from socialads_spark.engines.staged_graph import load_graph
@@ -24,7 +25,6 @@ from socialads_spark.reviewing.causes import (
 from socialads_spark.storage.staging import StagedTable
 
 SKEW = 60  # seconds by which a click may be logged before its impression
-TICKS = (86_400, 3_600, 60, 1)
 
 
 class Reviewed(NamedTuple):
@@ -116,7 +116,9 @@ def _evidence(
     )
     span, is_timed = max(ad.end - first, 1.0), not np.isnan(engaged.times).all()
     times = np.nan_to_num(engaged.times, nan=first) if is_timed else np.full(count, first)
-    tick: float = next((t for t in TICKS if not (np.diff(times) % t).any()), 1) if count > 4 else 1
+    tick: float = (
+        next((t for t in CLOCK_TICKS if not (np.diff(times) % t).any()), 1) if count > 4 else 1
+    )
     tick = float(tick if is_timed else span)
 
     seen = shown.users.searchsorted(users).clip(max=len(shown.users) - 1)
