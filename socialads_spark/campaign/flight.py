@@ -26,10 +26,11 @@ from socialads_spark.sources.columns.spellings import (
     flag_shortened,
     id_keys,
 )
-from socialads_spark.sources.times.parsing import read_times
+from socialads_spark.sources.times.parsing import DAY, read_times
 from socialads_spark.sources.times.strays import count_days, stray_warning, usual_span
 
-CLOCK_TICKS = (86_400, 3_600, 60, 1)  # seconds; logs round their times to one of these
+CLOCK_TICKS = (DAY, 3_600, 60, 1)  # seconds; logs round their times to one of these
+MISDATED = 0.01  # of a wave's rows; fewer that are dated after it tell of wrong clocks
 TICK_SAMPLE = 10_000  # times, which are enough to tell that
 
 
@@ -60,6 +61,22 @@ class Held(NamedTuple):
 NONE_HELD = Held(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
 
 
+class Late(NamedTuple):
+    """The rows of `shown` from `now` on, which are left out of the flight."""
+
+    rows: Held = NONE_HELD  # until the next wave; negative for an unknown ad or user
+    beyond: int = 0  # the number of those after that
+    counted: Held = NONE_HELD  # the pairs that count against the limits all the same
+
+    @property
+    def is_under_way(self) -> bool:
+        """Whether the log ends within this wave."""
+        return self.beyond < MISDATED * len(self.rows.ads)
+
+
+NONE_LATE = Late()
+
+
 @dataclass(frozen=True)
 class Flight:
     """The lists have an array for each ad, of its users in the graph, ascending."""
@@ -77,9 +94,7 @@ class Flight:
     pairs_shown: int
     shown_times: Times
     engaged_times: Times
-    late: Held = NONE_HELD  # the rows of `shown` from `now` until the next wave, which are left out
-    is_past: bool = False  # whether `shown` has rows of later waves too
-    counted_late: Held = NONE_HELD  # those of its pairs that count against the limits all the same
+    late: Late = NONE_LATE
 
     @property
     def has_begun(self) -> bool:
@@ -92,17 +107,15 @@ class Flight:
         """Return the users who were shown any of these ads within the attention window."""
         if self.held is None:
             return np.concatenate(
-                [*(self.shown[ad] for ad in ads), self.counted_late.users_of(ads)]
+                [*(self.shown[ad] for ad in ads), self.late.counted.users_of(ads)]
             )
         return self.held.users_of(ads)
 
     def is_done(self, ad: int, users: np.ndarray) -> np.ndarray:
         """Whether each has been shown the ad, or has engaged with it."""
-        done = np.concatenate([self.shown[ad], self.engaged[ad]])
         is_done = np.zeros(len(self.load), np.bool_)
-        is_done[done] = True
-        if len(self.counted_late.ads):
-            is_done[self.counted_late.users_of([ad])] = True
+        for done in (self.shown[ad], self.engaged[ad], self.late.counted.users_of([ad])):
+            is_done[done] = True
         return is_done[users]
 
 

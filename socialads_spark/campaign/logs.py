@@ -7,7 +7,7 @@ import numpy as np
 
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
-from socialads_spark.campaign.flight import NONE_HELD, Flight, Held, read_flight
+from socialads_spark.campaign.flight import NONE_LATE, Flight, Late, read_flight
 from socialads_spark.campaign.sifting import Sifted, sift
 from socialads_spark.engines.base import Engine
 from socialads_spark.policy import Policy
@@ -23,8 +23,7 @@ class Logs:
 
     sources: Mapping[str, Source]
     ended: np.ndarray | int = 0  # [2, ads]; the engagements and the units of ads that have ended
-    late: Held = NONE_HELD
-    is_past: bool = False
+    late: Late = NONE_LATE
     totalled: Mapping[str, Sifted] = field(default_factory=dict)  # for a run that looks back
 
     def sifted(
@@ -48,8 +47,7 @@ class Logs:
             {name: own.source for name, own in logs.items()},
             # Logs that were sifted before still have an ended ad's latest rows, which are counted.
             np.maximum(ended, self.ended),
-            logs["shown"].late if "shown" in logs else NONE_HELD,
-            "shown" in logs and logs["shown"].goes_on,
+            logs["shown"].late if "shown" in logs else NONE_LATE,
             logs if looks_back else {},
         )
 
@@ -69,10 +67,4 @@ class Logs:
         shown, engaged = map(rows.get, LOGS)
         flight = read_flight(shown, engaged, campaign.ads, campaign.index, run_id, warnings, clock)
         engagements, billed = np.array([flight.engagements, flight.billed]) + self.ended
-        return replace(
-            flight,
-            engagements=engagements,
-            billed=billed,
-            late=self.late,
-            is_past=self.is_past,
-        )
+        return replace(flight, engagements=engagements, billed=billed, late=self.late)

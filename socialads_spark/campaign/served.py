@@ -47,25 +47,26 @@ def counting_late_rows(engine: Engine, day: Day, out: Any, earlier: Any, progres
     A wave that is over, or that is planned again from another destination, stays as it was.
     """
     flight, clock = day.flight, day.clock
-    if not (clock and len(flight.late.ads)) or flight.is_past:
+    if not (clock and flight.late.is_under_way):
         return day
     elsewhere = [] if earlier in (None, out) else all_waves(engine.store(earlier))
     if any(run["now"] == clock.moment for run in elsewhere):
         return day
+    rows = flight.late.rows
     progress.warn(
-        f"shown: {counted(len(flight.late.ads), 'row')} from after --now show that this wave is "
+        f"shown: {counted(len(rows.ads), 'row')} from after --now show that this wave is "
         "under way. They count against the limits, but what they win is not in this plan. Run the "
         "job at its --now, and stop serving each wave at its `wave_end`."
     )
-    ads, users, times = (column[flight.late.users >= 0] for column in flight.late)
+    ads, users, times = (column[rows.users >= 0] for column in rows)
     _, firsts = np.unique(ads << 32 | users, return_index=True)
     late, held = Held(ads[firsts], users[firsts], times[firsts]), flight.held
     if held:
         order = np.argsort(np.append(held.ads, late.ads), kind="stable")
         held = Held(*(np.append(*own)[order] for own in zip(held, late, strict=True)))
     load = flight.load + np.bincount(late.users, minlength=len(flight.load)).astype(np.int32)
-    pairs = flight.pairs_shown + len(firsts)
-    flight = replace(flight, load=load, held=held, pairs_shown=pairs, counted_late=late)
+    pairs, counting = flight.pairs_shown + len(firsts), flight.late._replace(counted=late)
+    flight = replace(flight, load=load, held=held, pairs_shown=pairs, late=counting)
     fresh = day_of(day.campaign, day.policy, clock, flight)
     limits = replace(fresh.limits, wave_seeds=max(fresh.limits.wave_seeds - len(firsts), 0))
     return replace(fresh, limits=limits, earlier=day.earlier)
@@ -75,7 +76,7 @@ def _market_went_on(store: Store, day: Day, stored: RunTables) -> str | None:
     runs = store.read("runs", "true").select(["run_id", "now"]).drop_null().sort_by("now")
     if (last := runs.to_pylist()[-1])["now"] > stored.run["now"]:
         return f"the wave {last['run_id']!r} comes after it"
-    rows = len(day.flight.late.ads)
+    rows = len(day.flight.late.rows.ads)
     return f"--shown has {counted(rows, 'row')} from its time" if rows else None
 
 

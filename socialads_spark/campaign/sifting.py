@@ -18,7 +18,7 @@ from socialads_spark.campaign.ads import Ad, ad_ids
 from socialads_spark.campaign.billing import Tariff, amounts_in, charges_of
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
-from socialads_spark.campaign.flight import NONE_HELD, Held
+from socialads_spark.campaign.flight import NONE_HELD, Held, Late
 from socialads_spark.engines.base import Engine
 from socialads_spark.errors import InputError
 from socialads_spark.network.edges import in_runs
@@ -49,8 +49,7 @@ class Sifted(NamedTuple):
     source: Source  # the rows that are left
     ended: np.ndarray  # [2, ads]; the ended ads' `Charges.totals` for the users of the graph
     pieces: list[StagedTable]  # the rows behind those totals, for `rows_of`
-    late: Held  # the pairs of `shown` from `now` until the next wave, which were dropped
-    goes_on: bool  # whether the log has rows of later waves too
+    late: Late
 
 
 def first_needed(ads: Sequence[Ad], policy: Policy, clock: Clock) -> float:
@@ -127,14 +126,8 @@ def sift(
         left = source_of(name, kept, source.about)
         source = replace(source, parts=left.parts, types=left.types)
     late = [load_arrays(own.late, np.int64, np.int64, np.float64) for own in outcomes if own.late]
-    goes_on = any(outcome.goes_on for outcome in outcomes)
-    return Sifted(
-        source,
-        ended,
-        pieces,
-        Held(*map(np.concatenate, zip(NONE_HELD, *late, strict=True))),
-        goes_on,
-    )
+    since_now = Held(*map(np.concatenate, zip(NONE_HELD, *late, strict=True)))
+    return Sifted(source, ended, pieces, Late(since_now, sum(own.beyond for own in outcomes)))
 
 
 class _Rule(NamedTuple):
@@ -153,7 +146,7 @@ class _Outcome(NamedTuple):
     kept: list[StagedTable]
     ended: StagedTable | None  # the rows to bill, by their keys: as `charges_of` takes them
     late: StagedTable | None  # the columns of `Held`, negative for an unknown ad or user
-    goes_on: bool
+    beyond: int  # the rows of later waves
     strays: int
     stray_rows: list[tuple[float, str]]
     unknown: set[str]  # some ads that the table lacks, where none of their rows is kept
@@ -169,48 +162,29 @@ class _Sift:
     result_bytes: int
 
     def __call__(self) -> _Outcome:
-        rule, clock, faults = self.rule, self.rule.clock, Faults()
-        is_totalled, unknown = rule.is_totalled, set[str]()
+        rule, clock, faults, unknown = self.rule, self.rule.clock, Faults(), set[str]()
         index = functools.cache(lambda: UserIndex(self.ids.load()["id"]))
-        kept, ended, late, stray_rows, goes_on, strays = [], [], [], [], False, 0
-
-        def users_at(batch: pa.Table, places: np.ndarray) -> np.ndarray:
-            # Their faults are the driver's to find, which gets the rows of unknown users.
-            theirs = Checked(rule.name, batch.select(["user_id"]), Faults())
-            return index().find(theirs.user_ids("user_id").take(places)).astype(np.int64)
-
+        kept, ended, late, stray_rows, beyond, strays = [], [], [], [], 0, 0
         with faults.gathering():
             for batch in gathered(self.source.batches()):
-                rows, times = Checked(rule.name, batch, faults), np.full(len(batch), np.nan)
-                if "time" in batch.column_names:
-                    times = read_times(rows, "time", not rule.needs_times, rule.orders)
-                    times = in_zone(rows.single("time"), times, clock.zone, clock.is_local)
-                    stamps = pa.array(np.round(times * 1e6), from_pandas=True).cast(pa.int64())
-                    batch = batch.drop_columns("time")
-                    batch = batch.append_column("time", stamps.cast(pa.timestamp("us", "UTC")))
-                ad, is_alike = _numbers(rows.single("ad_id"), rule)
-                is_later, is_over = times >= clock.now, (ad >= 0) & rule.is_over[ad]
-                is_live = (ad >= 0) & ~is_over
-                is_kept = ~is_later & (
-                    is_live | is_alike | ~(times < rule.since) & (rule.since < np.inf)
-                )
+                rows = Checked(rule.name, batch, faults)
+                (batch, times), ids = _in_utc(rows, rule), rows.single("ad_id")
+                ad, is_kept, is_totalled = _sorted_out(ids, times, rule)
                 if rule.since == np.inf:
-                    unknown.update(
-                        as_text(rows.single("ad_id").filter(ad < 0)).unique()[:EXAMPLES].to_pylist()
-                    )
-                if len(places := np.flatnonzero(is_over & is_totalled[ad] & ~is_later)):
-                    user = users_at(batch, places)
+                    unknown.update(as_text(ids.filter(ad < 0)).unique()[:EXAMPLES].to_pylist())
+                if len(places := np.flatnonzero(is_totalled)):
+                    user = _users_at(rows, places, index())
                     is_kept[places] = (user < 0) | (is_kept[places] & (rule.name == "shown"))
                     places, user = places[user >= 0], user[user >= 0]
                     amounts = np.broadcast_to(amounts_in(rows), len(ad))[places]
                     units = rule.tariff.units(ad[places], times[places], amounts)
                     ended.append((ad[places].astype(np.int64) << 32 | user, times[places], units))
-                places = np.flatnonzero(is_later & (times < clock.end))
+                places = np.flatnonzero((times >= clock.now) & (times < clock.end))
                 if rule.name == "shown" and len(places):
-                    own = _or_marks(ad[places], rows.single("ad_id").take(places))
-                    late.append((own, users_at(batch, places), times[places]))
-                goes_on |= bool(np.any((times >= clock.end) & (times <= clock.now + FAR_AHEAD)))
+                    own = _or_marks(ad[places], ids.take(places))
+                    late.append((own, _users_at(rows, places, index()), times[places]))
                 far = np.flatnonzero(times > clock.now + FAR_AHEAD)
+                beyond += int(np.sum((times >= clock.end) & (times <= clock.now + FAR_AHEAD)))
                 strays += len(far)
                 stray_rows += [(times[at], rows.row_text(at)) for at in far[:EXAMPLES]]
                 kept.append(self.staging.put(filtered(batch, is_kept)))
@@ -219,7 +193,35 @@ class _Sift:
             order = np.argsort((columns := [*map(np.concatenate, zip(*ended, strict=True))])[0])
             staged = self.staging.put_arrays([[column[order]] for column in columns])
         since_now = self.staging.put_arrays(list(zip(*late, strict=True))) if late else None
-        return _Outcome(kept, staged, since_now, goes_on, strays, stray_rows, unknown, faults)
+        return _Outcome(kept, staged, since_now, beyond, strays, stray_rows, unknown, faults)
+
+
+def _in_utc(rows: Checked, rule: _Rule) -> tuple[pa.Table, np.ndarray]:
+    """Return the rows with their `time` as a timestamp, and those times in seconds."""
+    if "time" not in rows.rows.column_names:
+        return rows.rows, np.full(len(rows.rows), np.nan)
+    times = read_times(rows, "time", not rule.needs_times, rule.orders)
+    times = in_zone(rows.single("time"), times, rule.clock.zone, rule.clock.is_local)
+    stamps = pa.array(np.round(times * 1e6), from_pandas=True).cast(pa.int64())
+    stamps = stamps.cast(pa.timestamp("us", "UTC"))
+    return rows.rows.drop_columns("time").append_column("time", stamps), times
+
+
+def _sorted_out(
+    ids: pa.ChunkedArray, times: np.ndarray, rule: _Rule
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return each row's ad or -1, whether the driver needs it, and whether it is totalled here."""
+    ad, is_alike = _numbers(ids, rule)
+    is_past, is_known = ~(times >= rule.clock.now), ad >= 0
+    is_recent = ~(times < rule.since) & (rule.since < np.inf)
+    is_needed = (is_known & ~rule.is_over[ad]) | is_alike | is_recent
+    return ad, is_past & is_needed, is_past & is_known & rule.is_totalled[ad]
+
+
+def _users_at(rows: Checked, places: np.ndarray, index: UserIndex) -> np.ndarray:
+    # Their faults are the driver's to find, which gets the rows of unknown users.
+    theirs = Checked(rows.name, rows.rows.select(["user_id"]), Faults())
+    return index.find(theirs.user_ids("user_id").take(places)).astype(np.int64)
 
 
 def _numbers(column: pa.ChunkedArray, rule: _Rule) -> tuple[np.ndarray, np.ndarray]:

@@ -9,9 +9,10 @@ from typer.core import TyperCommand, TyperGroup
 
 from socialads_spark.errors import InputError
 from socialads_spark.keywords import FLAGS, PANELS, PlayKeywords
+from socialads_spark.sources.columns.schemas import SCHEMAS
 
 _REPEATABLE = ("columns", "where", "storage_options", "against", "vary", "world", "priors", "sheet")
-_TABLES = ("edges", "ads", "users", "audiences", "clicks", "shown", "engaged", "actions")
+_TABLES = [schema.name for schema in SCHEMAS]
 SWITCHES = ("json", "yes")
 _KINDS = {**dict.fromkeys(SWITCHES, bool | None), **dict.fromkeys(_REPEATABLE, list[str] | None)}
 _CONTEXT = inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)

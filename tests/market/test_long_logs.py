@@ -81,6 +81,14 @@ def test_a_run_that_starts_late_keeps_every_limit_and_says_so(window):
     assert wave(100, *ads, attention=3, max_seeds_per_wave=150, **logs).run["seeds"] == 10
 
 
+@pytest.mark.parametrize(("later_rows", "seeds"), [(1, 100), (150, 300)])
+def test_one_row_with_a_wrong_clock_does_not_make_a_wave_look_over(later_rows, seeds):
+    shown = pa.concat_tables(
+        [events("x", range(200), MORNING), events("x", range(later_rows), noon(1))]
+    )
+    assert wave(300, ad("a", 900), shown=shown, engaged=shown[:0]).run["seeds"] == seeds
+
+
 def test_a_wave_that_is_planned_again_elsewhere_stays_as_it_was(tmp_path):
     empty = events("a", [], MORNING)
     first = wave(100, ad("a", 60), shown=empty, engaged=empty, out=tmp_path / "real")
@@ -92,7 +100,8 @@ def test_a_wave_that_is_planned_again_elsewhere_stays_as_it_was(tmp_path):
     assert not set(pairs(further.allocations)) & set(pairs(first.allocations))
 
 
-def test_a_table_that_is_given_twice_is_refused(tmp_path):
-    words = ["allocate", "--edges=e", "--ads=a", "--engaged", "one.csv", "--engaged=two.csv"]
+@pytest.mark.parametrize(("command", "flag"), [("allocate", "engaged"), ("evaluate", "allocation")])
+def test_a_table_that_is_given_twice_is_refused(command, flag, tmp_path):
+    words = [command, "--edges=e", "--ads=a", f"--{flag}", "one.csv", f"--{flag}=two.csv"]
     failed = socialads(*words, f"--out={tmp_path}")
-    assert failed.code == 2 and "--engaged is given twice" in failed.err
+    assert failed.code == 2 and f"--{flag} is given twice" in failed.err

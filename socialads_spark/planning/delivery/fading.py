@@ -6,8 +6,9 @@ import numpy as np
 
 from socialads_spark.campaign.day import Day
 from socialads_spark.planning.delivery.feeds import CLICK_WINDOW, Feeds, click_delays
+from socialads_spark.sources.times.parsing import DAY
 
-HALF_LIVES = 86_400 * np.geomspace(256, 0.25, 41)  # seconds
+HALF_LIVES = DAY * np.geomspace(256, 0.25, 41)  # seconds
 RATES = np.append(0, np.log(2) / HALF_LIVES)  # at which a logarithm falls, ascending
 MIX_DEVIATION = 0.2  # by which the click rates of two waves' seeds differ
 BINS = 16  # of an ad's impressions by their age

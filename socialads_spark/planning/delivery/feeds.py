@@ -7,9 +7,10 @@ import numpy as np
 from socialads_spark.campaign.day import Day
 from socialads_spark.campaign.flight import Times
 from socialads_spark.diffusion.lateness import Lateness
+from socialads_spark.sources.times.parsing import DAY
 
-LAGS = np.append(0, np.geomspace(60, 7 * 86_400, 96))  # seconds; the mean lags that are tried
-AGES = np.append(0, np.geomspace(60, 28 * 86_400, 48))  # bound the bins of rows before a run
+LAGS = np.append(0, np.geomspace(60, 7 * DAY, 96))  # seconds; the mean lags that are tried
+AGES = np.append(0, np.geomspace(60, 28 * DAY, 48))  # bound the bins of rows before a run
 SURPRISE = 14  # a silence whose chance is under e to minus this, one in a million, is a stall
 CLICK_WINDOW = 5  # usual delays, after which a seed's engagement is more likely a friend's doing
 

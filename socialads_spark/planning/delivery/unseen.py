@@ -8,6 +8,7 @@ import numpy as np
 from socialads_spark.campaign.day import Day
 from socialads_spark.diffusion.streams import stream
 from socialads_spark.planning.delivery.feeds import Feeds
+from socialads_spark.sources.times.parsing import DAY
 
 # Mean lags, after which a log is all but complete. Before that, a user may have no cause only
 # because its row has yet to come.
@@ -33,7 +34,7 @@ def organic_of(day: Day, feeds: Feeds, ad: int, is_uncaused: np.ndarray) -> Orga
     newest = max(own.silence + SETTLED * own.lag for own in (feeds.shown, feeds.engaged))
     if not flight.shown_times.is_given or oldest <= newest:
         return Organic()
-    memory = day.priors.memory_waves * max(clock.wave, 86_400) / math.log(2)
+    memory = day.priors.memory_waves * max(clock.wave, DAY) / math.log(2)
     counted = ages[is_uncaused & (ages > newest) & (ages <= oldest)]
     watched = -memory * math.expm1((newest - oldest) / memory)
     rate = np.exp((newest - counted) / memory).sum() / (
