@@ -184,6 +184,22 @@ def test_what_is_only_suspect_brings_a_warning():
     assert len(warnings) == 2 and "millionths" in warnings[0] and "`launched`" in warnings[1]
 
 
+@pytest.mark.parametrize("end", ["2037-12-30", "2060-01-01"])
+def test_a_far_end_holds_where_nothing_else_paces_the_ad(end):
+    sheet = [TEA | {"end": end, "pacing": "asap", "budget": 25}]
+    run = allocate(loners(40), sheet, now=NOW, **SURE).run
+    assert run["seeds"] == 10
+    assert any(end in warning and "`daily_budget`" in warning for warning in run["warnings"])
+
+
+def test_a_click_rate_that_only_some_ads_lack_brings_a_warning():
+    rated, banner = TEA | {"ctr": 0.02}, without(SHOES, "cpe") | {"cpm": 4}
+    found = preview([rated, SHOES], now=NOW)
+    assert [ad["ctr"] for ad in found["ads"]] == [1, 0.02]
+    assert len(found["warnings"]) == 1 and "`ctr` is empty in 1 row" in found["warnings"][0]
+    assert not preview([rated, banner], now=NOW)["warnings"]
+
+
 def test_a_report_with_metrics_brings_no_doubt():
     metrics = {"Reporting starts": NOW, "Reporting ends": NOW, "Amount spent": 4, "Avg. CPM": 3}
     metrics |= {"Audience size": 9000, "Budget remaining": 5, "Daily frequency cap": 2}
@@ -221,6 +237,7 @@ def test_a_logs_number_matches_however_it_is_spelt(ours, logged):
     [
         ("120000000000000123", "1.2E+17", "lost digits"),
         ("1234", "urn:ad:1234", "looks like the ad '1234'"),
+        ("Green tea", "GREEN TEA", "looks like the ad 'Green tea'"),
     ],
 )
 def test_a_log_that_only_looks_like_the_ads_is_refused(ours, logged, message):

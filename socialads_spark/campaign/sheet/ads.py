@@ -17,6 +17,7 @@ from socialads_spark.campaign.terms import Terms
 from socialads_spark.campaign.topics import topic_weights
 from socialads_spark.errors import InputError
 from socialads_spark.lake.model import topic_names
+from socialads_spark.progress import counted
 from socialads_spark.sources.columns.checks import Checked, as_text, decoded, is_list
 from socialads_spark.sources.columns.spellings import topic_key
 
@@ -54,7 +55,7 @@ def read_ads(
         "id": ids.to_pylist(),
         "budget": budget.tolist(),
         "cpe": price.tolist(),
-        "ctr": rows.numbers_or("ctr", 1.0, most=1).tolist(),
+        "ctr": _read_click_rates(sheet, by_impression).tolist(),
         "topics": map(tuple, weights.tolist()),
         "terms": _read_terms(sheet, total, clock) if clock else [Terms()] * len(ids),
         "audience": _read_names(rows, "audience", known),
@@ -93,6 +94,17 @@ def _read_prices(rows: Checked) -> tuple[np.ndarray, np.ndarray]:
     return price, by_impression
 
 
+def _read_click_rates(sheet: Sheet, by_impression: np.ndarray) -> np.ndarray:
+    rates = sheet.rows.numbers_or("ctr", np.nan, most=1)
+    # An export has no rate for an ad that has yet to be shown.
+    if (rates < 1).any() and (count := np.sum(np.isnan(rates) & ~by_impression)):
+        sheet.warn(
+            f"`ctr` is empty in {counted(int(count), 'row')}, which was read as 1: everyone who is "
+            "shown that ad engages. Fill in a guess, such as the other ads' rate."
+        )
+    return np.nan_to_num(rates, nan=1.0)
+
+
 def _read_groups(rows: Checked) -> tuple[list[str | None], np.ndarray]:
     groups, budgets = rows.cells("budget_group"), rows.numbers_or("group_budget", np.inf)
     is_member, differs = (
@@ -111,11 +123,11 @@ def _read_groups(rows: Checked) -> tuple[list[str | None], np.ndarray]:
 
 def _read_terms(sheet: Sheet, budget: np.ndarray, clock: Clock) -> list[Terms]:
     """Check the terms of each row. A `budget` that is not given is infinite."""
-    rows, (start, end) = sheet.rows, read_dates(sheet, clock)
-    daily = rows.numbers_or("daily_budget", np.inf)
+    rows, daily = sheet.rows, sheet.rows.numbers_or("daily_budget", np.inf)
     is_open = np.isinf(daily)
+    start, end = read_dates(sheet, clock, ~is_open)
     rows.flag(is_open & np.isinf(budget), "budget", "is null", "Give it, or a `daily_budget`.")
-    remedy = "Give it, or a `daily_budget`. One in 2037, or ten years away, stands for no end."
+    remedy = "Give it, or a `daily_budget`. One that is a century away stands for no end."
     rows.flag(is_open & (end == np.inf), "end", "is not given", remedy)
     is_asap = read_pacing(sheet) | np.isinf(budget) | np.isinf(end)  # the daily budget paces those
     terms = (start, end, daily, is_asap, read_priorities(sheet))

@@ -9,6 +9,7 @@ import pyarrow.compute as pc
 
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.sheet.opening import Sheet
+from socialads_spark.campaign.terms import LONGEST
 from socialads_spark.progress import counted, name_some
 from socialads_spark.sources.columns.checks import Checked, is_text, mask
 from socialads_spark.sources.columns.nulls import ALWAYS, AMONG_NUMBERS, nulled
@@ -17,7 +18,8 @@ from socialads_spark.sources.times.local import are_dates, have_no_zone
 from socialads_spark.sources.times.parsing import DAY, date_orders, read_times
 from socialads_spark.sources.times.zones import moment_of, zone_named
 
-# An end stands for none if it is this far off, or about where a count of seconds fills 31 bits.
+# Beside a daily budget, an end stands for none if it is this far off, or about where a count of
+# seconds fills 31 bits. Without one, the end is all that paces the ad.
 FAR_OFF, LAST_SECOND = 10 * 365 * DAY, 2**31
 _UNSET = (
     r"(?i)^(ongoing|on-going|open([ -]?ended)?|never|none|no end( date| time)?|not set|unset|tbd"
@@ -26,7 +28,7 @@ _UNSET = (
 )
 
 
-def read_dates(sheet: Sheet, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
+def read_dates(sheet: Sheet, clock: Clock, has_daily: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Return each row's start and end, infinite where it has none, and NaN where it is at fault."""
     rows, moments = sheet.rows, []
     columns = {name: _cells(rows, name) for name in ("start", "end")}
@@ -40,9 +42,8 @@ def read_dates(sheet: Sheet, clock: Clock) -> tuple[np.ndarray, np.ndarray]:
         is_date, is_bare = are_dates(column, seconds), have_no_zone(column, seconds)
         is_unset = mask(column.is_null(nan_is_null=True)) | (seconds < DAY)
         if name == "end":
-            is_far = (seconds > clock.now + FAR_OFF) | (abs(seconds - LAST_SECOND) < 32 * DAY)
-            is_unset |= is_far
-            _warn_of_ends(sheet, seconds, is_far, (seconds % DAY == 0) & ~is_date & ~is_unset)
+            is_unset |= _stand_for_none(sheet, seconds, clock, has_daily)
+            _warn_of_midnights(sheet, (seconds % DAY == 0) & ~is_date & ~is_unset)
             seconds = seconds + DAY * is_date
         for at in np.flatnonzero(is_bare & ~is_unset & ~np.isnan(seconds)).tolist():
             usual = clock.zone if is_date[at] or clock.is_local else UTC
@@ -63,17 +64,23 @@ def _cells(rows: Checked, name: str) -> pa.ChunkedArray:
     return nulled(column, ("", *ALWAYS, *AMONG_NUMBERS, "NaT"))
 
 
-def _warn_of_ends(
-    sheet: Sheet, seconds: np.ndarray, is_far: np.ndarray, is_midnight: np.ndarray
-) -> None:
+def _stand_for_none(
+    sheet: Sheet, ends: np.ndarray, clock: Clock, has_daily: np.ndarray
+) -> np.ndarray:
+    is_never = ends > clock.now + LONGEST  # nobody takes 9999 for a date
+    is_far = ((ends > clock.now + FAR_OFF) | (abs(ends - LAST_SECOND) < 32 * DAY)) & ~is_never
+    kept = "lets the ad spend its budget until then. If it stands for none, give a `daily_budget`"
+    for is_own, effect in ((has_daily, "was read as no end"), (~has_daily, kept)):
+        if len(far := ends[is_far & is_own]):
+            sheet.warn(f"an `end` of {datetime.fromtimestamp(far[0], UTC):%Y-%m-%d} {effect}.")
+    return is_never | (is_far & has_daily)
+
+
+def _warn_of_midnights(sheet: Sheet, is_midnight: np.ndarray) -> None:
     if is_midnight.any():
         sheet.warn(
             f"`end` is a time at midnight in {counted(int(is_midnight.sum()), 'row')}, so the ad "
             "stops as that day begins. To run on that day too, give a date with no time."
-        )
-    if len(far := seconds[is_far & (seconds < 2 * LAST_SECOND)]):  # nobody takes 9999 for a date
-        sheet.warn(
-            f"an `end` of {datetime.fromtimestamp(far[0], UTC):%Y-%m-%d} was read as no end."
         )
 
 
