@@ -9,6 +9,7 @@ import pytest
 from socialads_spark.engines import choice
 from socialads_spark.engines.spark.session import java_is_installed, open_session
 from tests.support.s3 import Bucket, create_bucket, s3_server
+from tests.support.spark_servers import LEAN_JVM
 
 
 @pytest.hookimpl(tryfirst=True)
@@ -48,10 +49,9 @@ def pytest_runtest_protocol(item):
 @pytest.fixture(scope="session")
 def spark(tmp_path_factory):
     warehouse = tmp_path_factory.mktemp("warehouse")
-    # A short-lived JVM with tiny tables spends more on its optimising compiler than it gains.
     flags = (
         f"--conf 'spark.sql.warehouse.dir={warehouse}' "
-        "--driver-java-options -XX:TieredStopAtLevel=1 pyspark-shell"
+        f"--driver-java-options '{LEAN_JVM}' pyspark-shell"
     )
     with pytest.MonkeyPatch.context() as patch:
         patch.setenv("PYSPARK_SUBMIT_ARGS", flags)

@@ -18,13 +18,9 @@ def test_the_demo_and_its_report_run_from_an_installed_wheel(tmp_path):
     target = tmp_path / "site"
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-compile"]
     subprocess.run([*pip, "--target", target, ROOT], check=True)
-    # Compiling the kernels again is most of the wait. Numba knows its cache by the sources' times.
-    for source in (target / "socialads_spark").rglob("*.py"):
-        original = ROOT / source.relative_to(target)
-        shutil.copystat(original, source)
-        for cached in original.parent.glob(f"__pycache__/{original.stem}.*.nb?"):
-            (source.parent / "__pycache__").mkdir(exist_ok=True)
-            shutil.copy(cached, source.parent / "__pycache__")
+    # Compiling the kernels again would be most of the wait.
+    for kernels in ROOT.glob("socialads_spark/jit/__pycache__/socialads-*"):
+        shutil.copytree(kernels, target / kernels.relative_to(ROOT))
 
     def run(*command):
         environment = os.environ | {"PYTHONPATH": str(target)}

@@ -19,6 +19,8 @@ from tests.support.preload import preloading
 
 HOST = "127.0.0.1"
 PATIENCE = 300  # seconds; only so that a broken test ends
+# A short-lived JVM spends more on its optimising compiler and concurrent collector than it gains.
+LEAN_JVM = "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m -XX:+UseSerialGC"
 
 # Spark 3.5's Connect server takes no address, and would listen on all of them.
 _BIND_TO_LOOPBACK = """
@@ -50,8 +52,7 @@ def spark_environment(**more: str) -> dict[str, str]:
         "SPARK_HOME": pyspark.__path__[0],
         "SPARK_LOCAL_IP": HOST,
         "SPARK_LOCAL_HOSTNAME": HOST,
-        # Short-lived JVMs spend more on the optimising compiler than they gain.
-        "JAVA_TOOL_OPTIONS": "-XX:TieredStopAtLevel=1 -XX:+UseSerialGC",
+        "JAVA_TOOL_OPTIONS": LEAN_JVM,
     }
     return inherited | own | more
 
@@ -137,6 +138,7 @@ def connect_server(folder: Path) -> Iterator[str]:
         "spark.connect.grpc.binding.port": port,
         "spark.databricks.delta.snapshotPartitions": 1,
         "spark.sql.shuffle.partitions": 2,
+        "spark.sql.sources.parallelPartitionDiscovery.parallelism": 2,
         "spark.sql.warehouse.dir": folder / "warehouse",
         "spark.ui.enabled": "false",
     }

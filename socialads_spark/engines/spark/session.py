@@ -29,6 +29,8 @@ _UNLESS_SET = {
     _CATALOG_KEY: _DELTA_CATALOG,
     # Replaying the log of a result table is too little work for Delta's default of 50 tasks.
     "spark.databricks.delta.snapshotPartitions": "1",
+    # VACUUM lists even the smallest table in this many tasks, and the default is 10,000.
+    "spark.sql.sources.parallelPartitionDiscovery.parallelism": "200",
     # A Python worker compiles the kernels once, so keep its executor while the driver selects.
     "spark.dynamicAllocation.executorIdleTimeout": "10min",
     # Spark's own progress would bury the job's.
@@ -137,7 +139,10 @@ def _launch(packages: dict[str, str]) -> "SparkSession":
             "spark.driver.memory": f"{max(1024, total_memory() // 4 >> 20)}m",
             "spark.driver.maxResultSize": "0",
             # This JVM mostly hands out tasks, and its second compiler would take their cores.
-            "spark.driver.defaultJavaOptions": "-XX:TieredStopAtLevel=1",
+            # Without that one it would also keep only a fifth of the usual room for compiled code.
+            "spark.driver.defaultJavaOptions": (
+                "-XX:TieredStopAtLevel=1 -XX:ReservedCodeCacheSize=240m"
+            ),
             "spark.sql.shuffle.partitions": str(usable_cores()),
             "spark.ui.enabled": "false",
         }

@@ -1,13 +1,13 @@
 import os
 import subprocess
 import sys
-from pathlib import Path
 
 import pytest
 
 from socialads_spark.engines.spark.dialect import delta_package
 from socialads_spark.engines.spark.session import open_session, spark_is_present
 from socialads_spark.errors import InputError
+from tests.support.spark_servers import spark_environment
 
 PLATFORM_VARIABLES = ("PYSPARK_GATEWAY_PORT", "DATABRICKS_RUNTIME_VERSION", "SPARK_REMOTE")
 
@@ -112,17 +112,15 @@ def test_our_own_session_keeps_to_this_machine(spark):
 
 @pytest.mark.spark
 def test_under_a_plain_spark_submit_ours_gets_delta_and_the_callers_is_told_how(tmp_path):
-    from pyspark.find_spark_home import _find_spark_home
-
     job = tmp_path / "job.py"
     job.write_text(SUBMITTED_JOB)
     flags = (
-        "--master local[1] --driver-java-options -XX:TieredStopAtLevel=1 "
-        "--conf spark.ui.enabled=false --conf spark.databricks.delta.snapshotPartitions=2"
+        "--master local[1] --conf spark.ui.enabled=false "
+        "--conf spark.databricks.delta.snapshotPartitions=2"
     )
     submitted = subprocess.run(
-        [Path(_find_spark_home(), "bin", "spark-submit"), *flags.split(), job, tmp_path],
-        env=os.environ | {"PYSPARK_PYTHON": sys.executable, "SPARK_LOCAL_IP": "127.0.0.1"},
+        ["spark-submit", *flags.split(), job, tmp_path],
+        env=spark_environment(PYSPARK_PYTHON=sys.executable),
         cwd=tmp_path,
         capture_output=True,
         text=True,
