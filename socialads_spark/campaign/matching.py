@@ -16,7 +16,7 @@ from socialads_spark.engines.inputs import reading_of
 from socialads_spark.errors import InputError
 from socialads_spark.progress import name_some
 from socialads_spark.sources.columns.schemas import TableSchema
-from socialads_spark.sources.columns.spellings import find_ads, topic_key
+from socialads_spark.sources.columns.spellings import find_ads
 from socialads_spark.sources.columns.words import ID, is_named
 from socialads_spark.sources.parts import ListAds, Source
 
@@ -61,9 +61,9 @@ def check_match(
 
 
 def _core(ad_id: str) -> str:
-    """Return an id in one case, and a number without what is put around it, as in `urn:ad:12`."""
+    """Return a number without what systems put around it, as in `urn:ad:1234` or `"1234"`."""
     number = re.fullmatch(r"(?:.*[:/~=]|\W*|\D+(?=\d{6}))0*(\d+)\W*", ad_id)
-    return number[1] if number else topic_key(ad_id)
+    return number[1] if number else ad_id
 
 
 def _distinct_ads(engine: Engine, log: Source) -> pa.ChunkedArray:

@@ -237,7 +237,6 @@ def test_a_logs_number_matches_however_it_is_spelt(ours, logged):
     [
         ("120000000000000123", "1.2E+17", "lost digits"),
         ("1234", "urn:ad:1234", "looks like the ad '1234'"),
-        ("Green tea", "GREEN TEA", "looks like the ad 'Green tea'"),
     ],
 )
 def test_a_log_that_only_looks_like_the_ads_is_refused(ours, logged, message):
