@@ -127,10 +127,10 @@ def review(
         >>> shoes["billed"], shoes["given_away"]
         (5.0, 1.0)
     """
-    from socialads_spark import pipeline
+    from socialads_spark import reviews
 
     tables = {"edges": edges, "ads": ads, "users": users, "clicks": clicks}
-    return pipeline.review(*_resolve("review", ReviewKeywords, tables, settings), Progress())
+    return reviews.review(*_resolve("review", ReviewKeywords, tables, settings), Progress())
 
 
 @spell_out_keywords

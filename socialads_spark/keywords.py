@@ -59,6 +59,8 @@ class Flag(NamedTuple):
 
 PANELS = ("Tables", "Limits", "Method", "Market", "Pacing", "Playing", "Reading", "Running")
 _TABLES, _LIMITS, _METHOD, _MARKET, _PACING, _PLAYING, _READING, _RUNNING = PANELS
+_ADS = Flag(_TABLES, "SRC", "ad_id, budget, cpe, and optionally ctr, dates and more.")
+_ZONE = Flag(_MARKET, "NAME", "The platform's, as Europe/Berlin: of days, and times with none.")
 _OUT = Flag(_TABLES, "DEST", "Folder, URI or catalog schema of the result tables.")
 _HTML = Flag(_TABLES, "FILE", "The page to write.")
 
@@ -111,10 +113,7 @@ class SheetKeywords(JobKeywords, total=False):
         str | date | None,
         Flag(_MARKET, "TIME", "Plan the wave that starts then, by each ad's dates. Implies risk."),
     ]
-    zone: Annotated[
-        str | None,
-        Flag(_MARKET, "NAME", "The platform's, as Europe/Berlin: of days, and times with none."),
-    ]
+    zone: Annotated[str | None, _ZONE]
     audiences: Annotated[
         Table | None, Flag(_MARKET, "SRC", "audience, user_id: who may be shown an ad.")
     ]
@@ -124,7 +123,19 @@ class SheetKeywords(JobKeywords, total=False):
     ]
 
 
-class EvaluateKeywords(SheetKeywords, total=False):
+class LogKeywords(TypedDict, total=False):
+    shown: Annotated[
+        Table | None, Flag(_PACING, "SRC", "ad_id, user_id, and optionally time: pairs served.")
+    ]
+    engaged: Annotated[
+        Table | None, Flag(_PACING, "SRC", "ad_id, user_id, and optionally time: who has engaged.")
+    ]
+
+
+class EvaluateKeywords(SheetKeywords, LogKeywords, total=False):
+    model: Annotated[
+        Place | None, Flag(_TABLES, "DEST", "What `learn` stored: edges, users' rates and priors.")
+    ]
     attention: Annotated[
         int | None, Flag(_LIMITS, "N", "Most ads a user sees, where --users is silent. Default 1.")
     ]
@@ -159,7 +170,7 @@ class EvaluateKeywords(SheetKeywords, total=False):
     ]
     attribution_window: Annotated[
         str | timedelta | None,
-        Flag(_MARKET, "SPAN", "Bill engagements for so long after an ad's end. Default for ever."),
+        Flag(_MARKET, "SPAN", "Bill engagements so long after an ad's end, or none. Default 7d."),
     ]
     wave_length: Annotated[
         str | timedelta | None, Flag(_MARKET, "SPAN", "Until the next plan. Default 1d.")
@@ -171,17 +182,14 @@ class EvaluateKeywords(SheetKeywords, total=False):
     max_seeds_per_wave: Annotated[
         int | None, Flag(_MARKET, "K", "Most (user, ad) pairs in this wave. Default no limit.")
     ]
+    server_stops: Annotated[
+        bool | None, Flag(_MARKET, None, "The ad server stops an ad that has spent its budget.")
+    ]
     earlier: Annotated[
         Place | None, Flag(_MARKET, "DEST", "Where the earlier waves are stored. Default --out.")
     ]
     waves_left: Annotated[
         int | None, Flag(_PACING, "N", "Waves still to plan, with this one. It implies risk.")
-    ]
-    shown: Annotated[
-        Table | None, Flag(_PACING, "SRC", "ad_id, user_id, and optionally time: pairs served.")
-    ]
-    engaged: Annotated[
-        Table | None, Flag(_PACING, "SRC", "ad_id, user_id, and optionally time: who has engaged.")
     ]
     appeal_deviation: Annotated[
         float | None,
@@ -221,7 +229,7 @@ class PlayKeywords(TypedDict, total=False):
     ]
     against: Annotated[
         str | Pacers | Sequence[str | Pacers] | None,
-        Flag(_PLAYING, "NAME", "blind, followers or none. Repeatable. Default the first two."),
+        Flag(_PLAYING, "NAME", "blind, followers, ranked or none. Repeatable. Default all three."),
     ]
     vary: Annotated[
         Pairs | None,
@@ -239,10 +247,22 @@ class SimulateKeywords(EvaluateKeywords, PlayKeywords, total=False):
 
 class ReviewKeywords(AllocateKeywords, total=False):
     by: Annotated[str | None, Flag(_TABLES, "COLUMN", "A column of --ads by which to sum them.")]
+    since: Annotated[
+        str | date | None,
+        Flag(_MARKET, "TIME", "Bill the period from then to --now. Default each ad's whole life."),
+    ]
+    restate: Annotated[
+        bool | None, Flag(_MARKET, None, "Replace these ads' stored statements, from --now on.")
+    ]
     html: Annotated[Place | None, _HTML]
 
 
-class LearnKeywords(JobKeywords, total=False):
+class LearnKeywords(JobKeywords, LogKeywords, total=False):
+    visits: Annotated[
+        Table | None, Flag(_TABLES, "SRC", "user_id, time: sessions, page views or ad requests.")
+    ]
+    ads: Annotated[Table | None, _ADS]
+    zone: Annotated[str | None, _ZONE]
     window: Annotated[
         str | timedelta | None,
         Flag(_METHOD, "SPAN", "How long a response may take, such as 36h. Default from the log."),
@@ -255,10 +275,7 @@ class _Tables(TypedDict):
         Table | None,
         Flag(_TABLES, "SRC", "Who influences whom: src, dst, p, and optionally ad_id."),
     ]
-    ads: Annotated[
-        Table | None,
-        Flag(_TABLES, "SRC", "ad_id, budget, cpe, and optionally ctr, dates and more."),
-    ]
+    ads: Annotated[Table | None, _ADS]
     users: Annotated[
         Table | None, Flag(_TABLES, "SRC", "user_id; attention, visit_rate, ctr_factor.")
     ]

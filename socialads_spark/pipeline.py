@@ -21,8 +21,6 @@ from socialads_spark.errors import InputError
 from socialads_spark.lake.pruning import prune_waves
 from socialads_spark.lake.publish import check_destination, read_run, run_key
 from socialads_spark.lake.results import RunTables
-from socialads_spark.lake.statements import check_statements, plans_before, write_statements
-from socialads_spark.network.graphs import Graphs
 from socialads_spark.planning.losses import loss_of
 from socialads_spark.planning.planner import plan_wave
 from socialads_spark.planning.wave import Allocation, Wave
@@ -30,9 +28,7 @@ from socialads_spark.play.contest import Contest
 from socialads_spark.play.options import options_of
 from socialads_spark.play.standings import standings_of
 from socialads_spark.progress import Progress
-from socialads_spark.result import Result, Review, Simulation
-from socialads_spark.reviewing.findings import findings_of
-from socialads_spark.reviewing.statements import group_names, statements_of
+from socialads_spark.result import Result, Simulation
 from socialads_spark.scoring.figures import TOTALS, Bound, Scored, score
 from socialads_spark.scoring.limits import broken_limits
 from socialads_spark.scoring.rows import run_tables
@@ -49,7 +45,7 @@ _Need = Literal["required", "if available", "no"]
 
 
 @contextmanager
-def _started(
+def started(
     places: Mapping[str, Any],
     wanted: Sequence[str],
     settings: Settings,
@@ -61,7 +57,7 @@ def _started(
     require(tables, *(name for name in wanted if name not in OPTIONAL_TABLES))
     # Not in `Settings`, as `report` and `learn` may share a market's config, and have no --now.
     for name in ("wave_length", "attention_window", "attribution_window"):
-        if getattr(settings, name) is not None and not settings.now:
+        if name in settings.model_fields_set and not settings.now:
             raise InputError(f"--{name.replace('_', '-')} needs --now.")
     if settings.run_id is not None:
         run_key(settings.run_id)
@@ -92,7 +88,7 @@ def _check_algorithms(variants: Sequence[Settings]) -> _Need:
     return "required" if any(own.algorithm == "pagerank" for own in variants) else "no"
 
 
-def _earlier(places: Mapping[str, Any]) -> Any:
+def earlier_of(places: Mapping[str, Any]) -> Any:
     return places.get("earlier", places.get("out"))
 
 
@@ -137,16 +133,16 @@ def _result(
 def allocate(places: Mapping[str, Any], settings: Settings, progress: Progress) -> Result:
     out, algorithm = places.get("out"), settings.algorithm
     pagerank = _check_algorithms([settings])
-    with _started(places, CAMPAIGN_TABLES, settings, progress, pagerank) as (engine, tables):
+    with started(places, CAMPAIGN_TABLES, settings, progress, pagerank) as (engine, tables):
         if out is not None:
             engine.expect_writes()
-        session, day = _read(engine, tables, _earlier(places), progress)
+        session, day = _read(engine, tables, earlier_of(places), progress)
         if out is not None:  # everything that can be refused is refused before a graph is built
             with progress.stage("read"):
                 check_destination(engine.store(out), day.campaign.user_type)
         if served := served_wave(engine, day, out, progress):
             return Result(served, engine)
-        day = counting_late_rows(engine, day, out, _earlier(places), progress)
+        day = counting_late_rows(engine, day, out, earlier_of(places), progress)
         result = _result(*session.plan(_with_graphs(session, day)), algorithm)
     del session, day  # the graphs need not outlast the engine
     if out is not None:
@@ -156,8 +152,8 @@ def allocate(places: Mapping[str, Any], settings: Settings, progress: Progress) 
 
 
 def evaluate(places: Mapping[str, Any], settings: Settings, progress: Progress) -> Result:
-    with _started(places, (*CAMPAIGN_TABLES, "allocation"), settings, progress) as (engine, tables):
-        session, day = _read(engine, tables, _earlier(places), progress)
+    with started(places, (*CAMPAIGN_TABLES, "allocation"), settings, progress) as (engine, tables):
+        session, day = _read(engine, tables, earlier_of(places), progress)
         wave = session.wave(_with_graphs(session, day))
         seeds = [users[np.sort(np.unique(users, return_index=True)[1])] for users in day.given]
         broken = [limit.text for limit in broken_limits(day, day.given)]
@@ -172,8 +168,8 @@ def compare(
 ) -> list[dict[str, Any]]:
     """One row for each algorithm. All are scored on the same random streams."""
     rows, bound = [], None
-    with _started(places, CAMPAIGN_TABLES, settings, progress, "if available") as (engine, tables):
-        session, day = _read(engine, tables, _earlier(places), progress)
+    with started(places, CAMPAIGN_TABLES, settings, progress, "if available") as (engine, tables):
+        session, day = _read(engine, tables, earlier_of(places), progress)
         day = _with_graphs(session, day)
         for algorithm in COMPARED:
             if algorithm == "pagerank" and not isinstance(engine, RanksPages):
@@ -227,8 +223,8 @@ def contest_of(
     """Yield a market that is ready to be played, with its engine running."""
     options, settings = options_of(settings), settings.model_copy(update={"run_id": None})
     pagerank = _check_algorithms([own for _, own in options.variants])
-    with _started(places, CAMPAIGN_TABLES, settings, progress, pagerank) as (engine, tables):
-        inputs = read_inputs(engine, tables, progress, _earlier(places), is_lasting=True)
+    with started(places, CAMPAIGN_TABLES, settings, progress, pagerank) as (engine, tables):
+        inputs = read_inputs(engine, tables, progress, earlier_of(places), is_lasting=True)
         contest = Contest(engine, inputs, options, progress)
         del inputs  # it holds the edge rows, and the whole logs
         yield contest
@@ -249,38 +245,8 @@ def simulate(places: Mapping[str, Any], settings: Settings, progress: Progress) 
     return Simulation(standings)
 
 
-def review(places: Mapping[str, Any], settings: Settings, progress: Progress) -> Review:
-    from socialads_spark.report.page import check_page, write_page
-    from socialads_spark.report.statements import render_statements
-
-    require({**places, "now": settings.now}, "now", "shown", "engaged")
-    out, html, by, earlier = *map(places.get, ("out", "html", "by")), _earlier(places)
-    if html is not None:
-        check_page(html, settings.storage_options)
-    settings = settings.model_copy(update={"run_id": None})  # all that was served is billed
-    with _started(places, CAMPAIGN_TABLES, settings, progress) as (engine, tables):
-        day, network, logs, sheet = read_inputs(engine, tables, progress, looks_back=True, also=by)
-        assert day.clock
-        names = group_names(sheet, day.ads, by)
-        with progress.stage("read"):
-            plans = {} if earlier is None else plans_before(engine.store(earlier), day.clock.moment)
-            if out is not None:
-                check_statements(engine.store(out))
-        with progress.stage("graphs"):
-            network = network.laid_out(engine, [False] * len(day.ads), progress)
-        findings = findings_of(engine, day, logs, Graphs(engine, network, progress), progress)
-        statements = statements_of(day, findings, plans, by, names, progress.warnings)
-    if out is not None:
-        with progress.stage("write"):
-            write_statements(engine.store(out), statements.now, statements.ads)
-    if html is not None:
-        written = write_page(render_statements(statements), html, settings.storage_options)
-        progress.note(f"Wrote {written}")
-    return Review(statements)
-
-
 def preview(places: Mapping[str, Any], settings: Settings, progress: Progress) -> dict[str, Any]:
-    with _started(places, ("ads", "audiences"), settings, progress) as (engine, tables):
+    with started(places, ("ads", "audiences"), settings, progress) as (engine, tables):
         return understood(engine, tables, progress)
 
 

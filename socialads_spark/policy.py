@@ -19,6 +19,7 @@ class Policy:
     objective: str
     shortage: str
     overshoot_cost: float
+    server_stops: bool
     waves_left: int
     appeal_deviation: float | None
     ctr_deviation: float | None

@@ -1,6 +1,7 @@
 """The checked values of the keywords, from flags, a TOML config or Python alike."""
 
 import difflib
+import math
 import os
 import re
 import tomllib
@@ -208,7 +209,10 @@ class Settings(BaseModel):
     waves_left: Count = Field(1, ge=1, le=100_000)
     zone: str | None = None  # before `now`, which is read in it
     now: datetime | None = None
-    attribution_window: SpanOrZero | None = None
+    since: datetime | None = None
+    restate: bool = False
+    attribution_window: float = 7 * _SECONDS["day"]  # infinite for `none`
+    server_stops: bool = False
     sheet: Annotated[dict[str, Any], BeforeValidator(_as_keyed_pairs)] = {}
     wave_length: float | None = None  # seconds; None for a day
     attention_window: float | None = None
@@ -262,7 +266,7 @@ class Settings(BaseModel):
             raise ValueError("give a size such as 512m or 2g")
         return int(float(size[1]) * 1024 ** " kmgt".index(size[2] or " "))
 
-    @field_validator("now", "until", mode="before")
+    @field_validator("now", "since", "until", mode="before")
     @classmethod
     def _read_time(cls, value: Any, about: ValidationInfo) -> datetime | None:
         if value is None:
@@ -293,6 +297,12 @@ class Settings(BaseModel):
     @classmethod
     def _read_span(cls, value: Any) -> float | None:
         return None if value is None else read_span(value)
+
+    @field_validator("attribution_window", mode="before")
+    @classmethod
+    def _read_limit(cls, value: Any) -> float:
+        is_none = str(value).strip().lower() == "none"
+        return math.inf if is_none else read_span(value, may_be_zero=True)
 
     @field_validator("columns")
     @classmethod
@@ -351,9 +361,18 @@ class Settings(BaseModel):
     def public(self) -> dict[str, Any]:
         """What may be stored: storage options keep their names only."""
         shown = self.model_dump(
-            exclude={"run_id", "window", "priors", *PlayKeywords.__annotations__}
+            exclude={
+                "run_id",
+                "window",
+                "priors",
+                "since",
+                "restate",
+                *PlayKeywords.__annotations__,
+            }
         )
+        window = self.attribution_window
         return shown | {
+            "attribution_window": window if window < math.inf else None,
             "now": self.now and self.now.isoformat(),
             "zone": self.zone or getattr(self.now and self.now.tzinfo, "key", None),
             "storage_options": dict.fromkeys(self.storage_options, HIDDEN),

@@ -66,6 +66,8 @@ def test_every_setting_has_a_flag():
     assert not set(PLACES) - {
         "out",
         "earlier",
+        "model",
+        "visits",
         "by",
         "keep",
         "yes",

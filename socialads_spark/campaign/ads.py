@@ -25,6 +25,9 @@ class Ad:
     budget_group: str | None = None
     group_budget: float = math.inf
     by_impression: bool = False  # whether it is billed for those, and not for engagements
+    currency: str | None = None  # an ISO 4217 code
+    frequency_cap: int = 1
+    has_ctr: bool = True  # whether the sheet gives `ctr`
 
     @property
     def has_total(self) -> bool:
@@ -49,6 +52,8 @@ class Ad:
             "excluded_audience": list(self.excluded_audience) or None,
             "exclusion_group": self.exclusion_group,
             "budget_group": self.budget_group,
+            "currency": self.currency,
+            "frequency_cap": self.frequency_cap,
         }
 
 

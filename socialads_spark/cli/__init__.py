@@ -36,20 +36,16 @@ def task(arguments: Sequence[str] | None = None) -> None:
     from socialads_spark.cli.commands import app
     from socialads_spark.cli.flags import SWITCHES
 
-    off = {f"--{name}=false" for name in SWITCHES}
-    on = {f"--{name}=true": f"--{name}" for name in SWITCHES}
-    words = [
-        word
-        for word in (sys.argv[1:] if arguments is None else arguments)
-        if word.partition("=")[1:] != ("=", "") and word.lower() not in off
-    ]
-    words = [on.get(word.lower(), word) for word in words]
-    named = [word for word in words if word.startswith("--command=")]
+    switches = [f"--{name.replace('_', '-')}" for name in SWITCHES]
+    off = {f"{flag}=false" for flag in switches}
+    on = {f"{flag}=true": flag for flag in switches}
     words = [
         word.replace("_", "-", word.partition("=")[0].count("_")) if word.startswith("--") else word
-        for word in words
-        if word not in named
+        for word in (sys.argv[1:] if arguments is None else arguments)
+        if word.partition("=")[1:] != ("=", "")
     ]
+    named = [word for word in words if word.startswith("--command=")]
+    words = [on.get(w.lower(), w) for w in words if w not in named and w.lower() not in off]
     if named or not words or words[0].startswith("-"):
         words.insert(0, named[-1].partition("=")[2] if named else "allocate")
     if code := app(words, prog_name="socialads", standalone_mode=False):

@@ -2,7 +2,6 @@
 
 import re
 import sys
-from pathlib import Path
 from typing import Annotated, Any
 
 import typer
@@ -12,8 +11,6 @@ from socialads_spark.cli.rehearsal import rehearsing
 from socialads_spark.cli.startup import shut_out_extras
 from socialads_spark.errors import InputError
 from socialads_spark.keywords import LearnKeywords, PlayKeywords, StoreKeywords
-
-DEMO_FOLDER = "socialads-demo"
 
 app = typer.Typer(
     help="Decide who is shown which promoted post, so that budgets are met and not overshot.",
@@ -58,21 +55,9 @@ def _resolve(flags: dict[str, Any], *required: str) -> tuple[dict[str, Any], Any
     for name, value in places.items():
         if not isinstance(value, bool if name in SWITCHES else str):
             raise InputError(f"--config: `{name}` cannot be {redact(repr(value))}.")
-    require(places, *required)
+    require(places, *(name for name in required if name != "edges" or "model" not in places))
     shut_out_extras(settings.engine)
     return places, settings
-
-
-def _allocate(places: dict[str, Any], settings: Any) -> None:
-    from socialads_spark import pipeline
-    from socialads_spark.cli import output
-    from socialads_spark.storage.locations import redact
-
-    with output.showing_progress() as progress:
-        result = pipeline.allocate(places, settings, progress)
-        if "write" in progress.timings:  # a wave that was served is not written again
-            progress.note(f"Wrote run {result.run['run_id']!r} to {redact(places['out'])}")
-    output.print_run(result._tables, places.get("json", False))
 
 
 @_command
@@ -81,7 +66,9 @@ def allocate(**flags: Any) -> None:
     """Choose each ad's seeds, and write them to Delta tables."""
     places, settings = _resolve(flags, "edges", "ads", "out")
     with rehearsing(settings.cores):
-        _allocate(places, settings)
+        from socialads_spark.cli.allocating import run_allocate
+
+        run_allocate(places, settings)
 
 
 @_command
@@ -124,15 +111,15 @@ def simulate(**flags: Any) -> None:
 
 
 @_command
-@with_flags(*all_but("allocation", "waves_left"), "by")
+@with_flags(*all_but("allocation", "waves_left"), "by", "since", "restate")
 def review(**flags: Any) -> None:
     """Say what really happened to each ad and what it is billed, and write DEST/statements."""
     places, settings = _resolve(flags, "edges", "ads")
-    from socialads_spark import pipeline
+    from socialads_spark import reviews
     from socialads_spark.cli import output
 
     with output.showing_progress() as progress:
-        reviewed = pipeline.review(places, settings, progress)
+        reviewed = reviews.review(places, settings, progress)
     output.print_review(reviewed, places.get("json", False))
 
 
@@ -153,25 +140,14 @@ def preview(**flags: Any) -> None:
     output.print_sheet(sheet, places.get("json", False))
 
 
-def _learn(places: dict[str, Any], settings: Any) -> tuple[Any, dict[str, Any]]:
-    from socialads_spark.cli import output
-    from socialads_spark.learning import pipeline
-    from socialads_spark.storage.locations import redact
-
-    with output.showing_progress() as progress:
-        edges, summary, _ = pipeline.learn(places, settings, progress)
-        progress.note(f"Wrote the table `edges` to {redact(places['out'])}")
-    return edges, summary
-
-
 @_command
 @with_flags("edges", "actions", *LearnKeywords.__annotations__, "json")
 def learn(**flags: Any) -> None:
-    """Learn each edge's chance from a log of past posts, back-test it, and write DEST/edges."""
-    places, settings = _resolve(flags, "edges", "actions", "out")
-    from socialads_spark.cli import output
+    """Learn from logs how posts spread and how users behave, and write the model to DEST."""
+    places, settings = _resolve(flags, "out")
+    from socialads_spark.cli.learning import run_learn
 
-    output.print_model(_learn(places, settings)[1], places.get("json", False))
+    run_learn(places, settings)
 
 
 @_command
@@ -209,33 +185,13 @@ def prune(**flags: Any) -> None:
     output.print_pruned(pruned, places.get("json", False))
 
 
-def _demo_market(folder: Any, edges: Any, settings: Any) -> Any:
-    """Play the demo's market up to today, and plan and store today's wave."""
-    from socialads_spark import pipeline
-    from socialads_spark.cli import output
-    from socialads_spark.demo.market import FIRST_DAY, LIMITS, TODAY, market_tables
-    from socialads_spark.demo.tables import USERS
-    from socialads_spark.progress import Quiet
-    from socialads_spark.settings import Settings
-
-    shared = settings.model_dump(include={"seed", "engine", "staging", "cores", "storage_options"})
-    once = {"now": FIRST_DAY, "until": TODAY, "plays": 1, "against": "none", "engine": "local"}
-    past, tables = Settings.model_validate(shared | LIMITS | once), market_tables(USERS)
-    with pipeline.contest_of({"edges": edges, **tables}, past, Quiet()) as contest:
-        (play,) = contest.plays()
-        tables |= play.logs(contest.day.campaign, contest.waves)
-    places = {"edges": edges, "out": folder.path("market"), **folder.write_market(tables)}
-    today = Settings.model_validate({**shared, **LIMITS, "now": TODAY, "run_id": str(TODAY)})
-    with output.showing_progress() as progress:
-        return pipeline.allocate(places, today, progress)
-
-
 @_command
 @with_flags(
     *all_but(
         *("edges", "ads", "users", "audiences", "clicks", "allocation", "shown", "engaged"),
         *(
             "now",
+            "model",
             "earlier",
             "wave_length",
             "attention_window",
@@ -254,24 +210,6 @@ def demo(**flags: Any) -> None:
     """Make up a log, learn from it, and plan a day of a market and a one-off campaign."""
     places, settings = _resolve(flags)
     with rehearsing(settings.cores):
-        _demo(places, settings)
+        from socialads_spark.cli.demo import run_demo
 
-
-def _demo(places: dict[str, Any], settings: Any) -> None:
-    from socialads_spark.cli import output
-    from socialads_spark.demo.tables import DemoFolder
-
-    out, as_json = places.get("out", str(Path(DEMO_FOLDER).absolute())), places.get("json", False)
-    folder = DemoFolder(out, settings.storage_options)
-    as_made = settings.model_copy(update={"direction": "influences"})
-    edges, summary = _learn({"out": folder.path("model"), **folder.write_history()}, as_made)
-    if not as_json:
-        output.print_model(summary, as_json=False)
-    market = _demo_market(folder, edges, settings)
-    if not as_json:
-        print(f"\nToday's wave of a market, which is stored at {folder.path('market')}:")
-        output.print_run(market._tables, as_json=False)
-        print("\nA one-off campaign:")
-    if not {"objective", "algorithm"} & settings.model_fields_set:
-        settings = settings.model_copy(update={"objective": "risk"})
-    _allocate({"out": out, "json": as_json, **folder.write_campaign(edges)}, settings)
+        run_demo(places, settings)

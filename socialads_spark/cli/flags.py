@@ -13,7 +13,7 @@ from socialads_spark.sources.columns.schemas import SCHEMAS
 
 _REPEATABLE = ("columns", "where", "storage_options", "against", "vary", "world", "priors", "sheet")
 _TABLES = [schema.name for schema in SCHEMAS]
-SWITCHES = ("json", "yes")
+SWITCHES = tuple(name for name, flag in FLAGS.items() if flag.metavar is None)
 _KINDS = {**dict.fromkeys(SWITCHES, bool | None), **dict.fromkeys(_REPEATABLE, list[str] | None)}
 _CONTEXT = inspect.Parameter("context", inspect.Parameter.KEYWORD_ONLY, annotation=typer.Context)
 
@@ -78,5 +78,6 @@ def _panel_order(name: str) -> int:
 
 def all_but(*left_out: str) -> tuple[str, ...]:
     """Of the flags that have to do with a campaign."""
-    others = ("actions", "window", "by", "keep", "yes", *PlayKeywords.__annotations__)
+    others = ["actions", "visits", "window", "by", "since", "restate", "keep", "yes"]
+    others += PlayKeywords.__annotations__
     return tuple(name for name in FLAGS if name not in (*left_out, *others))
