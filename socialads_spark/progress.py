@@ -1,6 +1,7 @@
 """What a run tells its user as it goes, and what it remembers of that."""
 
 import logging
+import re
 import time
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -8,6 +9,8 @@ from typing import TypeVar
 
 log = logging.getLogger("socialads")
 Item = TypeVar("Item")
+# Unicode's marks around foreign text. They are invisible, and travel inside any plain string.
+_PRIVATE, _PUBLIC = "\u2068", "\u2069"
 
 
 class Progress:
@@ -36,9 +39,10 @@ class Progress:
         log.info("%s", text)
 
     def warn(self, text: str) -> None:
-        if text not in self.warnings:
-            self.warnings.append(text)
-            log.warning("%s", text)
+        """Log the whole text, and remember it without its `private` parts."""
+        if (kept := without_private(text)) not in self.warnings:
+            self.warnings.append(kept)
+            log.warning("%s", _unmarked(text))
 
 
 class Quiet(Progress):
@@ -49,6 +53,23 @@ class Quiet(Progress):
 
     def warn(self, text: str) -> None:
         pass
+
+
+def private(text: str) -> str:
+    """Mark the part of a warning that may name users, which is logged and never stored."""
+    return f"{_PRIVATE}{_unmarked(text)}{_PUBLIC}"
+
+
+def such_as(user_ids: Iterable[object]) -> str:
+    return private(f", such as {name_some(user_ids, 3)}")
+
+
+def without_private(text: str) -> str:
+    return re.sub(f"{_PRIVATE}[^{_PUBLIC}]*{_PUBLIC}?", "", text)
+
+
+def _unmarked(text: str) -> str:
+    return text.replace(_PRIVATE, "").replace(_PUBLIC, "")
 
 
 def name_some(names: Iterable[object], most: int = 5) -> str:

@@ -1,12 +1,13 @@
 """The three result tables."""
 
 import json
+import re
 from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 _TIME = pa.timestamp("us", tz="UTC")
 # The columns that each format added. They are null in the runs of earlier ones.
 _BOTH_2 = [(name, pa.float64()) for name in ("expected_miss", "expected_billing", "spent")]
@@ -108,6 +109,17 @@ RUNS = pa.schema(
 )
 # Text columns of `runs` that hold JSON: three objects, then two lists of sentences.
 JSON_COLUMNS = ("settings", "inputs", "timings", "warnings", "broken_limits")
+# In SQL: a plain string, a number, or all that follows any other quote or a comment's mark.
+_VALUE = re.compile(r"""'[^'\\]*'|\b\d[\w.]*|(['"$]|--|/\*).*""", re.DOTALL)
+
+
+def without_values(document: Any, is_condition: bool = False) -> Any:
+    """Return settings or inputs without the values in `where`, as those may be users' ids."""
+    if isinstance(document, dict):
+        return {k: without_values(v, is_condition or k == "where") for k, v in document.items()}
+    if isinstance(document, list):
+        return [without_values(item, is_condition) for item in document]
+    return _VALUE.sub("?", document) if is_condition and isinstance(document, str) else document
 
 
 def result_schemas(user_type: pa.DataType) -> dict[str, pa.Schema]:

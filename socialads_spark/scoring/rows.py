@@ -9,8 +9,9 @@ import numpy as np
 import pyarrow as pa
 
 from socialads_spark.lake import results
-from socialads_spark.lake.results import RunTables
+from socialads_spark.lake.results import RunTables, without_values
 from socialads_spark.planning.wave import Wave
+from socialads_spark.progress import without_private
 from socialads_spark.scoring.figures import TOTALS, Bound, Scored
 
 
@@ -35,11 +36,11 @@ def run_tables(
     }
     derived = {"memory": day.policy.memory, "priors": asdict(day.priors)}
     documents = {
-        "settings": settings.public() | derived,
-        "inputs": campaign.inputs,
+        "settings": without_values(settings.public()) | derived,
+        "inputs": without_values(campaign.inputs),
         "timings": {stage: round(seconds, 3) for stage, seconds in progress.timings.items()},
         "warnings": progress.warnings,
-        "broken_limits": list(broken),
+        "broken_limits": list(map(without_private, broken)),
     }
     run = {
         "run_id": run_id,

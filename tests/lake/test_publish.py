@@ -170,12 +170,12 @@ def test_another_id_type_is_refused(tmp_path, stored, new):
 
 @pytest.mark.parametrize("with_new_column", [False, True])
 def test_a_newer_format_is_refused(tmp_path, with_new_column):
-    publish(local_store(tmp_path), make_run("future", format_version=5))
+    publish(local_store(tmp_path), make_run("future", format_version=6))
     if with_new_column:
         rows = pa.table({"run_key": ["0"], "colour": ["red"]})
         write_deltalake(tmp_path / "allocations", rows, mode="append", schema_mode="merge")
-    assert_refused(tmp_path, tmp_path, "format_version 5")
-    with pytest.raises(InputError, match="format_version 5"):
+    assert_refused(tmp_path, tmp_path, "format_version 6")
+    with pytest.raises(InputError, match="format_version 6"):
         read_run(local_store(tmp_path), None)
 
 
@@ -210,7 +210,7 @@ def test_a_destination_of_format_1_gains_the_new_columns_and_its_runs_stay_whole
     assert read_run(local_store(destination), "monday") == before
     assert (before.run["expected_miss"], before.run["objective"]) == (None, None)
     assert read_run(local_store(destination), "new").run == new.run
-    assert (new.run["format_version"], new.run["expected_billing"]) == (4, 10)
+    assert (new.run["format_version"], new.run["expected_billing"]) == (5, 10)
     assert "monday" in render_page(before)
 
 
@@ -224,7 +224,7 @@ def test_runs_stored_in_format_2_open_and_can_be_added_to(tmp_path):
     assert len(read_run(store, "empty").allocations) == 0
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_a_destination_of_any_format_takes_a_markets_wave(version, tmp_path):
     store = local_store(shutil.copytree(STORED.with_name(f"format-{version}"), tmp_path / "copy"))
     before = [read_run(store, run_id) for run_id in ("monday", "empty")]
