@@ -4,7 +4,10 @@ import base64
 import gzip
 import html
 import os
+import shutil
+import uuid
 from collections.abc import Mapping
+from contextlib import suppress
 from importlib.resources import files
 from typing import Any
 
@@ -14,7 +17,8 @@ from plotly.offline import get_plotlyjs
 
 from socialads_spark.errors import InputError
 from socialads_spark.keywords import Place
-from socialads_spark.lake.results import RunTables
+from socialads_spark.lake.results import RunTables, without_values
+from socialads_spark.progress import counted
 from socialads_spark.report import charts, market, seeds, wording
 from socialads_spark.report.ads import ads_with_value
 from socialads_spark.status import REMEDIES
@@ -25,7 +29,7 @@ TOP_SEEDS = 10
 
 def render_page(tables: RunTables) -> str:
     """The whole page, with its styles, its data and plotly.js inside it."""
-    run, ads = tables.run, ads_with_value(tables)
+    run, ads = _anonymous(tables.run), ads_with_value(tables)
     if run["now"]:  # its pictures are plain SVG, which a thousand ads need
         values = {"ads": market.by_need(ads), "market": market, "figures": {}, "plotly_js": ""}
         return template("market.html").render(run=run, wording=wording, **values)
@@ -49,6 +53,17 @@ def render_page(tables: RunTables) -> str:
     )
 
 
+def _anonymous(run: dict[str, Any]) -> dict[str, Any]:
+    """Leave out what may name users in a run of an earlier format."""
+    if run["format_version"] >= 5:
+        return run
+    for column, noun in (("warnings", "warning"), ("broken_limits", "broken limit")):
+        if texts := run[column]:
+            count = counted(len(texts), noun)
+            run[column] = [f"See `runs.{column}` for {count}, in which users may be named."]
+    return without_values(run)
+
+
 def notebook_html(page: str) -> str:
     """The page in a sandboxed frame, so that it and the notebook cannot touch each other."""
     frame = (
@@ -69,27 +84,44 @@ new Response(new Blob([bytes]).stream().pipeThrough(new DecompressionStream("gzi
 }})(document.currentScript.previousElementSibling)</script>"""
 
 
-def check_page(file: Place, storage_options: Mapping[str, str]) -> None:
+def check_page(file: Place, storage_options: Mapping[str, str], flag: str = "--html") -> None:
     """Refuse a file on this machine that could not be written, before long work is done for it."""
     location = Location.parse(file, storage_options)
     if path := location.local_path:
         nearest = next(place for place in (path, *path.parents) if place.exists())
         if nearest.is_dir() == (nearest == path) or not os.access(nearest, os.W_OK):
-            raise InputError(f"--html: cannot write {location}. Name a file in a writable folder.")
+            raise InputError(f"{flag}: cannot write {location}. Name a file in a writable folder.")
 
 
-def write_page(page: str, file: Place, storage_options: Mapping[str, str]) -> Location:
+def write_page(
+    page: str | bytes, file: Place, storage_options: Mapping[str, str], flag: str = "--html"
+) -> Location:
+    """Write a file whole, or leave the one that was there."""
     location = Location.parse(file, storage_options)
     filesystem, path = location.filesystem()
+    # An object store shows an upload only once it is complete, and a pipe cannot be replaced.
+    is_direct = location.scheme not in ("hdfs", "viewfs")
+    draft = path
     try:
-        if location.local_path:
-            location.local_path.parent.mkdir(parents=True, exist_ok=True)
-        with filesystem.open_output_stream(path, compression=None) as stream:
-            stream.write(page.encode())
+        if local := location.local_path:
+            local.parent.mkdir(parents=True, exist_ok=True)
+            is_direct = local.exists() and not local.is_file()
+            path = path if is_direct else local.resolve().as_posix()
+        draft = path if is_direct else f"{path.rpartition('/')[0]}/.{uuid.uuid4().hex}"
+        with filesystem.open_output_stream(draft, compression=None) as stream:
+            stream.write(page.encode() if isinstance(page, str) else page)
+        if not is_direct:
+            if local and local.exists():
+                with suppress(OSError):  # some mounts have no permissions
+                    shutil.copymode(path, draft)
+            filesystem.move(draft, path)
     except OSError as error:
-        raise InputError(
-            f"--html: cannot write {location}: {location.redact(str(error))}"
-        ) from None
+        reason = location.redact(str(error).replace(draft, path))
+        raise InputError(f"{flag}: cannot write {location}: {reason}") from None
+    finally:
+        if draft != path:
+            with suppress(OSError):
+                filesystem.delete_file(draft)
     return location
 
 
