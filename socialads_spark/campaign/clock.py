@@ -1,10 +1,17 @@
-"""The time of a market's wave, and which waves fall within an ad's dates."""
+"""The time of a market's wave, and the one place where moments become days.
+
+A day is numbered by its date, from 1970. It lasts from its start until the next day's, so it need
+not have 24 hours, nor a midnight.
+"""
 
 import math
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, tzinfo
 from functools import cached_property
 from typing import TYPE_CHECKING
+
+import numpy as np
+import pyarrow as pa
 
 from socialads_spark.sources.times.parsing import DAY
 from socialads_spark.sources.times.zones import moment_of, wall_time
@@ -45,12 +52,35 @@ class Clock:
     def moment(self) -> datetime:
         return datetime.fromtimestamp(self.now, self.zone)
 
+    def start_of(self, day: float) -> float:
+        """Return the moment at which a day begins."""
+        return moment_of(day * DAY, self.zone)
+
+    def day_of(self, time: float) -> float:
+        """Return the day in which a moment falls."""
+        if not math.isfinite(time):
+            return time
+        day = time // DAY  # in UTC, from which no zone is a whole day off
+        return day - 1 + (time >= self.start_of(day)) + (time >= self.start_of(day + 1))
+
+    def days_of(self, times: np.ndarray) -> np.ndarray:
+        """Return `day_of` many moments, as floats. One that is NaN or infinite stays so."""
+        days = np.floor(times / DAY)
+        distinct = pa.array(np.where(np.isfinite(days), days, 0)).dictionary_encode()
+        numbers, utc_days = distinct.indices.to_numpy(), distinct.dictionary.to_pylist()
+        for later in (0, 1):
+            days += times >= np.array([self.start_of(day + later) for day in utc_days])[numbers]
+        return days - 1
+
     def days(self, time: float) -> float:
-        """Return the days on the zone's calendar from this wave's midnight to a time."""
-        return wall_time(time, self.zone) / DAY - self._today
+        """Return the days, with their fraction, from the start of this wave's day to a time."""
+        if not math.isfinite(day := self.day_of(time)):
+            return day
+        start, stop = self.start_of(day), self.start_of(day + 1)
+        return day - self._today + (time - start) / (stop - start)
 
     def day_start(self, time: float) -> float:
-        return moment_of(wall_time(time, self.zone) // DAY * DAY, self.zone)
+        return self.start_of(self.day_of(time))
 
     @cached_property
     def midnight(self) -> float:
@@ -65,7 +95,7 @@ class Clock:
     @cached_property
     def horizon(self) -> float:
         """The seconds until that day is over, or else the wave if it lasts longer."""
-        return max(moment_of((self._today + 1) * DAY, self.zone), self.end) - self.now
+        return max(self.start_of(self._today + 1), self.end) - self.now
 
     def begin_of(self, wave: int) -> float:
         return self._later(self.now, wave * self.wave)
@@ -82,15 +112,16 @@ class Clock:
         """Return how many waves begin before a time, with this one."""
         if time <= self.now:
             return 0
-        if self.wave % DAY:
-            return math.ceil((time - self.now) / self.wave)
-        return math.ceil((wall_time(time, self.zone) - wall_time(self.now, self.zone)) / self.wave)
+        count = math.ceil((time - self.now) / self.wave)  # one off at most, if the clocks change
+        return count - (self.begin_of(count - 1) >= time) + (self.begin_of(count) < time)
 
     @cached_property
     def _today(self) -> float:
-        return wall_time(self.now, self.zone) // DAY
+        return self.day_of(self.now)
 
     def _later(self, time: float, span: float) -> float:
         if self.wave % DAY or span % DAY or not span:
             return time + span
+        if time == self.start_of(day := self.day_of(time)):
+            return self.start_of(day + span / DAY)
         return moment_of(wall_time(time, self.zone) + span, self.zone)
