@@ -38,14 +38,13 @@ class Clock:
     def of(settings: "Settings") -> "Clock | None":
         if (now := settings.now) is None:
             return None
-        attribution = settings.attribution_window
         return Clock(
             now.timestamp(),
             settings.wave_length or DAY,
             settings.attention_window,
             now.tzinfo or UTC,
             is_local=settings.zone is not None,
-            attribution=math.inf if attribution is None else attribution,
+            attribution=settings.attribution_window,
         )
 
     @property
