@@ -25,6 +25,14 @@ class Priors:
     # figures count as exact in a campaign of one wave with no logs, and else as AS_GIVEN_OR_OFF.
     appeal_deviation: float | None = None
     ctr_deviation: float | None = None
+    appeal: float = 1.0  # of the median promoted post, where the edges' chances are at 1
+    # An ad with no `ctr` has this mean click rate at a first showing, or else what the logs and the
+    # other ads show. The logarithms of such ads' rates differ by the spread.
+    ctr: float | None = None
+    ctr_spread: float = 0.6
+    # A showing's click rate, over that of the user's showing before. In EB-NeRD's log of news
+    # articles, the second to fifth were clicked at 0.50, 0.27, 0.18 and 0.11 of the first.
+    fatigue: float = 0.5
     # Delays are log-logistic. The prior on their median is log-normal, from minutes to days.
     usual_delay_seconds: float = 6 * 3600.0
     delay_deviation: float = 2.0
@@ -42,7 +50,8 @@ class Priors:
     half_life_seconds: float = 14 * 86_400.0
     half_life_deviation: float = 1.2
     log_lag_seconds: float = 0.0  # the mean time that a row takes to reach a log
-    # No user is thought to find a post alone until some do, as if none had for so long.
+    # This share of an ad's engagements is unprompted, as if its log had shown that for so long.
+    organic_share: float = 0.0
     organic_patience_seconds: float = 21_600.0
     memory_waves: float = 2.0  # after so many, what a wave has shown counts half
 
