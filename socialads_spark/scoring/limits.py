@@ -7,7 +7,7 @@ import numpy as np
 
 from socialads_spark.campaign.ads import grouped
 from socialads_spark.campaign.day import Day
-from socialads_spark.progress import name_some
+from socialads_spark.progress import name_some, such_as
 
 
 class BrokenLimit(NamedTuple):
@@ -59,8 +59,8 @@ def broken_limits(day: Day, seeds: Sequence[np.ndarray]) -> Iterator[BrokenLimit
         yield broken(f"dates: this wave is outside those of {ids}.", pairs[ads == resting[0]])
     load = np.bincount(users, minlength=campaign.users)
     if len(over := np.flatnonzero(load > limits.room.clip(0))):
-        ids = name_some(campaign.index.ids.take(over[:3]).to_pylist())
-        text = f"{len(over):,} of the users see more ads than allowed, such as {ids}."
+        examples = such_as(campaign.index.ids.take(over[:3]).to_pylist())
+        text = f"{len(over):,} of the users see more ads than allowed{examples}."
         yield broken(f"attention: {text}", pairs[users == over[0]][-1:], has_price=True)
     if len(pairs) > limits.wave_seeds:
         text = f"there are {len(pairs):,} seeds, and the limit is {limits.wave_seeds:,.0f}."
