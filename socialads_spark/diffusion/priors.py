@@ -1,6 +1,7 @@
 """What is believed of an ad before its logs say anything."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -25,9 +26,8 @@ class Priors:
     # figures count as exact in a campaign of one wave with no logs, and else as AS_GIVEN_OR_OFF.
     appeal_deviation: float | None = None
     ctr_deviation: float | None = None
-    appeal: float = 1.0  # of the median promoted post, where the edges' chances are at 1
-    # An ad with no `ctr` has this mean click rate at a first showing, or else what the logs and the
-    # other ads show. The logarithms of such ads' rates differ by the spread.
+    # The median ad's click rate at a first showing, for an ad that has no `ctr`, and the deviation
+    # of its logarithm between ads. None leaves it to the logs and the other ads.
     ctr: float | None = None
     ctr_spread: float = 0.6
     # A showing's click rate, over that of the user's showing before. In EB-NeRD's log of news
@@ -54,6 +54,15 @@ class Priors:
     organic_share: float = 0.0
     organic_patience_seconds: float = 21_600.0
     memory_waves: float = 2.0  # after so many, what a wave has shown counts half
+
+    @cached_property
+    def without_given_ctr(self) -> "Priors":
+        """The priors of an ad that has only the typical click rate, and may be far from it."""
+        if self.ctr is None or self.ctr_deviation is not None:
+            return self
+        deviation = self.ctr_spread * (1 - self.ctr)  # rates near 1 have little room to differ
+        is_wider = deviation > AS_GIVEN_OR_OFF[1].deviation
+        return replace(self, ctr_deviation=deviation) if is_wider else self
 
     def share_due(self, seconds: np.ndarray, delay: np.ndarray | float) -> np.ndarray:
         """Return the share of responses that come within these spans, at a median delay."""
