@@ -10,10 +10,10 @@ import numpy as np
 
 from socialads_spark.campaign.billing import Tariff, budgets_of
 from socialads_spark.campaign.day import Day
+from socialads_spark.measuring.ranges import range_of_mean
 from socialads_spark.play.contest import Contest
 from socialads_spark.play.plays import Play
 
-CONFIDENCE = 0.9
 RUNAWAY = 2  # times its budget
 MOMENTS = 120  # at most, at which the money so far is kept, which draws a smooth enough line
 
@@ -134,18 +134,3 @@ def _units_by(play: Play, day: Day, times: list[float]) -> np.ndarray:
         units = tariffs[ad.by_impression].units(np.array([number]), events.times, np.nan)
         counts.append(np.sort(events.times[units > 0]).searchsorted(times))
     return np.array(counts).T
-
-
-def range_of_mean(figures: np.ndarray) -> list[float] | None:
-    """Return Student's range for the mean of independent figures, or None if there is only one."""
-    if len(figures) < 2:
-        return None
-    error = _student(len(figures) - 1) * figures.std(ddof=1) / math.sqrt(len(figures))
-    return [float(figures.mean() - error), float(figures.mean() + error)]
-
-
-def _student(freedom: int) -> float:
-    """Return the t within which CONFIDENCE lies. The angle of t / √freedom has a bounded range."""
-    angles = np.linspace(0, math.pi / 2, 1 << 16)
-    mass = np.append(0, np.cumsum(np.cos((angles[1:] + angles[:-1]) / 2) ** (freedom - 1)))
-    return math.sqrt(freedom) * math.tan(np.interp(CONFIDENCE * mass[-1], mass, angles))

@@ -8,9 +8,9 @@ import pyarrow as pa
 import pytest
 
 from socialads_spark import InputError, allocate, evaluate, pipeline, simulate
+from socialads_spark.measuring.ranges import range_of_mean
 from socialads_spark.network import network
 from socialads_spark.play import contest, pacers
-from socialads_spark.play.standings import range_of_mean
 from socialads_spark.progress import Quiet
 from socialads_spark.settings import resolve
 from tests.support.campaigns import campaign, log
