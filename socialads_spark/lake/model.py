@@ -1,11 +1,15 @@
-"""The table of learnt edges. What is known of a model is in the metadata of its column `p`, so one
-commit writes both, and neither can be seen without the other."""
+"""A model's two tables: the edges with their chances, and the users with their rates.
+
+Each holds the summary of the run that wrote it, in the metadata of one column, and a day takes each
+prior from the table that it belongs with. So one commit replaces figures and priors together, and
+the edges of one run make a sound model with the users of another.
+"""
 
 import json
 import re
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from pathlib import Path
-from typing import Any, cast
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -14,7 +18,8 @@ from socialads_spark.errors import InputError
 from socialads_spark.lake.local_folder import locked
 from socialads_spark.lake.publish import Store
 
-TABLE = "edges"
+SUMMARY_COLUMNS = {"users": "user_id", "edges": "p"}  # by table, in the order of writing
+USER_COLUMNS = ("visit_rate", "ctr_factor", "reach", "visit_rate_stderr", "ctr_factor_stderr")
 FORMAT = 1
 SUMMARY_KEY, TOPICS_KEY = b"socialads.model", b"socialads.topics"
 CHUNK_VALUES = 1 << 24  # a list column has 32-bit offsets
@@ -28,7 +33,7 @@ def edges_table(
     src: pa.ChunkedArray, dst: pa.ChunkedArray, p: np.ndarray, summary: Summary
 ) -> pa.Table:
     """`p` is [edges], or [edges, topics]."""
-    metadata = {SUMMARY_KEY: json.dumps({"format": FORMAT, **summary}, allow_nan=False)}
+    metadata = _metadata(summary)
     if p.ndim == 1:
         chances = pa.chunked_array([p])
     else:
@@ -42,22 +47,38 @@ def edges_table(
     return pa.table([src, dst, chances], schema=pa.schema(fields))
 
 
+def users_table(
+    ids: pa.ChunkedArray, columns: Mapping[str, np.ndarray], summary: Summary
+) -> pa.Table:
+    """A column that was not learnt is null."""
+    unknown = pa.nulls(len(ids), pa.float32())
+    rates = [np.float32(columns[name]) if name in columns else unknown for name in USER_COLUMNS]
+    fields = [pa.field("user_id", ids.type, metadata=_metadata(summary))]
+    fields += [(name, pa.float32()) for name in USER_COLUMNS]
+    return pa.table([ids, *rates], schema=pa.schema(fields))
+
+
+def _metadata(summary: Summary) -> dict[bytes, str]:
+    return {SUMMARY_KEY: json.dumps({"format": FORMAT, **summary}, allow_nan=False)}
+
+
 def topic_names(metadata: Mapping[bytes, bytes]) -> list[str]:
     """The topics of a learnt `p`, in the order of its lists."""
     return list(json.loads(metadata.get(TOPICS_KEY, b"[]")))
 
 
-def check_destination(store: Store) -> None:
-    """Raise InputError unless a model can be written. Only a learnt table is ever replaced."""
-    schema = store.schema(TABLE)
-    if schema is None:
-        files = (file for file in store.files(TABLE) if not _HIDDEN.search(file))
-        if (stray := next(files, None)) and not ((log := _log_folder(store)) and log.is_dir()):
-            raise _other_data(store, f"it holds {stray} and is not a Delta table")
-    elif _stored_summary(store, schema) is None:
-        raise _other_data(store, "`socialads learn` did not write it")
+def check_destination(store: Store, tables: Collection[str]) -> None:
+    """Raise InputError unless these tables can be written. Only a learnt one is ever replaced."""
+    for table in tables:
+        if (schema := store.schema(table)) is None:
+            files = (file for file in store.files(table) if not _HIDDEN.search(file))
+            log = _log_folder(store, table)
+            if (stray := next(files, None)) and not (log and log.is_dir()):
+                raise _other_data(store, table, f"it holds {stray} and is not a Delta table")
+        elif _stored_summary(store, table, schema) is None:
+            raise _other_data(store, table, "`socialads learn` did not write it")
     try:
-        cast(Any, store).probe_writable([TABLE])
+        store.probe_writable(tables)
     except OSError as error:
         reason = error.strerror or error
         raise InputError(
@@ -65,27 +86,44 @@ def check_destination(store: Store) -> None:
         ) from None
 
 
-def publish(store: Store, edges: pa.Table) -> None:
+def publish(store: Store, tables: Mapping[str, pa.Table]) -> None:
     with locked(store.local_folder):
-        check_destination(store)
-        if log := _log_folder(store):
-            # Made first, it tells the files of a killed first write from someone's own Parquet.
-            log.mkdir(parents=True, exist_ok=True)
-        cast(Any, store).overwrite(TABLE, edges)
+        check_destination(store, tables)
+        for table in filter(tables.__contains__, SUMMARY_COLUMNS):
+            if log := _log_folder(store, table):
+                # Made first, it tells the files of a killed first write from someone's own Parquet.
+                log.mkdir(parents=True, exist_ok=True)
+            store.overwrite(table, tables[table])
 
 
-def _log_folder(store: Store) -> Path | None:
-    return store.local_folder and store.local_folder / TABLE / "_delta_log"
+def _log_folder(store: Store, table: str) -> Path | None:
+    return store.local_folder and store.local_folder / table / "_delta_log"
+
+
+def read_summaries(store: Store) -> dict[str, Summary]:
+    """Return the summary in each of a destination's learnt tables."""
+    found = {table: _stored_summary(store, table, store.schema(table)) for table in SUMMARY_COLUMNS}
+    return {table: summary for table, summary in found.items() if summary is not None}
 
 
 def read_summary(store: Store) -> Summary | None:
-    """None where there is no model."""
-    schema = store.schema(TABLE)
-    return None if schema is None else _stored_summary(store, schema)
+    """Return what is known of the model as it stands, or None where there is none."""
+    summaries = read_summaries(store)
+    if len(summaries) < len(SUMMARY_COLUMNS):
+        return next(iter(summaries.values()), None)
+    edges, users = summaries["edges"], summaries["users"]
+    outdated = edges.get("rates", {}).get("findings", [])
+    findings = [finding for finding in edges["findings"] if finding not in outdated]
+    return edges | {
+        "rates": users["rates"],
+        "findings": findings + users["rates"]["findings"],
+        "finished_at": max(edges["finished_at"], users["finished_at"]),
+    }
 
 
-def _stored_summary(store: Store, schema: pa.Schema) -> Summary | None:
-    metadata = schema.field("p").metadata if "p" in schema.names else None
+def _stored_summary(store: Store, table: str, schema: pa.Schema | None) -> Summary | None:
+    column = SUMMARY_COLUMNS[table]
+    metadata = schema.field(column).metadata if schema and column in schema.names else None
     if not metadata or SUMMARY_KEY not in metadata:
         return None
     summary: Summary = json.loads(metadata[SUMMARY_KEY])
@@ -97,14 +135,14 @@ def _stored_summary(store: Store, schema: pa.Schema) -> Summary | None:
     return summary
 
 
-def _other_data(store: Store, evidence: str) -> InputError:
+def _other_data(store: Store, table: str, evidence: str) -> InputError:
     return InputError(
-        f"`{TABLE}` at {store} holds other data: {evidence}. Choose another destination."
+        f"`{table}` at {store} holds other data: {evidence}. Choose another destination."
     )
 
 
 def learnt_priors(summary: Summary) -> dict[str, float]:
-    """Return the priors that a model's summary gives, by their names in `Priors`."""
+    """Return the priors that belong with a model's edges, by their names in `Priors`."""
     priors = {}
     if summary.get("appeal_deviation") is not None:
         priors["appeal_deviation"] = summary["appeal_deviation"]

@@ -50,7 +50,7 @@ def learn(
     with closing(engine):
         if store is not None:
             engine.expect_writes()
-            check_destination(store)
+            check_destination(store, ["edges"])
         history = read_history(engine, tables, progress)
         progress.note(
             f"Read {counted(len(history.network.src), 'edge')} and "
@@ -85,7 +85,7 @@ def learn(
     edges = edges_table(history.ids.take(network.src), history.ids.take(dst), p, summary)
     if store is not None:
         with progress.stage("write"):
-            publish(store, edges)
+            publish(store, {"edges": edges})
     return edges, summary, engine
 
 

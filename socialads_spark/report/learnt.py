@@ -26,7 +26,7 @@ class Model:
         """Publish the Delta table `edges`, in place of an earlier model's."""
         from socialads_spark.lake.model import publish
 
-        publish(self._engine.store(out), self._edges)
+        publish(self._engine.store(out), {"edges": self._edges})
 
     def __repr__(self) -> str:
         kinds = ", ".join(finding["kind"] for finding in self.summary["findings"]) or "none"
