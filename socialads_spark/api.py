@@ -199,9 +199,9 @@ def demo_tables(history: bool = False) -> dict[str, "pa.Table"]:
 
     With `history`, its `edges` without chances and the `actions` of past posts, for `learn`.
     """
-    from socialads_spark import demo
+    from socialads_spark.demo import tables
 
-    return demo.demo_history() if history else demo.demo_tables()
+    return tables.demo_history() if history else tables.demo_tables()
 
 
 def _resolve(

@@ -134,7 +134,7 @@ class LogKeywords(TypedDict, total=False):
 
 class EvaluateKeywords(SheetKeywords, LogKeywords, total=False):
     model: Annotated[
-        Place | None, Flag(_TABLES, "DEST", "What `learn` stored: edges, users' rates and priors.")
+        Table | None, Flag(_TABLES, "DEST", "What `learn` stored: edges, users' rates and priors.")
     ]
     attention: Annotated[
         int | None, Flag(_LIMITS, "N", "Most ads a user sees, where --users is silent. Default 1.")

@@ -171,6 +171,10 @@ class GivenPriors(BaseModel):
     log_lag: SpanOrZero | None = Field(None, serialization_alias="log_lag_seconds")
     organic_patience: Span | None = Field(None, serialization_alias="organic_patience_seconds")
     memory_waves: Number | None = Field(None, ge=0.1)
+    ctr: Chance | None = Field(None, gt=0)
+    ctr_spread: Deviation | None = None
+    fatigue: Chance | None = None
+    organic_share: Number | None = Field(None, lt=1)
 
 
 class SheetHints(BaseModel):

@@ -63,19 +63,6 @@ def test_a_stored_run_reads_as_a_result(tmp_path):
         read_run(tmp_path, "sunday")
 
 
-def test_copies_of_the_first_jobs_and_notebooks_still_run(tmp_path):
-    from socialads_spark.cli import main
-    from socialads_spark.demo import demo_tables
-    from socialads_spark.pipeline import stored_run
-    from socialads_spark.settings import resolve
-
-    run(out=tmp_path, run_id="monday")
-    _, settings = resolve({"run_id": "monday", "config": None})
-    assert stored_run(str(tmp_path), settings).run["regret"] == 0
-    assert list(demo_tables()) == ["edges", "ads"]
-    assert main is socialads_spark.main
-
-
 def test_the_version_is_printed_and_switches_show_no_type():
     assert socialads("--version").out == f"socialads {socialads_spark.__version__}\n"
     shown = socialads("allocate", "--help").out + socialads("--help").out

@@ -19,6 +19,9 @@ MARKET = [
     "attribution_window",
     "wave_length",
     "attention_window",
+    "server_stops",
+    "since",
+    "restate",
 ]
 CHANGED = {
     "attention": 2,

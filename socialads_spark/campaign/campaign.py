@@ -28,6 +28,9 @@ class Campaign:
     ctr_factors: np.ndarray | None  # [users]; None where all are 1
     learnt_priors: dict[str, float]  # of the posts that the chances were learnt from
     inputs: dict[str, dict[str, Any]]
+    # [users]; the posterior deviations of a model's rates, and 0 for one that was given
+    visit_stderrs: np.ndarray | None = None
+    ctr_factor_stderrs: np.ndarray | None = None
 
     @property
     def users(self) -> int:

@@ -115,7 +115,9 @@ def day_of(campaign: Campaign, policy: Policy, clock: Clock | None, flight: Flig
     ads = campaign.ads
     if clock:
         ads = [with_budget(ad, flight, number, clock) for number, ad in enumerate(ads)]
-    learnt = campaign.learnt_priors if policy.objective == "risk" else {}
+    learnt = dict(campaign.learnt_priors)
+    if policy.objective != "risk":
+        learnt.pop("appeal_deviation", None)
     groups, rivalled = grouped([ad.exclusion_group for ad in ads]), {}
     for name, members in groups.items():
         if len(users := flight.recently_shown(members)):

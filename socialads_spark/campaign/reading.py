@@ -2,13 +2,13 @@
 
 import json
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any, NamedTuple
 
 import pyarrow as pa
 
-from socialads_spark.campaign.ads import ad_ids
+from socialads_spark.campaign.ads import Ad, ad_ids
 from socialads_spark.campaign.audiences import Audience, audience_names, read_audiences
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clicks import ClickRates, read_clicks
@@ -17,6 +17,7 @@ from socialads_spark.campaign.day import Day, day_of
 from socialads_spark.campaign.earlier import read_earlier
 from socialads_spark.campaign.logs import LOGS, Logs
 from socialads_spark.campaign.matching import check_match
+from socialads_spark.campaign.model import open_model
 from socialads_spark.campaign.sheet.ads import read_ads
 from socialads_spark.campaign.sheet.opening import Sheet, open_sheet
 from socialads_spark.campaign.sifting import first_needed
@@ -54,15 +55,16 @@ def read_inputs(
     is_lasting: bool = False,
     looks_back: bool = False,
     also: str | None = None,
+    with_absent: Callable[[list[Ad]], list[Ad]] = list,
 ) -> Inputs:
     """Check every table, and raise one InputError with all that is wrong.
 
     `earlier` is where a market's waves are stored. With `is_lasting`, the network can serve later
     days too. A run that only `looks_back` leaves the logs on the workers, and reads no audience.
-    `also` names a further column of the ads to keep.
+    `also` names a further column of the ads to keep, and `with_absent` adds to the sheet's ads.
     """
     with progress.stage("read"):
-        inputs = _read_inputs(engine, tables, progress, is_lasting, looks_back, also)
+        inputs = _read_inputs(engine, tables, progress, is_lasting, looks_back, also, with_absent)
         if earlier is not None and inputs.day.clock:
             inputs = inputs._replace(day=_with_earlier(inputs.day, engine.store(earlier)))
     campaign = inputs.day.campaign
@@ -80,8 +82,11 @@ def _read_inputs(
     is_lasting: bool,
     looks_back: bool,
     also: str | None,
+    with_absent: Callable[[list[Ad]], list[Ad]],
 ) -> Inputs:
     settings, faults, clock = engine.settings, Faults(), Clock.of(engine.settings)
+    model = open_model(engine, tables, progress)
+    tables = {**tables, "edges": model.edges}
     wanted = {name: own for name, own in tables.items() if name != "audiences" or not looks_back}
     sources = _open_all(engine, wanted, {*wanted} - {*LOGS}, faults, progress)
     rows: dict[str, Checked] = {}
@@ -104,6 +109,7 @@ def _read_inputs(
         with faults.gathering():
             names = audience_names(rows.get("audiences")) if has_audiences else None
             ads = read_ads(sheet, clock, names, topics, edges.metadata.get("p") if edges else None)
+            ads = with_absent(ads)
     since = -math.inf  # a simulation may vary the limits, and a review counts all that was shown
     if clock and ads and not (is_lasting or looks_back):
         since = first_needed(ads, settings.policy, clock)
@@ -115,6 +121,8 @@ def _read_inputs(
     if ads:
         match_ads(groups, ad_ids(ads), faults)
 
+    with faults.gathering():
+        ids = model.with_users(ids)
     index, attention = UserIndex(ids), None
     visit_rates = ctr_factors = None
     audiences, named = list[Audience | None]([None] * len(ads)), dict[str, Audience]()
@@ -132,7 +140,7 @@ def _read_inputs(
     if ads and "audiences" in rows:
         with faults.gathering():
             audiences, named = read_audiences(rows.pop("audiences"), ads, clock, index)
-    model = json.loads(edges.metadata.get("p", {}).get(SUMMARY_KEY, b"{}")) if edges else {}
+    summary = json.loads(edges.metadata.get("p", {}).get(SUMMARY_KEY, b"{}")) if edges else {}
     campaign = Campaign(
         ads=ads,
         clicks=[ClickRates(ad.ctr, ctr_factors, listed.get(k)) for k, ad in enumerate(ads)],
@@ -143,13 +151,14 @@ def _read_inputs(
         attention=attention,
         visit_rates=visit_rates,
         ctr_factors=ctr_factors,
-        learnt_priors=learnt_priors(model),
+        learnt_priors=learnt_priors(summary),
         inputs={
             name: {"delta_version": None, **source.about, "rows": count_rows(source.parts)}
             for name in (schema.name for schema in SCHEMAS)
             if (source := sources.get(name))
         },
     )
+    campaign = model.filled_in(campaign, rows.get("users"), clock)
     logs, notes = Logs({name: sources[name] for name in LOGS if name in sources}), list[str]()
     with faults.gathering():
         sifted = logs.sifted(engine, campaign, settings.policy, clock, faults, looks_back)
