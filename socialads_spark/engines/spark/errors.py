@@ -63,7 +63,7 @@ def spark_errors(
         for sign, remedy in _MEMORY_REMEDIES:
             if re.search(sign, text):
                 raise SparkFailure(f"{message}\n{remedy}") from None
-        if re.search(r"PARQUET_TYPE_ILLEGAL.*NANOS", text):
+        if re.search(r"TIMESTAMP\(NANOS", text):
             message += (
                 "\nSpark reads no times in nanoseconds. Write them in microseconds, as with "
                 "to_parquet(coerce_timestamps='us') in pandas, or use --engine local."
