@@ -13,14 +13,14 @@ import pyarrow as pa
 
 from socialads_spark.campaign.day import Day
 from socialads_spark.campaign.reading import read_inputs
-from socialads_spark.campaign.served import counting_late_rows, served_wave
+from socialads_spark.campaign.served import counting_late_rows, served_wave, with_evidence
 from socialads_spark.campaign.sheet.preview import understood
 from socialads_spark.engines.base import Engine, RanksPages
 from socialads_spark.engines.choice import start_engine, unpack_graphframe
 from socialads_spark.errors import InputError
 from socialads_spark.lake.pruning import prune_waves
 from socialads_spark.lake.publish import check_destination, read_run, run_key
-from socialads_spark.lake.results import RunTables
+from socialads_spark.lake.record import Record
 from socialads_spark.planning.losses import loss_of
 from socialads_spark.planning.planner import plan_wave
 from socialads_spark.planning.wave import Allocation, Wave
@@ -137,12 +137,14 @@ def allocate(places: Mapping[str, Any], settings: Settings, progress: Progress) 
         if out is not None:
             engine.expect_writes()
         session, day = _read(engine, tables, earlier_of(places), progress)
+        day, elsewhere = with_evidence(day), earlier_of(places)
         if out is not None:  # everything that can be refused is refused before a graph is built
             with progress.stage("read"):
                 check_destination(engine.store(out), day.campaign.user_type)
-        if served := served_wave(engine, day, out, progress):
-            return Result(served, engine)
-        day = counting_late_rows(engine, day, out, earlier_of(places), progress)
+                if served := served_wave(Record(engine.store(out)), day, settings, progress):
+                    return Result(served, engine)
+        record = None if elsewhere in (None, out) else Record(engine.store(elsewhere))
+        day = counting_late_rows(day, record, progress)
         result = _result(*session.plan(_with_graphs(session, day)), algorithm)
     del session, day  # the graphs need not outlast the engine
     if out is not None:
@@ -264,8 +266,3 @@ def stored_result(places: Mapping[str, Any], settings: Settings) -> Result:
     require(places, "out")
     with closing(start_engine(settings, {})) as engine:
         return Result(read_run(engine.store(places["out"]), settings.run_id), engine)
-
-
-def stored_run(out: Any, settings: Settings) -> RunTables:
-    """Users' copies of an earlier quality gate call this."""
-    return stored_result({"out": out}, settings)._tables

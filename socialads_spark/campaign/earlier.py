@@ -1,26 +1,18 @@
 """What a market's earlier waves planned, and what the logs held when each began."""
 
-import json
 import math
 from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any, NamedTuple
+from functools import cache, partial
+from typing import NamedTuple
 
 import numpy as np
-import pyarrow as pa
 
 from socialads_spark.campaign.ads import ad_ids
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.user_tables import split_by_ad
-from socialads_spark.lake.publish import (
-    MOST_WAVES,
-    Store,
-    ad_results_of,
-    seeds_of,
-    wave_length,
-    waves_before,
-)
+from socialads_spark.lake.publish import MOST_WAVES, Store, seeds_of, wave_length
+from socialads_spark.lake.record import Record, Row
 from socialads_spark.sources.columns.spellings import find_ids
 
 # What a run notes of each ad for the later ones, in `ad_results.delivery`. NaN is unknown.
@@ -31,6 +23,7 @@ NOTES = np.dtype(
         ("secured", "f8"),  # the engagements that its waves had won, in the logs or on their way
         ("visits", "f8"),  # of the new seeds, as expected
         ("clicks", "f8"),  # of those, if all were served and the rates were as given
+        ("ctr", "f8"),  # the ad's rate behind those, which changes where it comes from the logs
         ("reach", "f8"),  # what friends would add to each click, at an appeal of 1
     ]
 )
@@ -65,39 +58,40 @@ def median_rate(serve_factors: Sequence[float | None]) -> float:
 
 
 def read_earlier(store: Store, campaign: Campaign, clock: Clock) -> list[EarlierWave]:
-    """Read the waves before this one that are stored whole, the oldest first."""
-    runs = waves_before(store, clock.moment)
+    return earlier_waves(Record(store), campaign, clock)
+
+
+def earlier_waves(record: Record, campaign: Campaign, clock: Clock) -> list[EarlierWave]:
+    """Read the waves before this one that are stored whole and have notes, the oldest first."""
+    runs = [
+        run
+        for run in record.waves
+        if run["now"].timestamp() < clock.now and run["format_version"] > 3
+    ]
     runs = runs[needed([run["now"].timestamp() for run in runs], campaign, clock)]
     return [
-        _wave(store, campaign, run, rows)
-        for run, rows in zip(runs, ad_results_of(store, runs), strict=True)
+        _wave(record.store, campaign, run, rows)
+        for run, rows in zip(runs, record.ads_of(runs), strict=True)
         if rows
     ]
 
 
-def _wave(store: Store, campaign: Campaign, run: dict[str, Any], rows: pa.Table) -> EarlierWave:
-    notes, places = (
-        np.full(len(campaign.ads), np.nan, NOTES),
-        find_ids(rows["ad_id"], ad_ids(campaign.ads)),
+def _wave(store: Store, campaign: Campaign, run: Row, rows: list[Row]) -> EarlierWave:
+    noted = {row["ad_id"]: row["delivery"].get("notes", {}) for row in rows}
+    notes = [
+        tuple(noted.get(ad.id, {}).get(name, np.nan) for name in NOTES.names or ())
+        for ad in campaign.ads
+    ]
+    return EarlierWave(
+        run["now"].timestamp(),
+        wave_length(run),
+        np.array(notes, NOTES),
+        median_rate([row["serve_factor"] for row in rows]),
+        cache(partial(_seeds, store, campaign, run)),
     )
-    seeds = partial(_seeds, store, campaign, run)
-    if run["format_version"] > 3:
-        rate = median_rate(rows["serve_factor"].to_pylist())
-        for place, text in zip(places.tolist(), rows["delivery"].to_pylist(), strict=True):
-            if place >= 0 and text:
-                noted = json.loads(text)["notes"]
-                notes[place] = tuple(noted.get(name, np.nan) for name in NOTES.names or ())
-    else:  # it noted nothing, but its seeds and its spend tell the most of it
-        rate, is_known = math.nan, places >= 0
-        if any(map(len, planned := seeds())) or not run["seeds"]:  # else they were pruned
-            notes["visits"] = [campaign.visits(users).sum() for users in planned]
-        if "engaged" in json.loads(run["inputs"]):
-            counts = np.round(rows["spent"].to_numpy() / rows["cpe"].to_numpy())
-            notes["engaged"][places[is_known]] = counts[is_known]
-    return EarlierWave(run["now"].timestamp(), wave_length(run), notes, rate, seeds)
 
 
-def _seeds(store: Store, campaign: Campaign, run: dict[str, Any]) -> list[np.ndarray]:
+def _seeds(store: Store, campaign: Campaign, run: Row) -> list[np.ndarray]:
     rows = seeds_of(store, run)
     ads, users = find_ids(rows["ad_id"], ad_ids(campaign.ads)), campaign.index.find(rows["user_id"])
     ads, users = (column[(ads >= 0) & (users >= 0)] for column in (ads, users))

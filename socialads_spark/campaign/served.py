@@ -1,47 +1,77 @@
 """Telling a retry of a wave, which replaces it, from a run after its serving has begun."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 
 from socialads_spark.campaign.ads import ad_ids
 from socialads_spark.campaign.day import Day, day_of
 from socialads_spark.campaign.flight import Held
-from socialads_spark.engines.base import Engine
-from socialads_spark.lake.publish import Store, all_waves, runs_after, whole_run
+from socialads_spark.lake.publish import whole_run
+from socialads_spark.lake.record import LATER_ROWS, NewRun, Record, Served, has_logs, served_run
 from socialads_spark.lake.results import RunTables
 from socialads_spark.progress import Progress, counted
+from socialads_spark.settings import Settings
 from socialads_spark.sources.columns.spellings import find_ids
 
 
-def served_wave(engine: Engine, day: Day, out: Any, progress: Progress) -> RunTables | None:
-    """Return the wave that is stored under this run's id, if the flight has gone on from it.
+def with_evidence(day: Day) -> Day:
+    """Note among the inputs what `shown` says of this wave, for whoever stores or prunes it."""
+    inputs, times = day.campaign.inputs, day.flight.shown_times.seconds
+    if not day.clock or "shown" not in inputs:
+        return day
+    facts: dict[str, int] = {}
+    if rows := len(day.flight.late.rows.ads):
+        facts[LATER_ROWS] = rows
+    if any(map(len, times)) and all(np.isnan(own).all() for own in times):
+        facts["has_times"] = False
+    inputs = inputs | {"shown": inputs["shown"] | facts}
+    return replace(day, campaign=replace(day.campaign, inputs=inputs))
+
+
+def served_wave(
+    record: Record, day: Day, settings: Settings, progress: Progress
+) -> RunTables | None:
+    """Return the stored wave of which this is a rerun, if the flight has gone on from it.
 
     Planned again, it would hand out its share of the limits twice, and become the latest run.
     """
-    settings = engine.settings
-    is_paced = settings.now or "waves_left" in settings.model_fields_set
-    if out is None or settings.run_id is None or not is_paced:
+    clock, ads = day.clock, day.campaign.ads
+    new = NewRun(
+        settings.run_id,
+        clock and clock.now,
+        clock and clock.end,
+        settings.public(),
+        day.campaign.inputs,
+        {ads[number].id: ads[number].described() for number in day.running},
+    )
+    if not (served := served_run(record, new) or _in_logs(record, day, new)):
         return None
-    store = engine.store(out)
-    if (stored := whole_run(store, settings.run_id)) is None:
-        return None
-    if settings.now:
-        evidence = stored.run["now"] == settings.now and _market_went_on(store, day, stored)
-    else:
-        evidence = _flight_went_on(store, day, stored, settings.waves_left)
-    if not evidence:
-        return None
-    further = "a later --now and another --run-id" if settings.now else "another --run-id"
+    stored, further = served.tables, "the next wave's --now and" if clock else "it"
     progress.warn(
-        f"Kept run {settings.run_id!r} at {store} as it is, and planned nothing: {evidence}, so "
-        f"it counts as served. Give {further} to plan a further wave."
+        f"Kept run {stored.run['run_id']!r} at {record.store} as it is, and planned nothing: "
+        f"{served.evidence}, so it counts as served. To plan a further wave, give {further} "
+        f"another --run-id.{' Its pairs have been pruned.' if stored.is_pruned else ''}"
     )
     return stored
 
 
-def counting_late_rows(engine: Engine, day: Day, out: Any, earlier: Any, progress: Progress) -> Day:
+def _in_logs(record: Record, day: Day, new: NewRun) -> Served | None:
+    """Outside a market, the logs tell by their pairs whether a run was served."""
+    own = next((run for run in record.runs if run["run_id"] == new.run_id), None)
+    if day.clock or not (own and has_logs(new.inputs) and (stored := whole_run(record.store, own))):
+        return None
+    ads = find_ids(stored.allocations["ad_id"], ad_ids(day.ads))
+    users = day.campaign.index.find(stored.allocations["user_id"])
+    pairs = sum(
+        int(day.flight.is_done(ad, users[(ads == ad) & (users >= 0)]).sum())
+        for ad in np.unique(ads[ads >= 0])
+    )
+    evidence = f"--shown or --engaged has {counted(pairs, 'pair')} of it"
+    return Served(stored, evidence) if pairs else None
+
+
+def counting_late_rows(day: Day, elsewhere: Record | None, progress: Progress) -> Day:
     """Return a wave that is under way, with the pairs shown since `now` against its limits.
 
     A wave that is over, or that is planned again from another destination, stays as it was.
@@ -49,8 +79,7 @@ def counting_late_rows(engine: Engine, day: Day, out: Any, earlier: Any, progres
     flight, clock = day.flight, day.clock
     if not (clock and flight.late.is_under_way):
         return day
-    elsewhere = [] if earlier in (None, out) else all_waves(engine.store(earlier))
-    if any(run["now"] == clock.moment for run in elsewhere):
+    if elsewhere and any(run["now"].timestamp() == clock.now for run in elsewhere.waves):
         return day
     rows = flight.late.rows
     progress.warn(
@@ -70,38 +99,3 @@ def counting_late_rows(engine: Engine, day: Day, out: Any, earlier: Any, progres
     fresh = day_of(day.campaign, day.policy, clock, flight)
     limits = replace(fresh.limits, wave_seeds=max(fresh.limits.wave_seeds - len(firsts), 0))
     return replace(fresh, limits=limits, earlier=day.earlier)
-
-
-def _market_went_on(store: Store, day: Day, stored: RunTables) -> str | None:
-    runs = store.read("runs", "true").select(["run_id", "now"]).drop_null().sort_by("now")
-    if (last := runs.to_pylist()[-1])["now"] > stored.run["now"]:
-        return f"the wave {last['run_id']!r} comes after it"
-    rows = len(day.flight.late.rows.ads)
-    return f"--shown has {counted(rows, 'row')} from its time" if rows else None
-
-
-def _flight_went_on(store: Store, day: Day, stored: RunTables, waves_left: int) -> str | None:
-    if later := _later_wave(store, stored):
-        return f"the wave {later!r} was planned after it"
-    # With fewer waves left, this is the next wave of a flight that keeps one id for all.
-    is_next = waves_left < stored.run["settings"].get("waves_left", 1)
-    pairs = 0 if is_next else _pairs_in_logs(day, stored)
-    return f"--shown or --engaged has {counted(pairs, 'pair')} of it" if pairs else None
-
-
-def _later_wave(store: Store, stored: RunTables) -> str | None:
-    """Name a run that was planned later, for one of the same ads, on a log of the flight."""
-    ads = set(stored.ad_results["ad_id"].to_pylist())
-    for run_id, inputs, its_ads in runs_after(store, stored):
-        if ads & its_ads and {"shown", "engaged"} & inputs.keys():
-            return run_id
-    return None
-
-
-def _pairs_in_logs(day: Day, stored: RunTables) -> int:
-    ads = find_ids(stored.allocations["ad_id"], ad_ids(day.ads))
-    users = day.campaign.index.find(stored.allocations["user_id"])
-    return sum(
-        int(day.flight.is_done(ad, users[(ads == ad) & (users >= 0)]).sum())
-        for ad in np.unique(ads[ads >= 0])
-    )

@@ -9,10 +9,10 @@ import json
 import random
 import re
 import time
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from datetime import datetime, timedelta
 from pathlib import Path
-from typing import Any, Protocol, cast
+from typing import Any, Protocol
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -75,8 +75,8 @@ class Store(Protocol):
     def counts(self, table: str) -> dict[str, int]:
         """The number of rows of each RUN_KEY that has any."""
 
-    def vacuum(self, table: str) -> bool:
-        """Delete the files that the table no longer retains, and say whether that was possible."""
+    def vacuum(self, table: str) -> str | None:
+        """Delete the files that the table no longer retains, or return why it cannot be done."""
 
 
 def run_key(run_id: str) -> str:
@@ -95,8 +95,8 @@ def check_destination(store: Store, user_type: pa.DataType) -> None:
     check_writable(store)
 
 
-def publish(store: Store, tables: RunTables) -> None:
-    """Write a run, in place of any earlier run with its id."""
+def publish(store: Store, tables: RunTables, may_write: Callable[[], bool] = lambda: True) -> None:
+    """Write a run in place of any with its id. `may_write` is asked while other writers wait."""
     key = run_key(tables.runs["run_id"][0].as_py())
     user_type = tables.allocations.schema.field("user_id").type
     tables = canonical(tables)
@@ -104,6 +104,8 @@ def publish(store: Store, tables: RunTables) -> None:
     check_destination(store, user_type)
     # Spark commits to a local disk by a rename, which lets two processes overwrite each other.
     with locked(store.local_folder):
+        if not may_write():
+            return
         for table in TABLES:
             rows = getattr(tables, table)
             for name, label in labels.items():
@@ -128,11 +130,6 @@ def read_run(store: Store, run_id: str | None = None) -> RunTables:
             if whole := _read_attempt(store, run):
                 return whole
             unfinished = f"Run {run['run_id'][0].as_py()!r}"
-            if run_id is not None and _was_pruned(store, run.to_pylist()[0]):
-                raise InputError(
-                    f"{unfinished} at {store} has lost its pairs, as after `socialads prune`. Its "
-                    "figures are still in the tables `runs` and `ad_results`."
-                )
         elif any(store.read(table, where) for table in present):
             unfinished = "The first run" if run_id is None else f"Run {run_id!r}"
         else:
@@ -142,11 +139,6 @@ def read_run(store: Store, run_id: str | None = None) -> RunTables:
         f"{unfinished} at {store} was interrupted, or is still being written. "
         "Rerun it with the same run id to mend it."
     )
-
-
-def _was_pruned(store: Store, run: dict[str, Any]) -> bool:
-    is_old = run.get("now") and all_waves(store)[-1]["now"] > run["now"]
-    return bool(is_old) and run[RUN_KEY] not in store.counts("allocations")
 
 
 def _latest_runs(store: Store, present: Sequence[str]) -> str:
@@ -164,36 +156,35 @@ def latest(runs: pa.Table) -> pa.Table:
     return runs.slice(0, 1)
 
 
-def whole_run(store: Store, run_id: str) -> RunTables | None:
-    """Return the stored run with this id; None if there is none, or it was interrupted."""
-    if store.schema("runs") is None:
-        return None
-    run = store.read("runs", _is_run(run_key(run_id)))
-    return _read_attempt(store, run) if run else None
-
-
-def runs_after(store: Store, stored: RunTables) -> Iterator[tuple[str, dict[str, Any], set[str]]]:
-    """Yield the id, the inputs and the ads of each run that finished later, the next one first."""
-    runs = store.read("runs", "true").sort_by("finished_at")
-    for run in runs.select(["run_id", "finished_at", "inputs", RUN_KEY]).to_pylist():
-        if run["finished_at"] > stored.run["finished_at"]:
-            ads = store.read("ad_results", _is_run(run[RUN_KEY]))["ad_id"]
-            yield run["run_id"], json.loads(run["inputs"]), set(ads.to_pylist())
+def whole_run(store: Store, run: dict[str, Any]) -> RunTables | None:
+    """Return the tables of a `runs` row, or None if a later attempt was interrupted."""
+    return _read_attempt(store, pa.Table.from_pylist([run]))
 
 
 def waves_before(store: Store, now: datetime) -> list[dict[str, Any]]:
-    return [run for run in all_waves(store) if run["now"] < now]
+    return [run for run in all_waves(store) if run["now"].timestamp() < now.timestamp()]
 
 
 def all_waves(store: Store) -> list[dict[str, Any]]:
-    """Return the `runs` rows of a market's waves in order: of each, the last to finish."""
-    _check_columns(store, schemas := {table: store.schema(table) for table in TABLES})
-    if not all(schemas.values()) or "now" not in cast(pa.Schema, schemas["runs"]).names:
+    return waves_among(all_runs(store))
+
+
+def all_runs(store: Store) -> list[dict[str, Any]]:
+    """Return the rows of `runs`, in the order in which they finished."""
+    if (runs_schema := store.schema("runs")) is None:
         return []
-    runs = store.read("runs", "now IS NOT NULL")
-    _check_format(store, runs)
-    runs = runs.sort_by([(name, "ascending") for name in ("now", "finished_at", "run_id")])
-    return list({run["now"]: run for run in runs.to_pylist()}.values())
+    schemas = {table: store.schema(table) for table in TABLES[:2]} | {"runs": runs_schema}
+    _check_columns(store, schemas)
+    if not all(schemas.values()):
+        return []
+    _check_format(store, runs := store.read("runs", "true"))
+    return runs.sort_by([("finished_at", "ascending"), ("run_id", "ascending")]).to_pylist()
+
+
+def waves_among(runs: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+    """Return a market's waves in order: of those with one `now`, the last to finish."""
+    waves = {run["now"]: run for run in runs if run.get("now")}
+    return [waves[now] for now in sorted(waves)]
 
 
 def wave_length(run: dict[str, Any]) -> float:
@@ -235,7 +226,7 @@ def _is_run(*keys: str) -> str:
 
 
 def _read_attempt(store: Store, run: pa.Table) -> RunTables | None:
-    """The run of this `runs` row, or None if another attempt has replaced a part of it."""
+    """The run of this `runs` row, whole or pruned; None if another attempt has replaced a part."""
     key, attempt = run_key(run["run_id"][0].as_py()), run[ATTEMPT][0].as_py()
     allocations, ad_results = (store.read(table, _is_run(key)) for table in TABLES[:2])
     for part in (allocations, ad_results):
@@ -243,7 +234,10 @@ def _read_attempt(store: Store, run: pa.Table) -> RunTables | None:
             return None
     tables = canonical(RunTables(allocations, ad_results, run))
     # An empty part has no row to carry its label, so only the content can vouch for it.
-    return tables if (allocations and ad_results) or digest(tables) == attempt else None
+    if (allocations and ad_results) or digest(tables) == attempt:
+        return tables
+    now = tables.run["now"]  # only a wave that has another after it is ever pruned
+    return tables if ad_results and now and all_waves(store)[-1]["now"] > now else None
 
 
 def replace_rows(store: Store, table: str, rows: pa.Table, *keys: str) -> None:

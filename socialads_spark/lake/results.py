@@ -140,6 +140,10 @@ class RunTables:
         (row,) = self.runs.to_pylist()
         return row | {name: json.loads(row[name]) for name in JSON_COLUMNS}
 
+    @property
+    def is_pruned(self) -> bool:
+        return self.runs["seeds"][0].as_py() > 0 and not self.allocations
+
     def with_run_id(self, run_id: str) -> "RunTables":
         def relabel(table: pa.Table) -> pa.Table:
             return table.set_column(0, "run_id", pa.repeat(run_id, len(table)))

@@ -3,7 +3,7 @@
 import pyarrow as pa
 import pytest
 
-from socialads_spark import allocate, read_run
+from socialads_spark import InputError, allocate, read_run
 from tests.support.campaigns import campaign, log, seeds_of
 from tests.support.command import socialads
 from tests.support.stars import saved
@@ -61,7 +61,8 @@ def test_a_wave_that_was_not_served_is_replaced(plan, tmp_path):
     assert read_run(tmp_path, "day-2", engine="local").run["seeds"] == 0
 
 
-def test_a_flight_may_keep_one_run_id_for_all_its_waves(plan):
+def test_the_next_wave_of_a_flight_needs_an_id_of_its_own(plan, tmp_path):
     first = seeds_of(plan(1, run_id="today"))
-    second = seeds_of(plan(2, first, run_id="today"))
-    assert second and not set(first) & set(second)
+    with pytest.raises(InputError, match="a --run-id of its own"):
+        plan(2, first, run_id="today")
+    assert seeds_of(read_run(tmp_path, "today", engine="local")) == first

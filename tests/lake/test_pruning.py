@@ -5,7 +5,7 @@ import shutil
 import pytest
 from deltalake import DeltaTable
 
-from socialads_spark import InputError, allocate, read_run
+from socialads_spark import allocate, read_run
 from socialads_spark.engines.local.store import LocalStore, read_delta
 from socialads_spark.storage.locations import Location
 from tests.support.command import socialads
@@ -54,8 +54,8 @@ def test_it_lists_first_and_then_removes_only_the_old_pairs(played, lake):
         assert len(stored(lake, table)) == len(stored(played[0], table))
     for name in ("once", *"2345"):
         assert read_run(lake, name).allocations == read_run(played[0], name).allocations
-    with pytest.raises(InputError, match="prune"):
-        read_run(lake, "0")
+    assert read_run(lake, "0").ad_results == read_run(played[0], "0").ad_results
+    assert socialads("report", f"--out={lake}", "--run-id=0", f"--html={lake}/0.html").code == 0
 
 
 def test_it_names_the_live_ads_that_may_learn_and_the_next_day_still_plans(played, lake):

@@ -18,7 +18,7 @@ from socialads_spark.lake.publish import (
 from socialads_spark.lake.results import RunTables
 from socialads_spark.report.page import render_page
 from tests.support import stars
-from tests.support.markets import ad, wave
+from tests.support.markets import ad, events, wave
 from tests.support.publishers import local_store
 from tests.support.runs import ODD_RUN_IDS, make_run
 
@@ -228,7 +228,9 @@ def test_runs_stored_in_format_2_open_and_can_be_added_to(tmp_path):
 def test_a_destination_of_any_format_takes_a_markets_wave(version, tmp_path):
     store = local_store(shutil.copytree(STORED.with_name(f"format-{version}"), tmp_path / "copy"))
     before = [read_run(store, run_id) for run_id in ("monday", "empty")]
-    new = wave(10, ad("a", 4, 0, 1), out=tmp_path / "copy", run_id="new")
+    new = wave(
+        10, ad("z", 4, 9, 9), on=9, shown=events("z", [], None), out=tmp_path / "copy", run_id="new"
+    )
     assert [read_run(store, run_id) for run_id in ("monday", "empty")] == before
     assert read_run(store).ad_results == new.ad_results
     assert digest(before[0]) in store.read("runs", "true")["attempt"].to_pylist()

@@ -24,6 +24,8 @@ if TYPE_CHECKING:
 # deltalake panics on these, or writes to one folder and reads from another.
 _UNUSABLE_IN_PATH = re.compile(r"%[0-9a-fA-F]{2}|[\[\]^|\\\x00-\x1f\x7f]")
 _NEVER_WRITABLE = re.compile(r"table is append-only|(?i:unsupported \w* ?features)")
+_RETENTIONS = ("delta.deletedFileRetentionDuration", "delta.logRetentionDuration")
+_PLAIN_SPAN = re.compile(r"interval \d+ (second|minute|hour|day|week)s?")
 
 
 class LocalStore:
@@ -108,20 +110,31 @@ class LocalStore:
             sql = f"SELECT {RUN_KEY}, count(*) FROM stored GROUP BY {RUN_KEY}"
             return dict(zip(*_query(open_delta(location), sql).to_pydict().values(), strict=True))
 
-    def vacuum(self, table: str) -> bool:
+    def vacuum(self, table: str) -> str | None:
         location = self.location.child(table)
         with _reported_as(OSError, location, f"Cannot vacuum {location}: "):
-            open_delta(location).vacuum(dry_run=False, full=True)
-        return True
+            found = open_delta(location)
+            if misread := _misread_retention(found):
+                return (
+                    f"deltalake would not keep to its {misread}. Spell that as one span in lower "
+                    "case, such as 'interval 30 days', or use --engine spark"
+                )
+            found.vacuum(dry_run=False, full=True)
+        return None
 
     def overwrite(self, table: str, rows: pa.Table) -> None:
         self._write(table, rows, schema_mode="overwrite")
 
     def _write(self, table: str, rows: pa.Table, **how: Any) -> None:
-        from deltalake import write_deltalake
+        from deltalake import PostCommitHookProperties, write_deltalake
 
         location = self.location.child(table)
         with _reported_as(OSError, location, f"Cannot write {location}: "):
+            if (found := _open(location)) and _misread_retention(found):
+                # A checkpoint would forget removed files, which the next VACUUM then deletes.
+                how["post_commithook_properties"] = PostCommitHookProperties(
+                    create_checkpoint=False, cleanup_expired_logs=False
+                )
             options = location.delta_options
             write_deltalake(location.uri, rows, mode="overwrite", storage_options=options, **how)
 
@@ -130,6 +143,14 @@ class LocalStore:
         from deltalake.fs import DeltaStorageHandler
 
         return DeltaStorageHandler(self.location.uri, self.location.delta_options)
+
+
+def _misread_retention(table: "DeltaTable") -> str | None:
+    """Name a retention that Spark takes, and for which deltalake silently uses another."""
+    for name, span in table.metadata().configuration.items():
+        if name in _RETENTIONS and not _PLAIN_SPAN.fullmatch(span):
+            return f"{name} of {span!r}"
+    return None
 
 
 def _check_can_grow(name: str, table: "DeltaTable") -> None:

@@ -134,11 +134,11 @@ class SparkStore:
                 row[0]: row[1] for row in self._place.load(table).groupBy(RUN_KEY).count().collect()
             }
 
-    def vacuum(self, table: str) -> bool:
+    def vacuum(self, table: str) -> str | None:
         with self._writing(table):
             for name in (names := self._place.sql_names([table])):
                 self._spark.sql(f"VACUUM {name}").collect()
-        return bool(names)
+        return None if names else "Spark cannot VACUUM with --storage-options. Run it yourself"
 
     def _writing(self, table: str) -> AbstractContextManager[None]:
         return spark_errors(OSError, f"Cannot write `{table}` at {self}: ", self._place.secrets)
