@@ -12,8 +12,13 @@ import numpy as np
 import pyarrow as pa
 
 from socialads_spark.campaign.day import Day
-from socialads_spark.campaign.reading import read_inputs
-from socialads_spark.campaign.served import counting_late_rows, served_wave, with_evidence
+from socialads_spark.campaign.reading import Inputs, read_inputs
+from socialads_spark.campaign.served import (
+    counting_late_rows,
+    served_wave,
+    with_earlier,
+    with_evidence,
+)
 from socialads_spark.campaign.sheet.preview import understood
 from socialads_spark.engines.base import Engine, RanksPages
 from socialads_spark.engines.choice import start_engine, unpack_graphframe
@@ -37,7 +42,7 @@ from socialads_spark.scoring.warnings import warn_of_results
 from socialads_spark.session import Session
 from socialads_spark.settings import Settings, read_span, require
 
-OPTIONAL_TABLES = ("users", "audiences", "clicks", "shown", "engaged")
+OPTIONAL_TABLES = ("users", "audiences", "clicks", "shown", "engaged", "model")
 CAMPAIGN_TABLES = ("edges", "ads", *OPTIONAL_TABLES)
 COMPARED = ("fit", "paper", "myopic", "degree", "pagerank", "random")
 
@@ -54,7 +59,8 @@ def started(
 ) -> Iterator[tuple[Engine, dict[str, Any]]]:
     """Yield the engine and the wanted tables, unless the settings alone show a fault."""
     tables = unpack_graphframe({name: places.get(name) for name in wanted}, settings)
-    require(tables, *(name for name in wanted if name not in OPTIONAL_TABLES))
+    optional = OPTIONAL_TABLES if tables.get("model") is None else (*OPTIONAL_TABLES, "edges")
+    require(tables, *(name for name in wanted if name not in optional))
     # Not in `Settings`, as `report` and `learn` may share a market's config, and have no --now.
     for name in ("wave_length", "attention_window", "attribution_window"):
         if name in settings.model_fields_set and not settings.now:
@@ -93,9 +99,25 @@ def earlier_of(places: Mapping[str, Any]) -> Any:
 
 
 def _read(
+    engine: Engine,
+    tables: Mapping[str, Any],
+    earlier: Any,
+    progress: Progress,
+    is_lasting: bool = False,
+) -> tuple[Inputs, Record | None]:
+    """Return the checked tables with what the earlier waves tell, and the record of those."""
+    inputs = read_inputs(engine, tables, progress, earlier, is_lasting)
+    if earlier is None:
+        return inputs, None
+    record = Record(engine.store(earlier))
+    with progress.stage("read"):
+        return inputs._replace(day=with_earlier(inputs.day, record)), record
+
+
+def _session(
     engine: Engine, tables: Mapping[str, Any], earlier: Any, progress: Progress
 ) -> tuple[Session, Day]:
-    day, network, *_ = read_inputs(engine, tables, progress, earlier)
+    (day, network, *_), _ = _read(engine, tables, earlier, progress)
     return Session(engine, network, progress), day
 
 
@@ -136,15 +158,17 @@ def allocate(places: Mapping[str, Any], settings: Settings, progress: Progress) 
     with started(places, CAMPAIGN_TABLES, settings, progress, pagerank) as (engine, tables):
         if out is not None:
             engine.expect_writes()
-        session, day = _read(engine, tables, earlier_of(places), progress)
-        day, elsewhere = with_evidence(day), earlier_of(places)
+        inputs, earlier = _read(engine, tables, earlier_of(places), progress)
+        session, day = Session(engine, inputs.network, progress), with_evidence(inputs.day)
+        del inputs  # it holds the logs
+        is_elsewhere = earlier_of(places) != out
         if out is not None:  # everything that can be refused is refused before a graph is built
+            record = earlier if earlier and not is_elsewhere else Record(engine.store(out))
             with progress.stage("read"):
-                check_destination(engine.store(out), day.campaign.user_type)
-                if served := served_wave(Record(engine.store(out)), day, settings, progress):
+                check_destination(record.store, day.campaign.user_type)
+                if served := served_wave(record, day, settings, progress):
                     return Result(served, engine)
-        record = None if elsewhere in (None, out) else Record(engine.store(elsewhere))
-        day = counting_late_rows(day, record, progress)
+        day = counting_late_rows(day, earlier if is_elsewhere else None, progress)
         result = _result(*session.plan(_with_graphs(session, day)), algorithm)
     del session, day  # the graphs need not outlast the engine
     if out is not None:
@@ -155,7 +179,7 @@ def allocate(places: Mapping[str, Any], settings: Settings, progress: Progress) 
 
 def evaluate(places: Mapping[str, Any], settings: Settings, progress: Progress) -> Result:
     with started(places, (*CAMPAIGN_TABLES, "allocation"), settings, progress) as (engine, tables):
-        session, day = _read(engine, tables, earlier_of(places), progress)
+        session, day = _session(engine, tables, earlier_of(places), progress)
         wave = session.wave(_with_graphs(session, day))
         seeds = [users[np.sort(np.unique(users, return_index=True)[1])] for users in day.given]
         broken = [limit.text for limit in broken_limits(day, day.given)]
@@ -171,7 +195,7 @@ def compare(
     """One row for each algorithm. All are scored on the same random streams."""
     rows, bound = [], None
     with started(places, CAMPAIGN_TABLES, settings, progress, "if available") as (engine, tables):
-        session, day = _read(engine, tables, earlier_of(places), progress)
+        session, day = _session(engine, tables, earlier_of(places), progress)
         day = _with_graphs(session, day)
         for algorithm in COMPARED:
             if algorithm == "pagerank" and not isinstance(engine, RanksPages):
@@ -226,7 +250,7 @@ def contest_of(
     options, settings = options_of(settings), settings.model_copy(update={"run_id": None})
     pagerank = _check_algorithms([own for _, own in options.variants])
     with started(places, CAMPAIGN_TABLES, settings, progress, pagerank) as (engine, tables):
-        inputs = read_inputs(engine, tables, progress, earlier_of(places), is_lasting=True)
+        inputs, _ = _read(engine, tables, earlier_of(places), progress, is_lasting=True)
         contest = Contest(engine, inputs, options, progress)
         del inputs  # it holds the edge rows, and the whole logs
         yield contest

@@ -24,6 +24,7 @@ NOTES = np.dtype(
         ("visits", "f8"),  # of the new seeds, as expected
         ("clicks", "f8"),  # of those, if all were served and the rates were as given
         ("ctr", "f8"),  # the ad's rate behind those, which changes where it comes from the logs
+        ("followed", "f8"),  # of the impressions during the wave before, the share that was planned
         ("reach", "f8"),  # what friends would add to each click, at an appeal of 1
     ]
 )

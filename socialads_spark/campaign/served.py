@@ -6,6 +6,7 @@ import numpy as np
 
 from socialads_spark.campaign.ads import ad_ids
 from socialads_spark.campaign.day import Day, day_of
+from socialads_spark.campaign.earlier import earlier_waves
 from socialads_spark.campaign.flight import Held
 from socialads_spark.lake.publish import whole_run
 from socialads_spark.lake.record import LATER_ROWS, NewRun, Record, Served, has_logs, served_run
@@ -13,6 +14,17 @@ from socialads_spark.lake.results import RunTables
 from socialads_spark.progress import Progress, counted
 from socialads_spark.settings import Settings
 from socialads_spark.sources.columns.spellings import find_ids
+
+
+def with_earlier(day: Day, record: Record) -> Day:
+    """Add the earlier waves, which tell nothing unless there is a log to hold them against."""
+    if not (day.clock and has_logs(day.campaign.inputs)):
+        return day
+    if not (waves := earlier_waves(record, day.campaign, day.clock)):
+        return day
+    about = {"delta_version": None, "source": str(record.store), "rows": len(waves)}
+    campaign = replace(day.campaign, inputs=day.campaign.inputs | {"earlier": about})
+    return replace(day, campaign=campaign, earlier=waves)
 
 
 def with_evidence(day: Day) -> Day:
@@ -39,8 +51,8 @@ def served_wave(
     clock, ads = day.clock, day.campaign.ads
     new = NewRun(
         settings.run_id,
-        clock and clock.now,
-        clock and clock.end,
+        clock.now if clock else None,
+        clock.end if clock else None,
         settings.public(),
         day.campaign.inputs,
         {ads[number].id: ads[number].described() for number in day.running},

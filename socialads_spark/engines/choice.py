@@ -17,7 +17,7 @@ from socialads_spark.sources.in_memory import is_networkx, library_of
 def unpack_graphframe(tables: Mapping[str, Any], settings: Settings) -> dict[str, Any]:
     """A graph's vertices are the users; those with no `attention` get the default.
 
-    A table of users may leave `attention` empty only beside a `visit_rate`, so all get one of 1.
+    A table of users may leave `attention` empty only beside a `visit_rate`, so all get a null one.
     """
     graph: Any = tables.get("edges")
     wanted = settings.columns.get("users.attention", settings.columns.get("attention", "attention"))
@@ -26,7 +26,7 @@ def unpack_graphframe(tables: Mapping[str, Any], settings: Settings) -> dict[str
         attributes = {name for _, data in graph.nodes(data=True) for name in data}
         names = _others(attributes, wanted, settings)
         others = {name: [value for _, value in graph.nodes(name)] for name in names}
-        visits = dict.fromkeys(_lacking_visits(names), [1.0] * len(limits))
+        visits = dict.fromkeys(_lacking_visits(names), [None] * len(limits))
         return {**tables, "users": {"user_id": list(graph), wanted: limits, **visits, **others}}
     # Asked of the class: a Connect DataFrame answers any attribute with a column.
     if not hasattr(type(graph), "vertices"):
@@ -41,7 +41,8 @@ def unpack_graphframe(tables: Mapping[str, Any], settings: Settings) -> dict[str
         *(vertices[name] for name in own), functions.lit(None).cast("int")
     )
     names = _others(vertices.columns, wanted, settings)
-    more: list[Any] = [functions.lit(1.0).alias(name) for name in _lacking_visits(names)]
+    unknown = functions.lit(None).cast("double")
+    more: list[Any] = [unknown.alias(name) for name in _lacking_visits(names)]
     more += map(quoted, names)
     users = vertices.select(vertices["id"].alias("user_id"), attention.alias(wanted), *more)
     return {**tables, "edges": graph.edges, "users": users}

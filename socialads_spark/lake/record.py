@@ -109,7 +109,8 @@ def served_run(record: Record, new: NewRun) -> Served | None:
     if not (waves := [run for run in record.waves if run is not own]):
         return None
     if new.now is None:
-        return _check_outside_market(record, waves[-1], new)
+        _check_outside_market(record, waves[-1], new)
+        return None
     _check_not_far_ahead(record, waves[-1], new.now, new.end or new.now)
     begun = [run for run in record.waves if run["now"].timestamp() <= new.now]
     return _overlapped(record, begun[-1], new) if begun and begun[-1] is not own else None

@@ -17,8 +17,7 @@ import pytest
 import yaml
 from pyarrow.fs import LocalFileSystem
 
-from socialads_spark import InputError, Result, allocate, evaluate, learn
-from socialads_spark.demo import demo_tables
+from socialads_spark import InputError, Result, allocate, demo_tables, evaluate, learn
 from socialads_spark.engines.choice import start_engine
 from socialads_spark.engines.spark import worker as spark_worker
 from socialads_spark.engines.spark.dialect import collect_arrow, create_frame
