@@ -11,9 +11,9 @@ import pyarrow.compute as pc
 from socialads_spark.campaign.ads import Ad, ad_ids
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.network.user_ids import UserIndex
-from socialads_spark.progress import name_some
+from socialads_spark.progress import name_some, such_as
 from socialads_spark.sources.columns.checks import EXAMPLES, Checked, as_text
-from socialads_spark.sources.columns.spellings import find_ids, flag_rounded, topic_key
+from socialads_spark.sources.columns.spellings import find_ids, flag_near_misses, topic_key
 
 
 @dataclass(frozen=True, eq=False)
@@ -50,12 +50,12 @@ def read_audiences(
     listed, users = rows.text("audience"), index.find(ids)
     numbers = _numbered(listed, names, rows.warnings)
     is_stranger = (numbers >= 0) & (users < 0)
-    flag_rounded(rows, "user_id", ids.filter(is_stranger), index.ids)
+    flag_near_misses(rows, "user_id", ids.filter(is_stranger), index.ids)
     if is_stranger.any():
-        examples = name_some(ids.filter(is_stranger)[:EXAMPLES].to_pylist())
+        examples = such_as(ids.filter(is_stranger)[:EXAMPLES].to_pylist())
         rows.warnings.append(
             f"audiences: ignored {is_stranger.sum():,} of {len(users):,} rows, whose users are in "
-            f"neither the edges nor the users table, such as {examples}."
+            f"neither the edges nor the users table{examples}."
         )
     order = np.argsort(numbers, kind="stable")
     groups = np.split(users[order], np.searchsorted(numbers[order], np.arange(len(names))))[1:]

@@ -13,7 +13,7 @@ from socialads_spark.campaign.user_tables import read_pairs
 from socialads_spark.engines.base import Engine
 from socialads_spark.network.edges import in_runs
 from socialads_spark.network.user_ids import UserIndex
-from socialads_spark.progress import name_some
+from socialads_spark.progress import such_as
 from socialads_spark.sources.columns.checks import EXAMPLES, Checked, Faults
 from socialads_spark.sources.parts import Source, count_rows
 from socialads_spark.storage.staging import StagedTable, Staging, load_arrays
@@ -29,8 +29,13 @@ class ClickRates:
     default: float
     factors: np.ndarray | None = None  # [users]; all ads have the same array
     listed: StagedTable | None = None
+    fatigue: float = 1.0  # a showing's rate, over that of the user's showing before
 
-    def of(self, users: np.ndarray) -> np.ndarray:
+    def of(self, users: np.ndarray, views: np.ndarray | int = 0) -> np.ndarray:
+        """Return the rate at the next showing to users who have seen the ad so often."""
+        return self._first(users) * self.fatigue**views
+
+    def _first(self, users: np.ndarray) -> np.ndarray:
         usual = np.full(len(users), self.default)
         if self.factors is not None:
             usual = np.minimum(usual * self.factors[users], 1)
@@ -70,7 +75,7 @@ def read_clicks(
     if strangers:
         source.warnings.append(
             f"clicks: ignored {strangers:,} of {count_rows(source.parts):,} rows, whose users are "
-            f"in neither the edges nor the users table, such as {name_some(examples[:EXAMPLES])}."
+            f"in neither the edges nor the users table{such_as(examples[:EXAMPLES])}."
         )
     joins = [
         _JoinRates(

@@ -4,22 +4,27 @@ import re
 import shlex
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
-from typing import Any
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
 from socialads_spark.campaign.ads import Ad, ad_ids
-from socialads_spark.campaign.sheet.opening import Sheet
 from socialads_spark.engines.base import Engine
 from socialads_spark.engines.inputs import reading_of
 from socialads_spark.errors import InputError
 from socialads_spark.progress import name_some
-from socialads_spark.sources.columns.schemas import TableSchema
-from socialads_spark.sources.columns.spellings import find_ads
-from socialads_spark.sources.columns.words import ID, is_named
-from socialads_spark.sources.parts import ListAds, Source
+from socialads_spark.sources.columns.checks import Checked, Faults, as_text
+from socialads_spark.sources.columns.currencies import may_be_one
+from socialads_spark.sources.columns.schemas import ADS, TableSchema
+from socialads_spark.sources.columns.spellings import find_ads, find_ids
+from socialads_spark.sources.columns.words import ID, is_named, unit_in
+from socialads_spark.sources.parts import Source
 
+if TYPE_CHECKING:  # executors have no pydantic
+    from socialads_spark.campaign.sheet.opening import Sheet
+
+MOST_IDS = 1_000_000  # of ads, that are listed
 _AD_ID = (
     r"(.* )?(ad|adset|adgroup|campaign|item|lineitem|creative|flight|group|set|order|post|"
     r"promoted)( .*)?"
@@ -27,7 +32,7 @@ _AD_ID = (
 
 
 def check_match(
-    engine: Engine, schema: TableSchema, table: Any, log: Source, sheet: Sheet, ads: Sequence[Ad]
+    engine: Engine, schema: TableSchema, table: Any, log: Source, sheet: "Sheet", ads: Sequence[Ad]
 ) -> None:
     """A log that matches no ad passes only as one of other ads, which have left the sheet."""
     ids, known, name = _distinct_ads(engine, log), ad_ids(ads), schema.name
@@ -67,6 +72,58 @@ def _core(ad_id: str) -> str:
 
 
 def _distinct_ads(engine: Engine, log: Source) -> pa.ChunkedArray:
-    parts = engine.share_parts([part.only({"ad_id"}) for part in log.parts if part.rows])
-    found = engine.run([ListAds(Source([part], log.types, {})) for part in parts])
-    return pa.chunked_array([sorted(set[str]().union(*found))], pa.large_string())
+    return _distinct(engine, log, "ad_id")["ad_id"].drop_null()
+
+
+def check_amounts(
+    engine: Engine, name: str, log: Source, sheet: "Sheet", ads: Sequence[Ad]
+) -> None:
+    """Refuse a log whose amounts may be in another unit or currency than its ads'."""
+    units = {
+        unit_in(sheet.names[column]) for column in ADS.names_of("money") if column in sheet.names
+    }
+    is_bare = "billed_amount" in log.names and not unit_in(log.names["billed_amount"])
+    if is_bare and not sheet.hints.amounts and (unit := min(filter(None, units), default=None)):
+        raise InputError(
+            f"{name}: `billed_amount` does not say its unit, and the ads' amounts are in {unit}. "
+            f"Give --sheet amounts={unit} if it is too, or else amounts=units."
+        )
+    if "currency" not in log.types:
+        return
+    pairs = _distinct(engine, log, "ad_id", "currency").drop_null()
+    marks = dict(zip(sheet.rows.cells("ad_id"), sheet.rows.cells("currency"), strict=True))
+    seen: dict[str | None, str] = {}  # ads that name no currency are all in the same
+    places = find_ids(pairs["ad_id"], ad_ids(ads)).tolist()
+    for place, cell in zip(places, pairs["currency"].to_pylist(), strict=True):
+        if place >= 0 and (logged := cell.strip().upper()):
+            sold = (marks.get(ads[place].id) or seen.setdefault(None, logged)).upper()
+            if not may_be_one(logged, sold):
+                raise InputError(
+                    f"{name}: the ad {ads[place].id!r} has rows in {logged}, and its amounts are "
+                    f"taken to be in {sold}. Give each ad its `currency`, and convert the log to "
+                    f"it; or give --columns {name}.currency=none if that column means another."
+                )
+
+
+def _distinct(engine: Engine, log: Source, *names: str) -> pa.Table:
+    parts = engine.share_parts([part.only(names) for part in log.parts if part.rows])
+    tasks = [_ListValues(Source([part], log.types, {}), names) for part in parts]
+    empty = pa.schema(dict.fromkeys(names, pa.large_string())).empty_table()
+    return _once_each(pa.concat_tables([empty, *engine.run(tasks)]))
+
+
+def _once_each(rows: pa.Table) -> pa.Table:
+    distinct = rows.group_by(rows.column_names, use_threads=False).aggregate([])
+    return distinct.select(rows.column_names)[:MOST_IDS]
+
+
+@dataclass(frozen=True)
+class _ListValues:
+    source: Source
+    names: Sequence[str]
+    result_bytes: int = 0
+
+    def __call__(self) -> pa.Table:
+        checked = (Checked("log", batch, Faults()) for batch in self.source.batches())
+        texts = (pa.table({n: as_text(rows.single(n)) for n in self.names}) for rows in checked)
+        return _once_each(pa.concat_tables(map(_once_each, texts)))

@@ -10,7 +10,7 @@ from socialads_spark.campaign.ads import Ad, ad_ids
 from socialads_spark.errors import InputError
 from socialads_spark.keywords import MOST_ATTENTION
 from socialads_spark.network.user_ids import UserIndex, distinct_ids
-from socialads_spark.progress import name_some
+from socialads_spark.progress import name_some, private
 from socialads_spark.sources.columns.checks import (
     Checked,
     as_integers,
@@ -20,7 +20,7 @@ from socialads_spark.sources.columns.checks import (
     mask,
     plain_integers,
 )
-from socialads_spark.sources.columns.spellings import find_ids, flag_rounded, one_spelling_each
+from socialads_spark.sources.columns.spellings import find_ids, flag_near_misses, one_spelling_each
 from socialads_spark.sources.parts import Source
 
 
@@ -29,7 +29,7 @@ def read_users(
 ) -> tuple[UserIndex, np.ndarray, np.ndarray | None, np.ndarray | None]:
     """Return all users, their attention or else -1, their visit rates and their click factors.
 
-    The last two are None where all are 1.
+    The visit rates are None where none is given, and the factors where all are 1.
 
     A table with real types decides the type of the ids; text files follow it.
     """
@@ -50,27 +50,34 @@ def read_users(
     new = listed
     if listed.type == ids.type:  # a user of the edges keeps the spelling that they give
         new = listed.filter(UserIndex(ids).find(listed) < 0)
-        flag_rounded(rows, "user_id", new, ids)
+        flag_near_misses(rows, "user_id", new, ids)
     index = UserIndex(distinct_ids([ids, one_spelling_each(distinct_ids([new]))]))
     users = index.find(listed)
     named = np.count_nonzero(np.bincount(users[users >= 0]))
     if len(ids) and named and len(index.ids) == len(ids) + named:
         source.warnings.append(
-            "users: none of them is in the edges, so they limit nobody there. Their ids look "
-            f"like {listed.drop_null()[0].as_py()!r}, and the edges' like {ids[0].as_py()!r}."
+            "users: none of them is in the edges, so they limit nobody there."
+            + private(
+                f" Their ids look like {listed.drop_null()[0].as_py()!r}, and the edges' like "
+                f"{ids[0].as_py()!r}."
+            )
         )
     rows.flag_repeats(users, "user_id", "Keep one row for each user.")
     attention = np.full(len(index.ids), -1, np.int32)
     attention[users[users >= 0]] = _read_attention(rows)[users >= 0]
 
-    def factors(name: str, most: float) -> np.ndarray | None:
-        if name not in source.types:
-            return None
-        own = np.ones(len(index.ids))
-        own[users[users >= 0]] = rows.numbers_or(name, 1.0, most)[users >= 0]
-        return own if (own != 1).any() else None
+    def by_user(name: str, most: float) -> np.ndarray:
+        values = np.full(len(index.ids), np.nan)
+        values[users[users >= 0]] = rows.numbers_or(name, np.nan, most)[users >= 0]
+        return values
 
-    return index, attention, factors("visit_rate", 1), factors("ctr_factor", 1e15)
+    visit_rates = ctr_factors = None
+    if "visit_rate" in source.types and not np.isnan(rates := by_user("visit_rate", 1)).all():
+        visit_rates = np.nan_to_num(rates, nan=np.nanmean(rates))
+    if "ctr_factor" in source.types:
+        factors = np.nan_to_num(by_user("ctr_factor", 1e15), nan=1.0)
+        ctr_factors = factors if (factors != 1).any() else None
+    return index, attention, visit_rates, ctr_factors
 
 
 def read_allocation(
@@ -112,7 +119,7 @@ def read_pairs(rows: Checked, ads: Sequence[Ad], index: UserIndex) -> tuple[np.n
     rows.flag(unknown, "ad_id", "is an unknown ad", "Add it to the ads table, or drop its rows.")
     users = rows.user_ids("user_id")
     user = index.find(users)
-    flag_rounded(rows, "user_id", users.filter(user < 0), index.ids)
+    flag_near_misses(rows, "user_id", users.filter(user < 0), index.ids)
     return ad, user
 
 

@@ -5,6 +5,7 @@ import shlex
 from collections.abc import Collection, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import pyarrow as pa
@@ -13,13 +14,14 @@ from socialads_spark.engines.base import Engine
 from socialads_spark.errors import InputError
 from socialads_spark.progress import Progress, counted
 from socialads_spark.sources.columns.asides import asides_among, is_aside, partner
-from socialads_spark.sources.columns.checks import as_text
-from socialads_spark.sources.columns.schemas import TableSchema
+from socialads_spark.sources.columns.checks import Checked, Faults
+from socialads_spark.sources.columns.schemas import UNITS, TableSchema
+from socialads_spark.sources.columns.words import unit_in
 from socialads_spark.sources.parts import Part, Source, derived, is_in_memory
 from socialads_spark.sources.reading import Reading
-from socialads_spark.sources.rows.markers import Census, Marker, is_currency, markers_for
+from socialads_spark.sources.rows.markers import Census, Marker, markers_for
 from socialads_spark.sources.rows.where import Where
-from socialads_spark.sources.times.clocks import date_and_clock
+from socialads_spark.sources.times.clocks import date_and_clock, with_joined
 
 Censuses = dict[tuple[str, Marker], Census]  # by the aside's name, and the marker
 
@@ -32,7 +34,25 @@ def open_input(
         reading = replace(reading_of(engine, schema), since=since)
         source = open_rows(engine, reading, table, progress)
         check_markers(engine, reading, source)
-        return without_asides(source, schema)
+        source = without_asides(source, schema)
+    if "billed_amount" not in source.names:
+        return source
+    unit = unit_in(source.names["billed_amount"]) or engine.settings.sheet.get("amounts", "units")
+    if unit == "units":
+        return source
+    parts = [derived(part, change=partial(_divided, UNITS[unit])) for part in source.parts]
+    return replace(source, parts=parts, types=source.types | {"billed_amount": pa.float64()})
+
+
+def _divided(divisor: int, rows: pa.Table) -> pa.Table:
+    if "billed_amount" not in rows.column_names:
+        return rows
+    checked = Checked("log", rows, Faults())
+    checked.put(
+        "billed_amount", checked.numbers_or("billed_amount", math.nan, math.inf, True) / divisor
+    )
+    checked.faults.raise_any()
+    return checked.rows
 
 
 @contextmanager
@@ -60,9 +80,14 @@ def open_rows(engine: Engine, reading: Reading, table: Any, progress: Progress) 
             f'{name}: --where "{tally["condition"]}" kept {tally["kept"]:,} of the '
             f"{counted(int(tally['of']), 'row')} that it saw."
         )
-    _check_currencies(name, source)
     about = source.about | {"where": where.tally()} if where else source.about
-    return replace(source, about=about, is_meant=where.is_just_true, others=[*reading.others])
+    return replace(
+        source,
+        about=about,
+        is_meant=where.is_just_true,
+        names=reading.found,
+        others=[*reading.others],
+    )
 
 
 @dataclass(frozen=True)
@@ -116,21 +141,6 @@ def check_markers(engine: Engine, reading: Reading, source: Source) -> None:
         raise InputError("\n".join(refusals))
 
 
-def _check_currencies(table: str, source: Source) -> None:
-    names = {name for name, path in asides_among(list(source.types)).items() if is_currency(path)}
-    codes = {
-        code.upper()
-        for part in (source.parts if names else ())
-        for batch in part.only(names).batches()
-        for name in names.intersection(batch.column_names)
-        for code in filter(None, as_text(batch[name]).unique().to_pylist())
-    }
-    if len(codes) > 1:
-        source.warnings.append(
-            f"{table}: amounts are marked {sorted(codes)}, and were read as one currency."
-        )
-
-
 def without_asides(source: Source, schema: TableSchema, but: Collection[str] = ()) -> Source:
     """Join each date to its clock, and drop what was read only to sift the rows."""
     types = {n: kind for n, kind in source.types.items() if not is_aside(n) or n in but}
@@ -145,5 +155,6 @@ def without_asides(source: Source, schema: TableSchema, but: Collection[str] = (
     if len(types) == len(source.types):
         return source
     parts = [part.only({*types, *map(partner, halves)}) for part in source.parts]
-    parts = [derived(part, halves=halves) for part in parts] if halves else parts
+    for name, pair_names in halves.items():
+        parts = [derived(part, change=partial(with_joined, name, pair_names)) for part in parts]
     return replace(source, parts=parts, types=types)

@@ -1,6 +1,6 @@
 """An input table as parts that any worker can read, with columns under our names."""
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
@@ -20,14 +20,12 @@ from socialads_spark.sources.columns.schemas import SCHEMAS
 from socialads_spark.sources.rows.totals import find_totals
 from socialads_spark.sources.rows.undirected import obey_type
 from socialads_spark.sources.rows.where import Where
-from socialads_spark.sources.times.clocks import joined
 from socialads_spark.sources.times.parsing import DateOrder, date_orders
 from socialads_spark.storage.locations import Location
 from socialads_spark.storage.staging import InMemoryTable, StagedTable, Staging
 
 BATCH_ROWS = 1 << 20
 SPLIT_ROWS = 1 << 22
-MOST_IDS = 100_000  # of ads, that one task lists
 
 
 @dataclass(frozen=True)
@@ -121,14 +119,14 @@ def _selected(rows: pa.Table, names: Collection[str] | None) -> pa.Table:
 
 @dataclass(frozen=True)
 class DerivedPart:
-    """A stored part, less some of its rows or with its dates and clocks joined as it is read."""
+    """A stored part, less some of its rows or with some columns changed as it is read."""
 
     part: "Part"
     rows: int
     ad_id: str | None
     is_split: bool
     kept: bytes | None  # a bit for each row of `part`
-    halves: Mapping[str, tuple[str, str]]  # a time's name -> those of its date and its clock
+    change: Callable[[pa.Table], pa.Table] | None  # of each batch; it must be picklable
 
     def batches(self) -> Iterator[pa.Table]:
         start = 0
@@ -138,12 +136,8 @@ class DerivedPart:
                 is_kept = pa.Array.from_buffers(pa.bool_(), len(batch), bits, offset=start)
                 start += len(batch)
                 batch = filtered(batch, is_kept)
-            for name, halves in self.halves.items():
-                if set(halves) <= set(batch.column_names):
-                    times = joined(*(batch[half] for half in halves))
-                    batch = batch.drop_columns(list(halves)).append_column(name, times)
             if len(batch):
-                yield batch
+                yield self.change(batch) if self.change else batch
 
     def only(self, names: Collection[str]) -> "DerivedPart":
         return replace(self, part=self.part.only(names))
@@ -163,35 +157,22 @@ class FindDateOrders:
         return {order for batch in self.part.batches() for order in date_orders(batch["time"])}
 
 
-@dataclass(frozen=True)
-class ListAds:
-    """A task that gives the distinct `ad_id` of some rows."""
-
-    source: "Source"
-    result_bytes: int = 0
-
-    def __call__(self) -> set[str]:
-        ids = set[str]()
-        for batch in self.source.batches():
-            own = as_text(Checked("log", batch, Faults()).single("ad_id")).unique()
-            ids.update(own.drop_null()[: MOST_IDS - len(ids)].to_pylist())
-        return ids
-
-
 def is_in_memory(part: Part) -> bool:
     return isinstance(part, TablePart) and isinstance(part.table, InMemoryTable)
 
 
 def derived(
-    part: Part, is_kept: np.ndarray | None = None, halves: Mapping[str, tuple[str, str]] = {}
+    part: Part,
+    is_kept: np.ndarray | None = None,
+    change: Callable[[pa.Table], pa.Table] | None = None,
 ) -> Part:
     """Rows in memory are changed at once, and others when they are read."""
     rows, kept = part.rows, None
     if is_kept is not None and not is_kept.all():
         rows, kept = int(is_kept.sum()), np.packbits(is_kept, bitorder="little").tobytes()
-    elif not (halves and rows):
+    elif not (change and rows):
         return part
-    lazy = DerivedPart(part, rows, part.ad_id, part.is_split, kept, halves)
+    lazy = DerivedPart(part, rows, part.ad_id, part.is_split, kept, change)
     if not (rows and is_in_memory(part)):
         return lazy
     table = InMemoryTable(pa.concat_tables(lazy.batches()))
@@ -243,6 +224,7 @@ class Source:
     symmetric: bool = False  # the file says that each row stands for both directions
     is_meant: bool = False  # by `--where TABLE:true`, the user has vouched for all its rows
     warnings: list[str] = field(default_factory=list)
+    names: Mapping[str, str] = field(default_factory=dict)  # the table's own, for our columns
     others: Sequence[str] = ()  # the names of its columns that are none of ours
     metadata: dict[str, dict[bytes, bytes]] = field(default_factory=dict)  # of columns with any
 

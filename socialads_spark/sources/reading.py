@@ -12,7 +12,7 @@ from socialads_spark.errors import InputError
 from socialads_spark.sources.columns.asides import aside, partner
 from socialads_spark.sources.columns.nested import steps_to
 from socialads_spark.sources.columns.schemas import TableSchema, match_columns
-from socialads_spark.sources.rows.markers import is_currency, markers_for
+from socialads_spark.sources.rows.markers import markers_for
 from socialads_spark.sources.rows.where import Where
 from socialads_spark.sources.times.clocks import partner_among
 from socialads_spark.sources.times.parsing import DAY
@@ -55,14 +55,13 @@ class Reading:
         beside = [p for p in present if parents[p] in homes and counts[p] == 1 and p not in objects]
         free = [path for path in beside if path not in found.values()]
         marking = [path for path in beside if markers_for(self.schema.name, path)]
-        currencies = [path for path in free if self.schema.names_of("money") and is_currency(path)]
         others = [p for p in present if counts[p] == 1 and p not in {*objects, *found.values()}]
         self.found.update({name: path for name, path in found.items() if path in counts})
         self.others.update(dict.fromkeys(others))
         wanted = [
             path for path in (*others, *found.values()) if path in counts and self.wants(path)
         ]
-        asides = {aside(path): path for path in (*named, *marking, *currencies, *wanted)}
+        asides = {aside(path): path for path in (*named, *marking, *wanted)}
         for name in self.schema.names_of("time"):
             if name in found and (other := partner_among(found[name], free)):
                 asides[partner(name)] = other

@@ -10,18 +10,18 @@ from socialads_spark.campaign.ads import Ad, grouped
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.sheet.choices import read_pacing, read_priorities
 from socialads_spark.campaign.sheet.dates import read_dates
-from socialads_spark.campaign.sheet.money import read_money
+from socialads_spark.campaign.sheet.money import read_currencies, read_money
 from socialads_spark.campaign.sheet.opening import Sheet
 from socialads_spark.campaign.sheet.unread import check_unread
 from socialads_spark.campaign.terms import Terms
 from socialads_spark.campaign.topics import topic_weights
 from socialads_spark.errors import InputError
 from socialads_spark.lake.model import topic_names
-from socialads_spark.progress import counted
 from socialads_spark.sources.columns.checks import Checked, as_text, decoded, is_list
 from socialads_spark.sources.columns.spellings import topic_key
 
 MOST_ADS = 100_000
+MOST_SHOWINGS = 10_000  # of one ad to one user
 LEAST_CPE = 1e-12
 _ITEM = r"""\s*(?:"((?:[^"\\]|\\.)*)"|'([^']*)'|([^,;|\n]+))"""
 
@@ -45,8 +45,10 @@ def read_ads(
     rows.flag_repeats(codes, "ad_id", "Keep one row for each ad.")
     read_money(sheet, bool(clock))
     budget = rows.numbers_or("budget", np.inf) if clock else rows.numbers("budget")
-    price, by_impression = _read_prices(rows)
-    groups, group_budget = _read_groups(rows)
+    price, by_impression = _read_prices(rows, sheet.looks_back)
+    budget = np.where(np.isinf(budget) & (price == 0), 0, budget)
+    currencies, rates = read_currencies(sheet), rows.numbers_or("ctr", np.nan, most=1)
+    groups, group_budget = _read_groups(rows, currencies)
     weights = np.zeros((len(ids), 0))
     if topics is not None:
         weights = topic_weights(rows, topics, topic_names(p_metadata or {}))
@@ -55,7 +57,10 @@ def read_ads(
         "id": ids.to_pylist(),
         "budget": budget.tolist(),
         "cpe": price.tolist(),
-        "ctr": _read_click_rates(sheet, by_impression).tolist(),
+        "ctr": np.nan_to_num(rates, nan=1.0).tolist(),
+        "has_ctr": (~np.isnan(rates)).tolist(),
+        "currency": currencies,
+        "frequency_cap": _read_frequency_caps(rows).tolist(),
         "topics": map(tuple, weights.tolist()),
         "terms": _read_terms(sheet, total, clock) if clock else [Terms()] * len(ids),
         "audience": _read_names(rows, "audience", known),
@@ -70,7 +75,7 @@ def read_ads(
     return sorted((Ad(**own) for own in fields if own["id"] is not None), key=lambda ad: ad.id)
 
 
-def _read_prices(rows: Checked) -> tuple[np.ndarray, np.ndarray]:
+def _read_prices(rows: Checked, may_be_free: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return the price of what each row is billed for, and whether that is an impression."""
     if "cpm" in rows.rows.column_names:
         cpe, cpm = (rows.numbers_or(name, np.nan) for name in ("cpe", "cpm"))
@@ -88,24 +93,23 @@ def _read_prices(rows: Checked) -> tuple[np.ndarray, np.ndarray]:
             "ads: column `cpe` is missing, and so is `cpm`. Give the price of an engagement or of "
             "a thousand impressions, or map it with --columns ads.cpe=NAME, or its place from 1."
         )
-    is_free = (price >= 0) & (price < LEAST_CPE)
+    is_free = (price >= 0) & (price < LEAST_CPE) & ~((price == 0) & may_be_free)
     rows.flag(is_free & ~by_impression, "cpe", "is zero", "Give the price of an engagement.")
     rows.flag(is_free & by_impression, "cpm", "is zero", "Give the price of 1,000 impressions.")
     return price, by_impression
 
 
-def _read_click_rates(sheet: Sheet, by_impression: np.ndarray) -> np.ndarray:
-    rates = sheet.rows.numbers_or("ctr", np.nan, most=1)
-    # An export has no rate for an ad that has yet to be shown.
-    if (rates < 1).any() and (count := np.sum(np.isnan(rates) & ~by_impression)):
-        sheet.warn(
-            f"`ctr` is empty in {counted(int(count), 'row')}, which was read as 1: everyone who is "
-            "shown that ad engages. Fill in a guess, such as the other ads' rate."
-        )
-    return np.nan_to_num(rates, nan=1.0)
+def _read_frequency_caps(rows: Checked) -> np.ndarray:
+    caps = rows.numbers_or("frequency_cap", 1, most=MOST_SHOWINGS)
+    remedy = "Give how often one user may be shown the ad, or nothing for once."
+    is_bad = (caps == 0) | (np.isfinite(caps) & (caps != np.floor(caps)))
+    rows.flag(is_bad, "frequency_cap", "is not a whole number from 1", remedy)
+    return caps.clip(1, MOST_SHOWINGS).astype(np.int64)
 
 
-def _read_groups(rows: Checked) -> tuple[list[str | None], np.ndarray]:
+def _read_groups(
+    rows: Checked, currencies: list[str | None]
+) -> tuple[list[str | None], np.ndarray]:
     groups, budgets = rows.cells("budget_group"), rows.numbers_or("group_budget", np.inf)
     is_member, differs = (
         np.array([name is not None for name in groups]),
@@ -113,6 +117,9 @@ def _read_groups(rows: Checked) -> tuple[list[str | None], np.ndarray]:
     )
     for members in grouped(groups).values():
         differs[members] = len({*budgets[members].tolist()}) > 1
+        if len(codes := {currencies[member] or "none" for member in members}) > 1:
+            problem = f"ads: the `budget_group` {groups[members[0]]!r} mixes {sorted(codes)}."
+            rows.faults.add(problem, "Give the ads of a group one currency.")
     remedy = "Repeat the group's budget in each of its rows."
     rows.flag(differs, "group_budget", "differs within one `budget_group`", remedy)
     rows.flag(is_member & np.isinf(budgets) & ~differs, "group_budget", "is not given", remedy)
@@ -128,7 +135,7 @@ def _read_terms(sheet: Sheet, budget: np.ndarray, clock: Clock) -> list[Terms]:
     start, end = read_dates(sheet, clock, ~is_open)
     rows.flag(is_open & np.isinf(budget), "budget", "is null", "Give it, or a `daily_budget`.")
     remedy = "Give it, or a `daily_budget`. One that is a century away stands for no end."
-    rows.flag(is_open & (end == np.inf), "end", "is not given", remedy)
+    rows.flag(is_open & (end == np.inf) & (not sheet.looks_back), "end", "is not given", remedy)
     is_asap = read_pacing(sheet) | np.isinf(budget) | np.isinf(end)  # the daily budget paces those
     terms = (start, end, daily, is_asap, read_priorities(sheet))
     return [Terms(*row) for row in zip(*(column.tolist() for column in terms), strict=True)]

@@ -7,7 +7,8 @@ import numpy as np
 from socialads_spark.campaign.sheet.opening import Sheet
 from socialads_spark.progress import counted, name_some
 from socialads_spark.sources.columns.checks import Checked, Faults
-from socialads_spark.sources.columns.words import KIND, is_named, words_of
+from socialads_spark.sources.columns.currencies import is_currency
+from socialads_spark.sources.columns.words import CURRENCY, KIND, is_named, words_of
 
 BUDGETS, PRICES = ("budget", "daily_budget", "group_budget"), ("cpe", "cpm")
 UNITS = {"units": 1, "cents": 100, "micros": 1_000_000}
@@ -126,3 +127,20 @@ def _read_zeros(sheet: Sheet, budget: np.ndarray, daily: np.ndarray) -> None:
             sheet.refuse(f"{said}.", advice)
         elif not meaning and (name == "budget" or not all(map(sheet.is_ours, zeros))):
             sheet.warn(f"{said}, so those ads get no seeds. {advice}")
+
+
+def read_currencies(sheet: Sheet) -> list[str | None]:
+    """Return each row's code. A sign in its amounts, such as `$`, gives none."""
+    rows = sheet.rows
+    if "currency" not in sheet.names:
+        return [None] * len(rows.rows)
+    codes = [cell and cell.upper() for cell in rows.cells("currency")]
+    unknown = np.array([code is not None and not is_currency(code) for code in codes])
+    remedy = "Write it like USD, or give --columns ads.currency=none if all rows share one."
+    rows.flag(unknown, "currency", "is no ISO 4217 code", remedy)
+    for path in sheet.named(CURRENCY):
+        if "." in path:  # each amount of an API's export has its own
+            others = [cell and cell.upper() for cell in sheet.beside.cells(path)]
+            differs = [len({*filter(None, pair)}) > 1 for pair in zip(codes, others, strict=True)]
+            rows.flag(np.array(differs), "currency", f"differs from `{path}`", "Give an ad one.")
+    return codes

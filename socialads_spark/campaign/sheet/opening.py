@@ -39,6 +39,7 @@ class Sheet:
     unused: list[str]  # the sheet's columns that no rule has read
     settled: set[str]  # our columns that --columns names or the run has no use for; a given zone
     hints: SheetHints
+    looks_back: bool  # whether the run plans nothing, so that paused and free ads count too
 
     def named(self, pattern: str) -> list[str]:
         return [name for name in self.beside.rows.column_names if is_named(name, pattern)]
@@ -67,6 +68,7 @@ def open_sheet(
     faults: Faults,
     progress: Progress,
     also: str | None = None,
+    looks_back: bool = False,
 ) -> Sheet:
     """Open the ads' rows that count. `also` names a further column to have beside them."""
     settings, hints = engine.settings, SheetHints(**engine.settings.sheet)
@@ -79,7 +81,8 @@ def open_sheet(
         reading = replace(reading, wants=lambda p: bears_on_terms(p) or plain_name(p) in named)
         source = open_rows(engine, reading, table, progress)
         source = latest_rows(engine, table, reading, source, hints.latest)
-        check_markers(engine, reading, source)
+        if not looks_back:
+            check_markers(engine, reading, source)
         asides = asides_among(list(source.types))
         source = _without(without_asides(source, schema, but=asides), needs)
     rows, names = collect(ADS.name, source, faults), reading.found
@@ -97,7 +100,9 @@ def open_sheet(
     ours = {name: own for name, own in names.items() if name not in needs}
     settled |= {name for name, flag in needs.items() if flag == "--now" or name in names}
     settled |= {"zone"} if settings.zone else set()
-    sheet = Sheet(source, rows, Checked(ADS.name, beside, Faults()), ours, unused, settled, hints)
+    sheet = Sheet(
+        source, rows, Checked(ADS.name, beside, Faults()), ours, unused, settled, hints, looks_back
+    )
     for column in ADS.columns:
         own = ours.get(column.name, column.name)
         known = {*map(plain_name, (column.name, *column.aliases))}

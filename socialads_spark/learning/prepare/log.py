@@ -16,7 +16,7 @@ from socialads_spark.network.user_ids import UserIndex
 from socialads_spark.progress import Progress, counted, name_some
 from socialads_spark.sources.columns.checks import Checked, Faults, anonymous_warning, as_text
 from socialads_spark.sources.columns.spellings import (
-    flag_rounded,
+    flag_near_misses,
     id_keys,
     long_integers,
     rounded_among,
@@ -63,7 +63,7 @@ class DealActions:
         time = read_times(rows, "time", orders=self.orders)
         user = index.find(ids).astype(np.int64)
         strangers = ids.filter(pa.array(user < 0))
-        flag_rounded(rows, "user_id", strangers, index.ids)
+        flag_near_misses(rows, "user_id", strangers, index.ids)
         user[user < 0] = -1 - _hashes(strangers)
         item, topic = _hashes(items)[coded.indices.to_numpy()], _topics(rows)
         topics = topic.dictionary.to_pylist()

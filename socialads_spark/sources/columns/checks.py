@@ -196,36 +196,40 @@ class Checked:
             return as_text(column)
 
     def numbers(
-        self, name: str, most: float = 1e15, remedy: str = "", optional: bool = False
+        self,
+        name: str,
+        most: float = 1e15,
+        remedy: str = "",
+        optional: bool = False,
+        signed: bool = False,
     ) -> np.ndarray:
-        """Floats from 0 to `most`. An optional column has NaN for its nulls."""
+        """Floats from 0, or if `signed` from `-most`, to `most`. NaN for an optional null."""
         column = self.single(name)
         if is_text(column.type):
             column = nulls.nulled(column, nulls.ALWAYS + nulls.AMONG_NUMBERS)
         if not optional:
             self._present(name, column)
         values = self._floats(name, column)
-        if len(values) and not 0 <= values.min() <= values.max() <= most:
+        sizes = np.abs(values) if signed else values
+        if len(values) and not 0 <= sizes.min() <= sizes.max() <= most:
             finite = np.isfinite(values)
-            given = mask(column.is_valid())
-            self.flag(
-                given & ~finite, name, "is NaN, infinite or no number", "Give a finite number."
-            )
+            unread = mask(column.is_valid()) & ~finite
+            self.flag(unread, name, "is NaN, infinite or no number", "Give a finite number.")
             if most == 1:
-                outside = finite & ((values < 0) | (values > 1))
-                self.flag(
-                    outside, name, "is outside [0, 1]", remedy or "Give a chance from 0 to 1."
-                )
+                remedy = remedy or "Give a chance from 0 to 1."
+                self.flag(finite & ((sizes < 0) | (sizes > 1)), name, "is outside [0, 1]", remedy)
             else:
-                self.flag(finite & (values < 0), name, "is negative", "Give 0 or more.")
-                self.flag(finite & (values > most), name, f"is over {most:g}", "Give less.")
+                self.flag(finite & (sizes < 0), name, "is negative", "Give 0 or more.")
+                self.flag(finite & (sizes > most), name, f"is over {most:g}", "Give less.")
         return values
 
-    def numbers_or(self, name: str, default: float, most: float = 1e15) -> np.ndarray:
+    def numbers_or(
+        self, name: str, default: float, most: float = 1e15, signed: bool = False
+    ) -> np.ndarray:
         """Return `numbers`, with a default where the column is absent or null."""
         if name not in self.rows.column_names:
             return np.full(len(self.rows), default, np.float64)
-        values = self.numbers(name, most, optional=True).astype(np.float64)
+        values = self.numbers(name, most, optional=True, signed=signed).astype(np.float64)
         return np.where(np.isnan(values), default, values)
 
     def lists(self, name: str, length: int, remedy: str) -> np.ndarray:

@@ -52,6 +52,8 @@ _END_NAMES = ("end_date", "end_time", "ends_at", "end_at", "stop_date", "stop_ti
 _WHOLE, _SPEND = "(total|lifetime|overall)", "(budget|spend (cap|limit))"
 _LISTS = "(audience|segment)s?"
 NO_COLUMN = "none"  # what --columns maps one of ours to, where no column of the table means that
+UNITS = {"units": 1, "cents": 100, "micros": 1_000_000}  # in which an amount may be given
+_CURRENCY = Column("currency", "label", ("currency_code",), required=False)
 
 EDGES = TableSchema(
     "edges",
@@ -89,6 +91,8 @@ ADS = TableSchema(
         Column("exclusion_group", "text", required=False),
         Column("budget_group", "text", required=False),
         Column("group_budget", "money", required=False, gist="group budget"),
+        Column("frequency_cap", "count", required=False),
+        _CURRENCY,
     ),
 )
 USERS = TableSchema(
@@ -137,6 +141,9 @@ SHOWN = TableSchema(
         Column("user_id", "user", _USER_NAMES),
         Column("run_id", "text", required=False),
         Column("time", "time", _TIME_NAMES, required=False),
+        Column("impression_id", "text", ("event_id",), required=False),
+        Column("billed_amount", "money", required=False),
+        _CURRENCY,
     ),
 )
 ENGAGED = TableSchema(
@@ -146,9 +153,13 @@ ENGAGED = TableSchema(
         Column("user_id", "user", _USER_NAMES),
         Column("time", "time", _TIME_NAMES, required=False),
         Column("billed_amount", "money", required=False),
+        _CURRENCY,
     ),
 )
-SCHEMAS = (EDGES, ADS, USERS, AUDIENCES, CLICKS, ALLOCATION, ACTIONS, SHOWN, ENGAGED)
+VISITS = TableSchema(
+    "visits", (Column("user_id", "user", _USER_NAMES), Column("time", "time", _TIME_NAMES))
+)
+SCHEMAS = (EDGES, ADS, USERS, AUDIENCES, CLICKS, ALLOCATION, ACTIONS, SHOWN, ENGAGED, VISITS)
 # The field that holds an object's value: in money, in an entity, in Protobuf's and Firestore's
 # times, in MongoDB's `$oid` and `$date`, and in the JSON that Avro and DynamoDB write.
 _VALUE_FIELDS = (
@@ -204,6 +215,8 @@ def _place_of(
     """Find one of our columns among those not yet taken; None if it may be absent, and is."""
     bound, mapped = bound_name(schema, column, renamed), mapped_name(schema, column, renamed)
     wanted = [bound] if bound else list(filter(None, (mapped, column.name, *column.aliases)))
+    if column.kind == "money" and not bound:
+        wanted += [f"{column.name}_{unit}" for unit in UNITS]
     free = {at: name for at, name in enumerate(present) if at not in taken}
     matches, fields = _first_matches(wanted, _within_reach(free, present, mapped)), list[str]()
     if not matches and bound and is_numeral(bound) and int(bound) - 1 in free:

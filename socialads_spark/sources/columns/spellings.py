@@ -8,11 +8,22 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from socialads_spark.sources.columns.checks import Checked, as_integers
+from socialads_spark.sources.columns.checks import EXAMPLES, Checked, as_integers, as_text
 
 # UUIDs, with or without their dashes, and MongoDB's ObjectIds.
 _HEX_ID = r"^\{?[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}\}?$|^[0-9a-f]{24}$"
 SHORTENED = r"^[0-9]([.,][0-9]+)?[eE]\+[0-9]+$|^[0-9][.,][0-9]+[eE][0-9]+$"
+_AGAIN = "Export the ids again from their source, as integers or text."
+_WRITTEN_NUMBER = r"^(0\d+|\d+\.00?|\d{1,3}([,.']\d{3})+)$"
+# What systems put around an id, or between its words: `urn:ad:7`, `cmp_7`, `u7`, `7@host`, `a-b`.
+_WRAPPERS = (
+    (r"^.*[:/=~|]", ""),
+    (r"^[a-z]+[-_.]", ""),
+    (r"^[a-z]+0*(\d+)$", r"\1"),
+    (r"[@#?].*$", ""),
+    (r"[-_]", ""),
+)
+_MOST_UNWRAPPED = 100_000  # known ids, which are enough to show a prefix that they all have
 _SHORTEST_HEX_ID = 24
 _EXACT_BELOW, _LONG_DIGITS = 2**53, 16  # floats hold every integer up to there
 # Ids that were issued in the same instant are also near one another, but that is rarer than this.
@@ -101,13 +112,68 @@ def rounded_twins(strangers: np.ndarray, known: np.ndarray) -> list[tuple[int, i
     return rounded if is_common and len(rounded) >= _NEARLY_ALL * len(pairs) else []
 
 
-def flag_rounded(
+def flag_near_misses(
     rows: Checked, name: str, unknown: pa.ChunkedArray, known: pa.ChunkedArray
 ) -> None:
-    """Refuse ids that are unknown only because they, or the known ones, lost their last digits."""
-    strangers = long_integers(unknown)
-    if len(strangers) and (twins := rounded_twins(strangers, long_integers(known))):
+    """Refuse the ids of a join that match nothing only because of how they are written."""
+    unknown = pa.chunked_array([pc.unique(unknown).drop_null()])
+    if not len(unknown):
+        return
+    if len(long := long_integers(unknown)) and (twins := rounded_twins(long, long_integers(known))):
         rows.faults.add(*rounding_fault(rows.name, name, twins))
+    if unknown.type == known.type == pa.int64():
+        return
+    unknown = as_text(unknown)
+    if len(cut := unknown.filter(pc.match_substring_regex(unknown, SHORTENED))):
+        rows.faults.add(
+            f"{rows.name}: `{name}` has ids that lost digits.", _AGAIN, 0, (str(cut[0]),)
+        )
+    if pairs := near_misses(unknown, as_text(known)):
+        table = "ads" if name == "ad_id" else "users"
+        rows.faults.add(
+            f"{rows.name}: `{name}` has ids that match nothing, but would in another spelling or "
+            "letter case.",
+            f"Spell them alike in both tables. If they are other {table}, list them in --{table}.",
+            examples=tuple(f"{given!r} looks like {match!r}" for given, match in pairs),
+        )
+
+
+flag_rounded = flag_near_misses
+
+
+def near_misses(unknown: pa.ChunkedArray, known: pa.ChunkedArray) -> list[tuple[str, str]]:
+    """Pair some distinct unknown ids with the known ones that they nearly are.
+
+    One id that differs in case, spaces, quotes or zeros is enough. But `old_shoes` may well be
+    another ad than `shoes`, so a prefix or suffix must explain half of either side's ids.
+    """
+    theirs, ours = _plain(unknown), _plain(known).combine_chunks()
+    places = pc.index_in(theirs, ours)
+    sample, share = ours[:_MOST_UNWRAPPED], min(1, _MOST_UNWRAPPED / max(len(ours), 1))
+    fewer = min(len(theirs), len(ours))
+    for wrapper in _WRAPPERS if places.null_count == len(places) else ():
+        bare, known_bare = (pc.replace_substring_regex(ids, *wrapper) for ids in (theirs, sample))
+        candidates = [
+            (pc.index_in(bare, ours), fewer),
+            (pc.index_in(theirs, known_bare), fewer * share),
+        ]
+        for found, of in candidates:
+            if 2 * (len(found) - found.null_count) >= of:
+                places = pc.coalesce(places, found)
+    given, matches = unknown.filter(places.is_valid()), known.take(places.drop_null()[:EXAMPLES])
+    return list(zip(given[:EXAMPLES].to_pylist(), matches.to_pylist(), strict=True))
+
+
+def _plain(ids: pa.ChunkedArray) -> pa.ChunkedArray:
+    if not pc.all(pc.string_is_ascii(ids), min_count=0).as_py():
+        ids = pc.replace_substring_regex(pc.utf8_normalize(ids, "NFKC"), r"\p{Cf}", "")
+    ids = pc.utf8_trim(
+        pc.replace_substring(pc.utf8_lower(ids), " ", ""), "\t\r\n\"'`@#+=.,;()[]{}<>"
+    )
+    if pc.any(is_written := pc.match_substring_regex(ids, _WRITTEN_NUMBER)).as_py():
+        digits = pc.replace_substring_regex(ids, r"^0+(\d)|\.00?$|[,.']", r"\1")
+        ids = pc.if_else(is_written, digits, ids)
+    return ids
 
 
 def rounded_among(ids: np.ndarray) -> list[tuple[int, int]]:
@@ -124,7 +190,7 @@ def rounding_fault(table: str, column: str, twins: list[tuple[int, int]]) -> tup
     return (
         f"{table}: `{column}` has ids that lost digits, as when long integers are rounded through "
         f"floats: {twins[0][0]} beside {twins[0][1]}.",
-        "Export the ids again from their source, as integers or text.",
+        _AGAIN,
     )
 
 

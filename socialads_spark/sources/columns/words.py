@@ -13,6 +13,7 @@ VERSION = (
     r"(.* )?(updated?|modified|changed?|edited|version|revision|synced|snapshot|extracted|loaded"
     r"|valid from|effective (from|date|at)|as of)( .*)?"
 )
+CURRENCY = r"(.* )?currency( code)?"
 ZONE = r"(.* )?(time zone|timezone|tz)( (name|id))?"
 KIND = r"(.* )?(type|mode|period|kind|unit|interval|recurrence|frequency|level|class|tier)"
 _NO_TERM = (
@@ -55,4 +56,12 @@ def is_named(path: str, pattern: str) -> bool:
 
 def bears_on_terms(path: str) -> bool:
     """Say whether a column that is none of ours might change what a sheet of ads means."""
-    return any(is_named(path, own) for own in (ID, VERSION, ZONE, KIND, *LOOKS_LIKE.values()))
+    return any(
+        is_named(path, own) for own in (ID, VERSION, CURRENCY, ZONE, KIND, *LOOKS_LIKE.values())
+    )
+
+
+def unit_in(path: str) -> str | None:
+    """Return the unit of money that a column's name states."""
+    units = {"cents": r".*\b(cents?|pence|minor)\b.*", "micros": r".*(micro|millionth).*"}
+    return next((unit for unit, pattern in units.items() if is_named(path, pattern)), None)

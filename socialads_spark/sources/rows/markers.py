@@ -122,10 +122,6 @@ def markers_for(table: str, column: str) -> list[Marker]:
     return [m for m in MARKERS if table in (m.tables or [table]) and re.fullmatch(m.name, name)]
 
 
-def is_currency(column: str) -> bool:
-    return plain_name(last_name(column)) in ("currency", "currencycode")
-
-
 @dataclass
 class Census:
     """How many rows one marker marks in one column, and some of the values that it holds."""

@@ -62,9 +62,8 @@ def decimal_marks(columns: Iterable[pa.ChunkedArray]) -> set[str]:
     return marks
 
 
-def currencies(cells: pa.ChunkedArray) -> set[str]:
-    signs = pc.struct_field(pc.extract_regex(cells, f"(?P<sign>{_CURRENCY})"), "sign")
-    return set(pc.unique(signs).drop_null().to_pylist())
+def currencies(cells: pa.ChunkedArray) -> pa.ChunkedArray:
+    return pc.struct_field(pc.extract_regex(cells, f"(?P<sign>{_CURRENCY})"), "sign")
 
 
 def holds_lists(cells: pa.ChunkedArray) -> bool:

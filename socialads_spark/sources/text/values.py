@@ -1,11 +1,13 @@
 """Gives each column its type, and gathers the faults of all of them into one error."""
 
 from collections.abc import Iterable, Iterator
+from itertools import combinations
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from socialads_spark.sources.columns.asides import aside, is_aside
+from socialads_spark.sources.columns.currencies import may_be_one
 from socialads_spark.sources.columns.nulls import AMONG_NUMBERS, nulled
 from socialads_spark.sources.columns.schemas import Column
 from socialads_spark.sources.reading import Reading
@@ -73,9 +75,19 @@ def typed_rows(
             if holds(mask):
                 where = examples(cells.filter(mask), table["line"].filter(mask))
                 faults.append(f"column `{column.name}` {fault} in {where}. {remedy}")
-    money = (numbers.currencies(table[column.name]) for column in columns if column.kind == "money")
-    if len(signs := set().union(*money)) > 1:
-        messages.warn(f"amounts are marked {sorted(signs)}, and were read as one currency.")
+    signs = [numbers.currencies(table[column.name]) for column in columns if column.kind == "money"]
+    if signs := [column for column in signs if column.null_count < len(column)]:
+        codes = [pc.utf8_upper(typed["currency"])] if "currency" in typed else []
+        marks = pa.table([*codes, *signs], [str(n) for n in range(len(codes + signs))])
+        rows = marks.group_by(marks.column_names).aggregate([]).to_pylist()
+        groups = [[mark for mark in row.values() if mark] for row in rows]
+        for group in groups if codes else [[mark for row in groups for mark in row]]:
+            if clash := [pair for pair in combinations(set(group), 2) if not may_be_one(*pair)]:
+                faults.append(
+                    f"amounts are marked both {' and '.join(sorted(clash[0]))}. Give each row one "
+                    "currency, and where the rows differ, name it in a column `currency`."
+                )
+        typed.setdefault("currency", pc.coalesce(*signs))
     if faults:
         raise messages.error(*faults)
 

@@ -73,3 +73,10 @@ def _as_dates(column: pa.ChunkedArray) -> pa.ChunkedArray:
 def _mostly(truths: np.ndarray) -> bool:
     """A few bad cells must not hide what a column is. They are refused when they are read."""
     return bool(truths.mean() > 0.5)
+
+
+def with_joined(name: str, halves: tuple[str, str], rows: pa.Table) -> pa.Table:
+    if not set(halves) <= set(rows.column_names):
+        return rows
+    times = joined(*(rows[half] for half in halves))
+    return rows.drop_columns(list(halves)).append_column(name, times)

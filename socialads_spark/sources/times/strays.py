@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from socialads_spark.progress import counted
+from socialads_spark.progress import counted, private
 from socialads_spark.sources.times.parsing import DAY
 
 # A few rows are stray if a month, and a good part of the log's length, parts them from the rest:
@@ -47,4 +47,5 @@ def usual_span(counted_days: list[Days]) -> tuple[float, float]:
 def stray_warning(table: str, count: int, examples: list[tuple[float, str]], effect: str) -> str:
     """Each example is a time, and the row that has it."""
     rows = "; ".join(f"{np.datetime64(int(time // DAY), 'D')} in ({row})" for time, row in examples)
-    return f"{table}: `time` is far from all others in {counted(count, 'row')}: {rows}. {effect}"
+    where = counted(count, "row") + private(f": {rows}")
+    return f"{table}: `time` is far from all others in {where}. {effect}"
