@@ -216,7 +216,7 @@ def _place_of(
     bound, mapped = bound_name(schema, column, renamed), mapped_name(schema, column, renamed)
     wanted = [bound] if bound else list(filter(None, (mapped, column.name, *column.aliases)))
     if column.kind == "money" and not bound:
-        wanted += [f"{column.name}_{unit}" for unit in UNITS]
+        wanted += [f"{column.name}_{unit}" for unit in ("cents", "micros")]
     free = {at: name for at, name in enumerate(present) if at not in taken}
     matches, fields = _first_matches(wanted, _within_reach(free, present, mapped)), list[str]()
     if not matches and bound and is_numeral(bound) and int(bound) - 1 in free:
