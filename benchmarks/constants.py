@@ -12,7 +12,7 @@ import numpy as np
 
 from benchmarks.headline import MARKETS, SETTINGS, market
 from socialads_spark import simulate
-from socialads_spark.play.standings import range_of_mean
+from socialads_spark.measuring.ranges import range_of_mean
 
 
 @contextmanager

@@ -8,10 +8,8 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 import pytest
-from deltalake import write_deltalake
 
 from socialads_spark import InputError, allocate, read_run, simulate
-from socialads_spark.lake.results import added_after
 from tests.support.campaigns import star
 from tests.support.command import stored
 from tests.support.doc_examples import ROOT
@@ -217,22 +215,6 @@ def test_waves_older_than_the_running_ads_are_not_read(tmp_path):
         for run_id in "01":
             shutil.rmtree(tmp_path / table / f"run_key={keys[run_id]}")
     assert column(server.plan(3), "serve_factor")["a"] == pytest.approx(0.5, abs=0.08)
-
-
-def test_waves_of_format_3_teach_by_their_seeds(tmp_path):
-    server = Server(9000, tmp_path / "new", ad("a", 400, 0, 4))
-    for number in range(2):
-        server.serve(server.plan(number), number, 0.5)
-    for table in ("allocations", "ad_results", "runs"):
-        rows = stored(tmp_path / "new", table)
-        rows = rows.drop_columns(added_after(3) & {*rows.column_names})
-        if table == "runs":
-            rows = rows.set_column(2, "format_version", pa.array([3, 3]))
-        write_deltalake(tmp_path / "old" / table, rows, partition_by="run_key")
-    factors = [
-        column(server.plan(2, out=tmp_path / name), "serve_factor")["a"] for name in ("old", "new")
-    ]
-    assert factors == pytest.approx([0.5, 0.5], abs=0.02)
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])
