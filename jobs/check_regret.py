@@ -28,7 +28,8 @@ def main() -> None:
     allowed = flags.max_regret * run["budget"]
     passed = run["regret"] <= allowed
     print(f"Regret {run['regret']:,.2f} is {'within' if passed else 'over'} {allowed:,.2f}.")
-    sys.exit(0 if passed else 1)
+    if not passed:  # Databricks takes any exit for a failure
+        sys.exit(1)
 
 
 if __name__ == "__main__":

@@ -1,6 +1,7 @@
-"""Each week: learn the chances on Spark from the log, and write the model's report.
+"""Each week: learn a model on Spark from the logs that its config names, and write its report.
 
-docs/learning.md lists the variables that this needs beside those of the daily DAG.
+docs/learning.md lists the variables that this needs beside those of the daily DAG, and
+conf/learn.toml is such a config.
 """
 
 from datetime import UTC, datetime, timedelta

@@ -10,6 +10,7 @@ import time
 from contextlib import closing
 from datetime import UTC, datetime, timedelta
 from pathlib import Path
+from zoneinfo import ZoneInfo
 
 import pyarrow as pa
 import pyarrow.parquet as pq
@@ -127,13 +128,13 @@ def test_the_gate_stops_a_run_whose_regret_is_over_the_threshold(run_dag, projec
     assert run_gate(1.01 * share)["state"] == "success"
 
 
-def test_a_market_plans_each_day_and_keeps_a_day_that_is_cleared(run_dag, project):
-    edges, today = pq.read_table(project / "data/edges"), datetime.now(UTC).date()
-    users, lake, yesterday = (
-        edges["src"].unique(),
-        project / "lake/social_ads",
-        today - timedelta(1),
-    )
+def test_a_market_keeps_to_its_zone_closes_a_month_and_keeps_a_cleared_day(
+    run_dag, environment, project
+):
+    zone, lake = ZoneInfo("Asia/Tokyo"), project / "lake/social_ads"
+    today, users = datetime.now(zone).date(), pq.read_table(project / "data/edges")["src"].unique()
+    first = (today - timedelta(1)).replace(day=1)
+    environment["AIRFLOW_VAR_SOCIALADS_ZONE"] = zone.key
     ads = pq.read_table(project / "data/ads.parquet")
     tables = {
         "data/market/ads": ads.append_column("end", [[today + timedelta(1)] * len(ads)]),
@@ -144,11 +145,19 @@ def test_a_market_plans_each_day_and_keeps_a_day_that_is_cleared(run_dag, projec
     }
     for folder, table in tables.items():
         saved(table, project / folder / "0.parquet")
-    first_day = {"is_market": True, "logical_date": f"{yesterday}T00:00:00+00:00"}
+    midnight = datetime(first.year, first.month, 1, tzinfo=zone)
+    first_day = {"is_market": True, "logical_date": midnight.astimezone(UTC).isoformat()}
     assert run_dag(**first_day)["state"] == "success"
+    assert stored(lake, str(first)).run["now"] == midnight
+    assert (project / f"reports/statements-{first - timedelta(1):%Y-%m}.html").exists()
     assert run_dag(is_market=True, logical_date=None)["state"] == "success"
     local = allocate(
-        config="conf/market.toml", now=today, earlier=lake, out=project / "expected", engine="local"
+        config="conf/market.toml",
+        now=today,
+        zone=zone.key,
+        earlier=lake,
+        out=project / "expected",
+        engine="local",
     )
     assert rows(stored(lake, str(today)).allocations) == rows(local.allocations) != []
     assert "Ad market" in (project / f"reports/{today}.html").read_text()
@@ -160,6 +169,16 @@ def test_a_market_plans_each_day_and_keeps_a_day_that_is_cleared(run_dag, projec
     files = files_of_runs()
     assert run_dag(**first_day)["state"] == "success"
     assert files_of_runs() == files
+
+
+def test_a_market_whose_config_has_another_zone_stops(run_dag, project):
+    config = project / "conf/market.toml"
+    text = config.read_text().replace("# zone =", "zone =")
+    (project / "conf").unlink()
+    config.parent.mkdir()
+    config.write_text(text)
+    run = run_dag(is_market=True, logical_date=f"{DAY}T00:00:00+00:00")
+    assert (run["state"], run["tasks"]["todays_flags"]) == ("failed", ["failed", 1])
 
 
 def test_a_flight_plans_a_wave_a_day_until_its_last(run_dag, project):
@@ -236,15 +255,18 @@ def test_a_scheduler_plans_only_today_beside_a_backfill(in_airflow, environment,
     assert stored(project / "lake/social_ads", str(today)).run["settings"]["waves_left"] == 2
 
 
-def test_the_documented_databricks_operator_can_be_built(in_airflow):
-    program = """
-import runpy, sys
-names = runpy.run_path(sys.argv[1])
-with names["DAG"]("on_databricks"):
-    exec(sys.argv[2], names)
-assert names["allocate"].upstream_task_ids == {"named"}, names["allocate"].upstream_task_ids
+def test_the_documented_databricks_tasks_can_be_built(in_airflow, project):
+    (block,) = fenced_blocks("docs/airflow.md", "python")
+    check = """
+kinds = {own.task_id: own.task_type for own in dag.tasks if not own.task_type.startswith("@")}
+jobs = [name for name, kind in kinds.items() if kind == "DatabricksSubmitRunOperator"]
+assert jobs == ["allocate", "quality_gate", "report", "review", "close_month"], kinds
+assert review.upstream_task_ids == {"allocate", "review_parameters"}, review.upstream_task_ids
+assert dag.get_task("close_month_parameters").op_args[0] == "review"
 """
-    in_airflow("python", "-c", program, DAG_FILE, *fenced_blocks("docs/airflow.md", "python"))
+    copy = project / "on_databricks.py"
+    copy.write_text(DAG_FILE.read_text().replace("with DAG(", f"{block}\nwith DAG(") + check)
+    in_airflow("python", "-P", copy)
 
 
 def test_the_dags_load_with_the_oldest_spark_provider(in_airflow):
