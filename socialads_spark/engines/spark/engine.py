@@ -60,8 +60,7 @@ if TYPE_CHECKING:
 PARTITION_BYTES = 32 << 20
 MOST_UNSTAGED_BYTES = 800 << 20  # one graph, under Spark's default result limit of 1 GB
 PAGERANK_STEPS = 10
-# These may be too large for the driver's JVM. So may the logs be, until they are cut down.
-STAGED_TABLES, LOGS = ("edges", "actions", "clicks", "users", "audiences"), ("shown", "engaged")
+COLLECTED_TABLES = ("ads", "allocation")  # any other may be too large for the driver's JVM
 # Without the jar, classic Spark misses a class, and a Connect server the plugin for the message.
 # Through Connect, graphframes-py 0.11 fails in its own class, jar or not.
 _NO_GRAPHFRAMES = re.compile(r"graphframe|no handler found for extension", re.IGNORECASE)
@@ -120,8 +119,7 @@ class SparkEngine(Engine):
         frame = without_days(frame, reading.needless(types.get("time")))
         with self._explained():
             frame, symmetric = _obey_type(frame)
-            name = reading.schema.name
-            if name in STAGED_TABLES or (name in LOGS and (reading.where or self.settings.now)):
+            if reading.schema.name not in COLLECTED_TABLES:
                 parts = self._stage(frame)
             else:
                 rows = collect_arrow(frame)
