@@ -193,6 +193,21 @@ def query_delta(
         return pa.table(_query(table, sql).cast(schema).columns, schema=schema)
 
 
+def stream_delta(
+    table: "DeltaTable", location: Location, columns: list[str], where: str
+) -> Iterator[pa.Table]:
+    """Yield the rows a batch at a time, after an empty table of their types."""
+    from deltalake import QueryBuilder
+
+    with _reported_as(InputError, location, f"Cannot read {location}: "):
+        schema = pa.schema(map(delta_schema(table).field, columns))
+        sql = f"SELECT {', '.join(map(quoted, columns))} FROM stored WHERE {where}"
+        yield schema.empty_table()
+        for batch in QueryBuilder().register("stored", table).execute(sql):
+            rows = pa.table(pa.record_batch(batch).columns, schema.names)
+            yield pa.table(rows.cast(schema).columns, schema=schema)
+
+
 def _query(table: "DeltaTable", sql: str) -> pa.Table:
     """Not `to_pyarrow_table`, after which the interpreter sometimes aborts on exit."""
     from deltalake import QueryBuilder
