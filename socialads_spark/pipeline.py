@@ -20,6 +20,7 @@ from socialads_spark.campaign.served import (
     with_evidence,
 )
 from socialads_spark.campaign.sheet.preview import understood
+from socialads_spark.campaign.witness import Witness
 from socialads_spark.engines.base import Engine, RanksPages
 from socialads_spark.engines.choice import start_engine, unpack_graphframe
 from socialads_spark.errors import InputError
@@ -104,21 +105,23 @@ def _read(
     earlier: Any,
     progress: Progress,
     is_lasting: bool = False,
-) -> tuple[Inputs, Record | None]:
-    """Return the checked tables with what the earlier waves tell, and the record of those."""
-    inputs = read_inputs(engine, tables, progress, earlier, is_lasting)
+) -> tuple[Inputs, Witness | None]:
+    """Return the checked tables with what the earlier waves add, and the witness of those."""
     if earlier is None:
-        return inputs, None
-    record = Record(engine.store(earlier))
+        return read_inputs(engine, tables, progress, is_lasting=is_lasting), None
+    witness = Witness(Record(engine.store(earlier)), engine.settings, progress)
+    inputs = read_inputs(
+        engine, tables, progress, earlier, is_lasting, with_absent=witness.with_absent
+    )
     with progress.stage("read"):
-        return inputs._replace(day=with_earlier(inputs.day, record)), record
+        return inputs._replace(day=with_earlier(inputs.day, witness.record)), witness
 
 
 def _session(
     engine: Engine, tables: Mapping[str, Any], earlier: Any, progress: Progress
 ) -> tuple[Session, Day]:
-    (day, network, *_), _ = _read(engine, tables, earlier, progress)
-    return Session(engine, network, progress), day
+    (day, network, *_), witness = _read(engine, tables, earlier, progress)
+    return Session(engine, network, progress), witness.checked(day) if witness else day
 
 
 def _with_graphs(session: Session, day: Day) -> Day:
@@ -158,17 +161,19 @@ def allocate(places: Mapping[str, Any], settings: Settings, progress: Progress) 
     with started(places, CAMPAIGN_TABLES, settings, progress, pagerank) as (engine, tables):
         if out is not None:
             engine.expect_writes()
-        inputs, earlier = _read(engine, tables, earlier_of(places), progress)
+        inputs, witness = _read(engine, tables, earlier_of(places), progress)
         session, day = Session(engine, inputs.network, progress), with_evidence(inputs.day)
         del inputs  # it holds the logs
         is_elsewhere = earlier_of(places) != out
         if out is not None:  # everything that can be refused is refused before a graph is built
-            record = earlier if earlier and not is_elsewhere else Record(engine.store(out))
+            record = witness.record if witness and not is_elsewhere else Record(engine.store(out))
             with progress.stage("read"):
                 check_destination(record.store, day.campaign.user_type)
                 if served := served_wave(record, day, settings, progress):
                     return Result(served, engine)
-        day = counting_late_rows(day, earlier if is_elsewhere else None, progress)
+        day = witness.checked(day) if witness else day
+        elsewhere = witness.record if witness and is_elsewhere else None
+        day = counting_late_rows(day, elsewhere, progress)
         result = _result(*session.plan(_with_graphs(session, day)), algorithm)
     del session, day  # the graphs need not outlast the engine
     if out is not None:
@@ -250,7 +255,9 @@ def contest_of(
     options, settings = options_of(settings), settings.model_copy(update={"run_id": None})
     pagerank = _check_algorithms([own for _, own in options.variants])
     with started(places, CAMPAIGN_TABLES, settings, progress, pagerank) as (engine, tables):
-        inputs, _ = _read(engine, tables, earlier_of(places), progress, is_lasting=True)
+        inputs, witness = _read(engine, tables, earlier_of(places), progress, is_lasting=True)
+        if witness:
+            inputs = inputs._replace(day=witness.checked(inputs.day))
         contest = Contest(engine, inputs, options, progress)
         del inputs  # it holds the edge rows, and the whole logs
         yield contest
