@@ -33,7 +33,8 @@ def run_demo(places: dict[str, Any], settings: Any) -> None:
     out, as_json = places.get("out", str(Path(DEMO_FOLDER).absolute())), places.get("json", False)
     folder = DemoFolder(out, settings.storage_options)
     as_made = settings.model_copy(update={"direction": "influences"})
-    edges, summary = learn_model({"out": folder.path("model"), **folder.write_history()}, as_made)
+    tables, summary = learn_model({"out": folder.path("model"), **folder.write_history()}, as_made)
+    edges = tables["edges"]
     if not as_json:
         output.print_model(summary, as_json=False)
     market = _demo_market(folder, edges, settings)

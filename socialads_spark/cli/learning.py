@@ -9,9 +9,10 @@ from socialads_spark.storage.locations import redact
 
 def learn_model(places: dict[str, Any], settings: Any) -> tuple[Any, dict[str, Any]]:
     with output.showing_progress() as progress:
-        edges, summary, _ = pipeline.learn(places, settings, progress)
-        progress.note(f"Wrote the table `edges` to {redact(places['out'])}")
-    return edges, summary
+        tables, summary, _ = pipeline.learn(places, settings, progress)
+        names = " and ".join(f"`{name}`" for name in sorted(tables))
+        progress.note(f"Wrote {names} to {redact(places['out'])}")
+    return tables, summary
 
 
 def run_learn(places: dict[str, Any], settings: Any) -> None:

@@ -144,8 +144,8 @@ def _other_data(store: Store, table: str, evidence: str) -> InputError:
 def learnt_priors(summary: Summary) -> dict[str, float]:
     """Return the priors that belong with a model's edges, by their names in `Priors`."""
     priors = {}
-    if summary.get("appeal_deviation") is not None:
-        priors["appeal_deviation"] = summary["appeal_deviation"]
+    if (deviation := summary.get("promoted", summary).get("appeal_deviation")) is not None:
+        priors["appeal_deviation"] = deviation
     shares, seconds = (
         [k[name] for k in summary.get("delays", [])] for name in ("share", "seconds")
     )

@@ -1,4 +1,4 @@
-"""graph and log -> pairs of friends -> tuning -> fit on all -> back-test -> topics -> Delta."""
+"""tables -> chances -> rates of users and ads -> promoted posts -> reach -> Delta."""
 
 import uuid
 from collections.abc import Mapping
@@ -11,121 +11,127 @@ import pyarrow as pa
 
 from socialads_spark.engines.base import Engine
 from socialads_spark.engines.choice import start_engine
-from socialads_spark.lake.model import Summary, check_destination, edges_table, publish
-from socialads_spark.learning.fit.appeal import deviation_with_range
-from socialads_spark.learning.fit.fitting import Fitter
-from socialads_spark.learning.fit.pooling import Fit
-from socialads_spark.learning.fit.topics import fit_topics
-from socialads_spark.learning.judge.backtest import backtest
-from socialads_spark.learning.judge.findings import findings, measure_signs
-from socialads_spark.learning.judge.tuning import Tuning, tune
-from socialads_spark.learning.prepare.history import History, read_history
+from socialads_spark.errors import InputError
+from socialads_spark.lake.model import Summary, check_destination, edges_table, publish, users_table
+from socialads_spark.lake.results import FORMAT_VERSION, without_values
+from socialads_spark.learning.chances import learn_chances
+from socialads_spark.learning.prepare.history import History, open_filled, read_history
+from socialads_spark.learning.rates.buckets import Joined, join_logs
+from socialads_spark.learning.rates.logs import LOGS, Log, read_logs, read_topics
+from socialads_spark.learning.rates.rates import learn_rates
 from socialads_spark.progress import Progress, counted
-from socialads_spark.settings import Settings, require
+from socialads_spark.settings import Settings
+from socialads_spark.sources.columns.checks import Faults
+from socialads_spark.sources.columns.schemas import ACTIONS, EDGES
 
 _SETTINGS = (
-    "window",
-    "direction",
-    "seed",
-    "columns",
-    "where",
-    "encoding",
-    "decimal",
-    "cores",
-    "staging",
+    *("window", "direction", "zone", "seed", "columns", "where"),
+    *("encoding", "decimal", "cores", "staging"),
 )
+# The tables from which something can be learnt. One that is given is read if any of its sets is.
+_ENOUGH = ({"edges", "actions"}, {"edges", "engaged"}, {"shown", "engaged"}, {"visits"})
 
 
 def learn(
     places: Mapping[str, Any], settings: Settings, progress: Progress
-) -> tuple[pa.Table, Summary, Engine]:
-    """Return the edges with their chances, how far they can be trusted, and the engine that ran."""
-    require(places, "edges", "actions")
-    tables, out = {name: places[name] for name in ("edges", "actions")}, places.get("out")
-    if hasattr(type(tables["edges"]), "vertices"):  # a GraphFrame
-        tables["edges"] = tables["edges"].edges
+) -> tuple[dict[str, pa.Table], Summary, Engine]:
+    """Return the model's tables, how far they can be trusted, and the engine that ran."""
+    tables, out = _usable_tables(places, progress), places.get("out")
     with progress.stage("start"):
         engine = start_engine(settings, tables)
         store = None if out is None else engine.store(out)
     with closing(engine):
         if store is not None:
             engine.expect_writes()
-            check_destination(store, ["edges"])
-        history = read_history(engine, tables, progress)
-        progress.note(
-            f"Read {counted(len(history.network.src), 'edge')} and "
-            f"{counted(history.clock.actions, 'action')} on the {engine.name} engine"
-        )
-        fitter = Fitter(engine, history, progress)
-        with progress.stage("tune"):
-            tuning = tune(fitter)
-        with progress.stage("fit"):
-            plain = fitter.extended(tuning.fit, history.last)
-            earlier, fit = (
-                fitter.recent(start, [tuning.half_life])[0] if tuning.half_life else start
-                for start in (tuning.fit, plain)
-            )
-            ((p, rate),) = fitter.chances([fit])
-        with progress.stage("backtest"):
-            figures = {
-                "from": _moment(earlier.common.period.end),
-                **backtest(fitter, earlier, plain),
-            }
-        summary = _summary(engine, history, tuning, fit, p) | {"backtest": figures}
-        likelihood = fit.appeal.likelihood
-        if history.topics:
-            with progress.stage("topics"):
-                p, summary["topics"], likelihood = fit_topics(fitter, plain, fit, p, rate)
-    deviation, *ends = deviation_with_range(likelihood)
-    summary |= {"appeal_deviation": deviation, "appeal_deviation_range": ends}
-    summary |= {"warnings": list(progress.warnings), "findings": findings(summary)}
-    summary |= {"timings": dict(progress.timings), "finished_at": datetime.now(UTC).isoformat()}
-    network = history.network
-    dst = np.repeat(np.arange(network.users, dtype=np.int32), np.diff(network.friend_starts))
-    edges = edges_table(history.ids.take(network.src), history.ids.take(dst), p, summary)
+            written = {"edges": "edges" in tables, "users": not tables.keys().isdisjoint(LOGS)}
+            check_destination(store, [*filter(written.get, written)])
+        history, logs, joined, topics = _read(engine, tables, progress)
+        chances = history and learn_chances(engine, history, progress)
+        summary, rates = chances.summary if chances else {"inputs": {}, "findings": []}, None
+        if joined:
+            chances, rates = learn_rates(engine, logs, joined, chances, topics, progress)
+            summary = (chances.summary if chances else summary) | {"rates": rates.summary}
+            summary["findings"] += rates.summary["findings"]
+    summary = _with_run(summary, engine, logs, progress)
+    learnt = {}
+    if joined and rates:
+        learnt["users"] = users_table(joined.index.ids, rates.columns, summary)
+    if chances:
+        ids, network = chances.history.ids, chances.history.network
+        dst = np.repeat(np.arange(network.users, dtype=np.int32), np.diff(network.friend_starts))
+        learnt["edges"] = edges_table(ids.take(network.src), ids.take(dst), chances.p, summary)
     if store is not None:
         with progress.stage("write"):
-            publish(store, {"edges": edges})
-    return edges, summary, engine
+            publish(store, learnt)
+    return learnt, summary, engine
 
 
-def _summary(engine: Engine, history: History, tuning: Tuning, fit: Fit, p: np.ndarray) -> Summary:
-    settings, clock, delay = engine.settings, history.clock, fit.common.delay
+def _usable_tables(places: Mapping[str, Any], progress: Progress) -> dict[str, Any]:
+    given = {name for name in ("edges", "actions", *LOGS) if places.get(name) is not None}
+    if not (usable := {name for names in _ENOUGH if names <= given for name in names}):
+        raise InputError(
+            "Give --edges and --actions to learn how posts spread, --shown and --engaged for click "
+            "rates, or --visits for visit rates; as flags or in --config."
+        )
+    for name in sorted(given - usable):
+        others = " or ".join(f"--{min(names - {name})}" for names in _ENOUGH if name in names)
+        progress.warn(f"--{name} is not used, as nothing can be learnt from it without {others}.")
+    if {"edges", "actions", "engaged"} <= usable and places.get("ads") is not None:
+        usable.add("ads")
+    tables = {name: places[name] for name in sorted(usable)}
+    if hasattr(type(tables.get("edges")), "vertices"):  # a GraphFrame
+        tables["edges"] = tables["edges"].edges
+    return tables
+
+
+def _read(
+    engine: Engine, tables: Mapping[str, Any], progress: Progress
+) -> tuple[History | None, dict[str, Log], Joined | None, dict[str, str]]:
+    """Check every table before anything is fitted. The last result has each ad's topic."""
+    faults, sources, logs, topics = Faults(), {}, dict[str, Log](), dict[str, str]()
+    history = joined = None
+    with progress.stage("read"):
+        for schema in (EDGES.without("p", "ad_id"), ACTIONS):
+            if schema.name in tables:
+                with faults.gathering():
+                    sources[schema.name] = open_filled(engine, schema, tables, progress)
+        with faults.gathering():
+            logs = read_logs(engine, tables, progress)
+        if "ads" in tables:
+            with faults.gathering():
+                topics = read_topics(engine, tables["ads"], progress)
+        faults.raise_any()
+    sizes = [f"{counted(log.about['rows'], 'row')} of {name}" for name, log in logs.items()]
+    if "edges" in sources:
+        name = "actions" if "actions" in sources else "engaged"
+        actions = sources.get("actions") or logs["engaged"].as_actions()
+        history = read_history(engine, sources["edges"], actions, name, progress)
+        sizes[:0] = (
+            counted(len(history.network.src), "edge"),
+            counted(history.clock.actions, "action"),
+        )
+    if logs:
+        with progress.stage("join"):
+            joined = join_logs(engine, logs, history and history.ids, progress)
+    listed = " and ".join(filter(None, [", ".join(sizes[:-1]), sizes[-1]]))
+    progress.note(f"Read {listed} on the {engine.name} engine")
+    return history, logs, joined, topics
+
+
+def _with_run(
+    summary: Summary, engine: Engine, logs: Mapping[str, Log], progress: Progress
+) -> Summary:
+    settings = engine.settings
     shown = settings.public() | {"window": settings.window}
-    bins = slice(delay.last_bin + 1)
-    run_id = settings.run_id or f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{uuid.uuid4().hex[:8]}"
-    return {
-        "run_id": run_id,
+    inputs = summary["inputs"] | {name: log.about for name, log in logs.items()}
+    run = {
+        "run_id": settings.run_id or f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{uuid.uuid4().hex[:8]}",
+        "format_version": FORMAT_VERSION,
         "engine": engine.name,
-        "settings": {name: shown[name] for name in _SETTINGS},
-        "inputs": history.inputs,
-        "users": history.network.users,
-        "edges": len(p),
-        "tried_edges": int(np.diff(history.network.follower_starts)[history.actions > 0].sum()),
-        "actions": clock.actions,
-        "items": clock.items,
-        "first_action": _moment(history.first),
-        "last_action": _moment(history.last),
-        "window_seconds": float(clock.bounds[delay.last_bin]),
-        "half_life_seconds": tuning.half_life,
-        "half_lives_tried": tuning.tried,
-        "delays": [
-            {"seconds": seconds, "share": share}
-            for seconds, share in zip(
-                clock.bounds[bins].tolist(), delay.done[1:][bins].tolist(), strict=True
-            )
-        ],
-        "prompted_share": fit.prompted / history.actions.sum().item(),
-        "mean_p": float(p.mean(dtype=np.float64)),
-        "variances": {
-            "sway": fit.sway.variance,
-            "openness": fit.openness.variance,
-            "edge": fit.common.edge_variance,
-        },
-        "signs": measure_signs(history, delay.last_bin),
-        "topics": [],
+        "settings": without_values({name: shown[name] for name in _SETTINGS}),
+        "inputs": without_values(inputs),
+        "warnings": list(progress.warnings),
+        "timings": dict(progress.timings),
+        "finished_at": datetime.now(UTC).isoformat(),
     }
-
-
-def _moment(seconds: float) -> str:
-    return f"{np.datetime64(int(seconds), 's')}Z"
+    return summary | run

@@ -7,11 +7,16 @@ from typing import Any
 from rich.console import Console
 
 from socialads_spark.lake.model import Summary
+from socialads_spark.lake.results import without_values
+from socialads_spark.learning.rates.rates import PARTS
 from socialads_spark.progress import counted
 from socialads_spark.report import terminal
 from socialads_spark.report.wording import UNKNOWN
 
 SOUND = "The log shows influence, and the model has a lower log loss than any baseline."
+RATES_SOUND = "Each figure that was learnt held in its back-test."
+_VERDICTS = {"holds": "Holds", "thin": "Too thin to tell", "off": "Failed its back-test"}
+RATE_HEADS = ("Figure", "Learnt", "Error", "Foretold", "Observed", "Verdict")
 _UNITS = (("d", 86_400), ("h", 3_600), ("m", 60), ("s", 1))
 
 
@@ -66,6 +71,12 @@ def _appeal_sentences(summary: Summary) -> list[str]:
     if "appeal_deviation" not in summary:  # a model of an early release
         return []
     deviation, (low, high) = summary["appeal_deviation"], summary["appeal_deviation_range"]
+    if promoted := summary.get("promoted"):
+        return [
+            f"The chances are of the median promoted post, which is {promoted['appeal']:.2f} times "
+            f"as catching as the log's. Appeal has a deviation of {deviation:.2f} in the log, and "
+            f"of {promoted['appeal_deviation']:.2f} among ads."
+        ]
     return [
         f"The chances are of the median post. Appeal has a deviation of {deviation:.2f} "
         f"({low:.2f} to {high:.2f}), so one post in twenty is "
@@ -88,20 +99,61 @@ def model_sentences(summary: Summary) -> list[str]:
     ]
 
 
+def rate_rows(rates: Summary) -> list[list[str]]:
+    """List each part's name, figure, standard error, back-test and verdict."""
+    rows = []
+    for name, (title, needs) in PARTS.items():
+        part = rates["parts"].get(name, {})
+        values = map(part.get, ("value", "stderr", "foretold", "observed"))
+        cells = [
+            UNKNOWN if value is None else f"{value:.{2 if k == 1 else 3}g}"
+            for k, value in enumerate(values)
+        ]
+        verdict = _VERDICTS[part["verdict"]] if part else f"Needs {needs}"
+        rows.append([title.capitalize(), *cells, verdict])
+    return rows
+
+
+def rate_sentences(rates: Summary) -> list[str]:
+    ads = f" and {counted(rates['ads'], 'ad')}" if rates["ads"] else ""
+    sentences = [f"Learnt from the logs of {counted(rates['users'], 'user')}{ads}."]
+    for name, noun in (("visit_rate", "visits"), ("ctr_factor", "clicks")):
+        if (part := rates["parts"].get(name)) and (loss := part.get("log_loss_over_constant")):
+            sentences.append(
+                f"The weight of a user's {noun} halves in {part['half_life_days']} days, and their "
+                f"log loss in the back-test is {loss:.0%} of that of one rate for all."
+            )
+    return sentences
+
+
 def print_model(summary: Summary, console: Console) -> None:
     def say(line: str, style: str = "") -> None:
         console.print(terminal._literal(line, console, style), soft_wrap=True)
 
-    for line in (*model_sentences(summary), backtest_sentence(summary), *sizes_sentences(summary)):
-        say(line)
-    table = terminal._table("Model", "AUC", "Log loss", "Reach", "Of observed")
-    for row in backtest_rows(summary):
-        table.add_row(*row)
-    terminal._print_whole(table, console)
+    def show(lines: list[str], rows: list[list[str]], *heads: str) -> None:
+        table = terminal._table(*heads)
+        for line in lines:
+            say(line)
+        for row in rows:
+            table.add_row(*row)
+        terminal._print_whole(table, console)
+
+    if "backtest" in summary:
+        lines = [*model_sentences(summary), backtest_sentence(summary), *sizes_sentences(summary)]
+        show(lines, backtest_rows(summary), "Model", "AUC", "Log loss", "Reach", "Of observed")
+    if rates := summary.get("rates"):
+        show(rate_sentences(rates), rate_rows(rates), *RATE_HEADS)
+    else:
+        say("The users' rates were not learnt: that needs --visits, or --shown and --engaged.")
     for finding in summary["findings"]:
         say(finding["text"], "yellow")
     if not summary["findings"]:
-        say(SOUND, "green")
+        say(_all_is_well(summary), "green")
+
+
+def _all_is_well(summary: Summary) -> str:
+    sentences = {"backtest": SOUND, "rates": RATES_SOUND}
+    return " ".join(sentence for key, sentence in sentences.items() if key in summary)
 
 
 def render_model(summary: Summary) -> str:
@@ -110,23 +162,30 @@ def render_model(summary: Summary) -> str:
 
     from socialads_spark.report import model_charts, page
 
-    test = summary["backtest"]
-    figures: dict[str, Any] = {"delays": model_charts.delays(summary["delays"], span)}
-    if test["successes"]:
-        figures["calibration"] = model_charts.calibration(test["models"])
-    if test["observed_reach"]:
-        figures["reach"] = model_charts.reach(test)
-    if test.get("sizes"):
-        figures["sizes"] = model_charts.sizes(test["sizes"]["points"])
+    if "format_version" not in summary:  # its release stored what may name users
+        count = len(summary["warnings"])
+        hidden = f"See --json for {counted(count, 'warning')}, in which users may be named."
+        summary = without_values(summary) | {"warnings": [hidden] if count else []}
+    figures, parts = dict[str, Any](), dict[str, Any]()
+    if test := summary.get("backtest"):
+        figures["delays"] = model_charts.delays(summary["delays"], span)
+        if test["successes"]:
+            figures["calibration"] = model_charts.calibration(test["models"])
+        if test["observed_reach"]:
+            figures["reach"] = model_charts.reach(test)
+        if test.get("sizes"):
+            figures["sizes"] = model_charts.sizes(test["sizes"]["points"])
+        parts |= {"rows": backtest_rows(summary), "sentences": model_sentences(summary)}
+        parts |= {"backtest": backtest_sentence(summary), "sizes": sizes_sentences(summary)}
+    if rates := summary.get("rates"):
+        parts |= {"rate_rows": rate_rows(rates), "rate_sentences": rate_sentences(rates)}
     return page.template("model.html").render(
         model=summary,
-        sound=SOUND,
-        rows=backtest_rows(summary),
-        sentences=model_sentences(summary),
-        backtest=backtest_sentence(summary),
-        sizes=sizes_sentences(summary),
+        sound=_all_is_well(summary),
+        rate_heads=RATE_HEADS,
         figures=figures,
         span=span,
         figure=figure,
         plotly_js=Markup(get_plotlyjs()),
+        **parts,
     )

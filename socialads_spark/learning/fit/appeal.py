@@ -46,6 +46,8 @@ class Appeal:
     say: np.ndarray  # [items]: how much of its evidence speaks for the edges, and not for itself
     deviation: float
     likelihood: np.ndarray  # [DEVIATIONS]: its logarithm, at the best median for each
+    level: float = 0.0  # the logarithm of the median that was divided out
+    level_stderr: float = 0.0
 
     @classmethod
     def alike(cls, items: int) -> "Appeal":
@@ -92,8 +94,9 @@ def fit_appeal(
     _posteriors(cells, level, deviation, mean, shape)
     expected = cells.exposure * np.exp(level + deviation**2 / 2)
     say = 1 / (1 + np.expm1(deviation**2) * expected)
+    precision = level_precision + np.sum(counts * expected / (1 + expected * deviation**2))
     mean, shape, say = np.array([mean, shape, say], np.float32).take(cell_of, axis=1)
-    return Appeal(mean, shape, say, deviation, likelihood)
+    return Appeal(mean, shape, say, deviation, likelihood, float(level), float(precision**-0.5))
 
 
 def deviation_with_range(likelihood: np.ndarray) -> tuple[float, float, float]:

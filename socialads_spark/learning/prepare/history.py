@@ -26,7 +26,7 @@ from socialads_spark.learning.prepare.signs import Signs, add_signs
 from socialads_spark.network.user_ids import distinct_ids, graph_users
 from socialads_spark.progress import Progress, name_some
 from socialads_spark.sources.columns.checks import Faults, is_text
-from socialads_spark.sources.columns.schemas import ACTIONS, EDGES
+from socialads_spark.sources.columns.schemas import TableSchema
 from socialads_spark.sources.parts import FindDateOrders, Source, count_rows
 from socialads_spark.storage.staging import InMemoryTable, StagedTable
 
@@ -68,24 +68,26 @@ class History:
     inputs: dict[str, dict[str, Any]]
 
 
-def read_history(engine: Engine, tables: Mapping[str, Any], progress: Progress) -> History:
+def read_history(
+    engine: Engine, edges: Source, actions: Source, name: str, progress: Progress
+) -> History:
+    """`name` is that of the table which serves as the actions."""
     with progress.stage("read"):
-        edges, actions = _open_both(engine, tables, progress)
         faults = Faults()
         ids = _list_users(engine, edges, faults)
         staged_ids = engine.share(InMemoryTable(pa.table({"id": ids})))
         buckets, topics, left_out = _sort_log(engine, actions, staged_ids, faults, progress)
         network = _build(engine, edges, staged_ids, len(ids))
     inputs: dict[str, dict[str, Any]] = {
-        name: {"delta_version": None, **source.about, "rows": count_rows(source.parts)}
-        for name, source in (("edges", edges), ("actions", actions))
+        role: {"delta_version": None, **source.about, "rows": count_rows(source.parts)}
+        for role, source in (("edges", edges), ("actions", actions))
     }
     count, outsiders = sum(b.actions for b in buckets), sum(b.outsiders for b in buckets)
     repeated = inputs["actions"]["rows"] - left_out - count
     inputs["actions"] |= {"repeated": repeated, "outside": outsiders}
     if outsiders == count:
         raise InputError(
-            "actions: no `user_id` is a user of the edges, whose ids look like "
+            f"{name}: no `user_id` is a user of the edges, whose ids look like "
             f"{name_some(ids[:3].to_pylist())}. Give both tables the same ids."
         )
     first, last = min(b.first for b in buckets), max(b.last for b in buckets)
@@ -102,20 +104,17 @@ def read_history(engine: Engine, tables: Mapping[str, Any], progress: Progress) 
     )
 
 
-def _open_both(engine: Engine, tables: Mapping[str, Any], progress: Progress) -> list[Source]:
-    faults, sources = Faults(), []
-    for schema in (EDGES.without("p").without("ad_id"), ACTIONS):
-        with faults.gathering():
-            source = open_input(engine, schema, tables[schema.name], progress)
-            parts = engine.share_parts([part for part in source.parts if part.rows])
-            if not parts:
-                cause = "--where keeps no row" if "where" in source.about else "the table is empty"
-                raise InputError(f"{schema.name}: {cause}. Check its source.")
-            sources.append(replace(source, parts=parts))
-    faults.raise_any()
-    for warning in (warning for source in sources for warning in source.warnings):
+def open_filled(
+    engine: Engine, schema: TableSchema, tables: Mapping[str, Any], progress: Progress
+) -> Source:
+    """Open a table for the workers, and refuse one that has no rows."""
+    source = open_input(engine, schema, tables[schema.name], progress)
+    if not (parts := engine.share_parts([part for part in source.parts if part.rows])):
+        cause = "--where keeps no row" if "where" in source.about else "the table is empty"
+        raise InputError(f"{schema.name}: {cause}. Check its source.")
+    for warning in source.warnings:
         progress.warn(warning)
-    return sources
+    return replace(source, parts=parts)
 
 
 def _list_users(engine: Engine, edges: Source, faults: Faults) -> pa.ChunkedArray:
