@@ -21,6 +21,8 @@ class Result:
 
     @functools.cached_property
     def allocations(self) -> Any:
+        if self._tables.is_pruned:
+            raise InputError(f"Run {self.run['run_id']!r} has lost its pairs to `socialads prune`.")
         return self._engine.present(self._tables.allocations)
 
     @functools.cached_property
@@ -34,14 +36,15 @@ class Result:
 
     def write(self, out: str | os.PathLike[str], run_id: str | None = None) -> str:
         """Publish the run as three Delta tables, in place of any with its id. Returns that id."""
-        from socialads_spark.lake.publish import publish, run_key
+        from socialads_spark.lake.publish import run_key
+        from socialads_spark.lake.record import write_run
 
         if run_id is None:
             run_id = self.run["run_id"]
         elif not isinstance(run_id, str):
             raise InputError(f"run_id {run_id!r} is not text. Give a string.")
         run_key(run_id)
-        publish(self._engine.store(out), self._tables.with_run_id(run_id))
+        write_run(self._engine.store(out), self._tables.with_run_id(run_id))
         return run_id
 
     def __repr__(self) -> str:

@@ -35,6 +35,7 @@ def task(arguments: Sequence[str] | None = None) -> None:
     """
     from socialads_spark.cli.commands import app
     from socialads_spark.cli.flags import SWITCHES
+    from socialads_spark.cli.scheduled import dated
 
     switches = [f"--{name.replace('_', '-')}" for name in SWITCHES]
     off = {f"{flag}=false" for flag in switches}
@@ -44,6 +45,7 @@ def task(arguments: Sequence[str] | None = None) -> None:
         for word in (sys.argv[1:] if arguments is None else arguments)
         if word.partition("=")[1:] != ("=", "")
     ]
+    words = dated(words)
     named = [word for word in words if word.startswith("--command=")]
     words = [on.get(w.lower(), w) for w in words if w not in named and w.lower() not in off]
     if named or not words or words[0].startswith("-"):

@@ -33,12 +33,16 @@ STAGE_TITLES = {
     "simulate": "Simulating the result",
     "bound": "Bounding the optimum",
     "play": "Playing the market",
+    "bill": "Billing the logs",
     "review": "Finding what caused each engagement",
     "pair": "Finding friends who acted on the same items",
     "tune": "Tuning on the earlier part of the log",
     "backtest": "Back-testing on its latest part",
     "fit": "Fitting on all of it",
     "topics": "Fitting each topic",
+    "join": "Bringing each user's rows together",
+    "rates": "Learning the rates of users and ads",
+    "promoted": "Learning how promoted posts spread",
     "write": "Writing the tables",
 }
 
