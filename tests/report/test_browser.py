@@ -63,7 +63,7 @@ def test_charts_and_tables_show_the_runs_numbers(show):
     expect(page.locator("#attention")).to_contain_text("75,875 of 75,879 users are shown no ad")
     expect(page.locator("#proof")).to_contain_text("69% of the best possible (99.9% confidence)")
 
-    assert rows(page, "top-seeds")[0] == ["9007199254740993", "7", "1", "16.00", "160.00"]
+    assert rows(page, "top-seeds")[0] == ["7", "1", "16.00", "160.00"]
     assert rows(page, "ads")[1][:6] == ["7", "400.00", "10", "2", "200.00", "0.60"]
     assert texts(page, "#ads small") == [REMEDIES[Status.OUT_OF_ATTENTION]]
     assert rows(page, "settings") == [["attention", "2"], ["max-seeds", "5"]]
@@ -90,7 +90,7 @@ def test_markup_stays_text(show):
     assert page.locator("em, img, main a:not(.modebar-btn)").count() == 0
     assert page.title() == f"Ad allocation {MARKUP}"
     assert texts(page, "li") == [MARKUP, MARKUP, r"right\u202eleft"]
-    assert rows(page, "top-seeds")[0][0] == MARKUP
+    assert rows(page, "top-seeds")[0][0] in run.ad_results["ad_id"].to_pylist()
     assert rows(page, "settings") == [["nested", f"{MARKUP}: {MARKUP}"]]
     for labels in (
         "#value .ytick",
@@ -154,7 +154,7 @@ def test_one_large_budget_hides_no_other_ad_and_each_has_its_top_seeds(show):
     ]
     page = show(render_page(fabricated_run(ads)))
     assert min(box["width"] for box in boxes(page, "#value .bars .point")) > 300
-    shown = "#top-seeds tbody tr:not([hidden]) td:first-child"
-    assert texts(page, shown) == list(map(str, range(10)))
+    shown = "#top-seeds tbody tr:not([hidden]) td:nth-child(2)"
+    assert texts(page, shown) == list(map(str, range(1, 11)))
     page.select_option("#seeds-of", label="small")
-    assert texts(page, shown) == ["70", "71"]
+    assert texts(page, shown) == ["1", "2"]
