@@ -14,7 +14,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.parquet as pq
 import pytest
-import yaml
 from pyarrow.fs import LocalFileSystem
 
 from socialads_spark import InputError, Result, allocate, demo_tables, evaluate, learn
@@ -24,8 +23,9 @@ from socialads_spark.engines.spark.dialect import collect_arrow, create_frame
 from socialads_spark.settings import Settings
 from socialads_spark.sources.columns.schemas import EDGES as SCHEMA
 from socialads_spark.storage.locations import Location
+from tests.support.bundle import wheel_task
 from tests.support.command import COMMAND, socialads
-from tests.support.doc_examples import ROOT, fenced_blocks
+from tests.support.doc_examples import fenced_blocks
 from tests.support.layouts import EDGES, LAYOUTS, write
 from tests.support.logs import action_table, by_edge, edge_table, known_history
 from tests.support.notebooks import run_notebook
@@ -79,17 +79,7 @@ def as_on_serverless(session, monkeypatch):
 
 def bundle_task(staging, **changed):
     """The entry point of the bundle's wheel task, and the arguments that Databricks gives it."""
-    job = yaml.safe_load((ROOT / "conf/databricks.yml").read_text())["resources"]["jobs"][
-        "allocate"
-    ]
-    wheel = job["tasks"][0]["python_wheel_task"]
-    values = {each["name"]: each["default"] for each in job["parameters"]}
-    arguments = [
-        f"--{name}={value}".replace("${var.schema}", "social_ads")
-        .replace("${var.staging}", str(staging))
-        .replace("{{job.start_time.iso_date}}", "2026-12-21")
-        for name, value in (wheel["named_parameters"] | values | changed).items()
-    ]
+    wheel, arguments = wheel_task("allocate", "allocate", {"staging": staging}, **changed)
     (entry,) = entry_points(name=wheel["entry_point"])
     assert entry.dist.name.replace("-", "_") == wheel["package_name"]
     return entry.load(), [wheel["entry_point"], *arguments]
