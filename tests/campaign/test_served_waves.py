@@ -43,10 +43,10 @@ def test_clearing_any_day_of_a_flight_changes_nothing(plan, tmp_path, caplog):
 def test_the_command_keeps_a_wave_where_the_lake_is_its_own_log(tmp_path):
     edges, ads = saved(EDGES, tmp_path / "edges.parquet"), saved(ADS, tmp_path / "ads.csv")
     flags = ["allocate", f"--edges={edges}", f"--ads={ads}", f"--out={tmp_path}/lake", "--json"]
-    shown = f"--shown={tmp_path}/lake/allocations"
+    logs = [f"--{name}={tmp_path}/lake/allocations" for name in ("shown", "engaged")]
     first = socialads(*flags, "--run-id=1", "--waves-left=3")
-    socialads(*flags, "--run-id=2", "--waves-left=2", shown)
-    again = socialads(*flags, "--run-id=1", "--waves-left=3", shown)
+    socialads(*flags, "--run-id=2", "--waves-left=2", *logs)
+    again = socialads(*flags, "--run-id=1", "--waves-left=3", *logs)
     assert (again.code, again.json) == (0, first.json)
     assert "Wrote" in first.err and "Wrote" not in again.err
 

@@ -1,16 +1,21 @@
 """`prune` removes the pairs of old waves, and nothing else."""
 
+import json
+import os
 import shutil
+import time
+from datetime import UTC, datetime, timedelta
 
+import pyarrow as pa
 import pytest
-from deltalake import DeltaTable
+from deltalake import DeltaTable, write_deltalake
 
 from socialads_spark import allocate, read_run
 from socialads_spark.engines.local.store import LocalStore, read_delta
 from socialads_spark.storage.locations import Location
 from tests.support.command import socialads
 from tests.support.doc_examples import ROOT
-from tests.support.markets import Server, ad, ads_of, loners
+from tests.support.markets import Server, ad, ads_of, loners, wave
 from tests.support.stars import pairs
 
 
@@ -78,6 +83,52 @@ def test_files_go_once_the_retention_allows(lake):
     assert files() == 5 and read_run(lake, "2").run["seeds"]
 
 
+@pytest.mark.parametrize("span", ["30 days", "INTERVAL 30 DAYS", "interval 1 week 23 days"])
+def test_a_retention_that_deltalake_would_misread_loses_nothing(span, lake):
+    prune(lake, "2d", "--yes")
+    log = lake / "allocations/_delta_log"
+    retention = {"delta.deletedFileRetentionDuration": span, "delta.logRetentionDuration": span}
+    long_ago = time.time() - 20 * 86_400
+    for commit in log.glob("*.json"):  # as Spark sets it, and as if all were 20 days old
+        actions = [json.loads(line) for line in commit.read_text().splitlines()]
+        for action in actions:
+            action.get("metaData", {}).get("configuration", {}).update(retention)
+            action.get("remove", {})["deletionTimestamp"] = int(1000 * long_ago)
+        commit.write_text("\n".join(map(json.dumps, actions)))
+    for file in (files := [*(lake / "allocations").rglob("*.*")]):
+        os.utime(file, (long_ago, long_ago))
+    (warning,) = prune(lake, "2d", "--yes", "--json").json["warnings"]
+    assert span in warning and all(file.exists() for file in files)
+
+
+def test_a_write_keeps_the_commits_of_such_a_table(tmp_path):
+    configuration = {"delta.checkpointInterval": "1", "delta.logRetentionDuration": "365 days"}
+    rows, log = pa.table({"run_key": ["a"], "seeds": [1]}), tmp_path / "runs/_delta_log"
+    write_deltalake(tmp_path / "runs", rows, partition_by="run_key", configuration=configuration)
+    for _ in range(3):
+        for file in log.iterdir():
+            os.utime(file, (time.time() - 40 * 86_400,) * 2)
+        LocalStore(Location.parse(tmp_path)).replace("runs", rows, "run_key = 'a'")
+    assert len([*log.glob("*.json")]) == 4
+
+
+def test_it_goes_by_no_wave_whose_time_has_not_come(tmp_path):
+    today, row = datetime.now(UTC).date(), ad("a", 9, None, 9999, pacing="asap")
+    for days in (365, 0):
+        wave(10, row, now=today + timedelta(days), run_id=str(days), out=tmp_path)
+    assert prune(tmp_path, "90d", "--yes").code == 0
+    assert run_ids(tmp_path) == {"365", "0"}
+
+
+def test_it_keeps_the_pairs_that_a_limit_counts(played, lake):
+    server = played[1]
+    server.plan(6, out=lake, attention_window="4d")
+    assert [run["run_id"] for run in prune(lake, "0d", "--json").json["runs"]] == [*"01"]
+    server.plan(7, out=lake, attention_window=None, shown=lake / "allocations")
+    done = prune(lake, "0d", "--yes", "--json").json
+    assert not done["runs"] and "every pair still counts" in done["warnings"][0]
+
+
 @pytest.mark.parametrize("step", ["replace", "vacuum"])
 def test_a_prune_that_dies_leaves_every_kept_run_whole(step, lake, monkeypatch):
     monkeypatch.setattr(LocalStore, step, lambda *_: 1 / 0)
@@ -86,7 +137,7 @@ def test_a_prune_that_dies_leaves_every_kept_run_whole(step, lake, monkeypatch):
     assert all(read_run(lake, name).run["seeds"] for name in "2345")
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 2, 3, 4])
 def test_an_older_format_keeps_its_latest_run(version, tmp_path):
     lake = shutil.copytree(ROOT / f"tests/data/format-{version}", tmp_path / "copy")
     before = read_run(lake)

@@ -36,7 +36,7 @@ def test_an_old_day_sees_only_its_own_logs_and_does_not_become_the_latest(tmp_pa
 def test_a_rerun_replaces_a_wave_only_until_it_is_served(evidence, tmp_path):
     first = wave(600, *ADS, **logs_until(-1), out=tmp_path, run_id="x")
     if evidence == "a later wave":
-        wave(600, *ADS, on=1, out=tmp_path, run_id="y")
+        wave(600, *ADS, on=1, **logs_until(-1), out=tmp_path, run_id="y")
     logs = logs_until(0 if evidence == "its impressions" else -1)
     wave(600, ADS[0] | {"budget": 300}, ADS[1], **logs, out=tmp_path, run_id="x")
     is_kept = pairs(read_run(tmp_path, "x").allocations) == pairs(first.allocations)
@@ -140,10 +140,10 @@ def test_the_spellings_of_an_audience_are_one_unless_the_ads_tell_them_apart():
     assert ("b", 2) in pairs(wave(10, *ads, audiences=members).allocations)
 
 
-def test_old_rows_of_a_misspelt_ad_are_warned_of():
+def test_old_rows_of_a_misspelt_ad_stop_the_run():
     logs = {name: events("SHOES", [1], noon(-9)) for name in ("shown", "engaged")}
-    warnings = wave(10, ad("shoes", 4), **logs).run["warnings"]
-    assert sum("lacks 'SHOES'" in text for text in warnings) == 2
+    with pytest.raises(InputError, match="'SHOES' looks like 'shoes'"):
+        wave(10, ad("shoes", 4), **logs)
 
 
 def test_a_workbooks_dates_are_whole_days(tmp_path):

@@ -60,11 +60,11 @@ def test_every_term_and_its_statements_are_as_on_the_local_engine(spark, tmp_pat
 
 def test_clustered_and_mapped_tables_take_waves_and_are_pruned(spark, tmp_path):
     def plan(on, engine):
-        return wave(
-            10, ad("a", 9, 0, 5), on=on, out=tmp_path, run_id=str(on), engine=engine, cores=2
-        )
+        settings = {"out": tmp_path, "run_id": str(on), "engine": engine, "cores": 2}
+        settings |= dict.fromkeys(("shown", "engaged"), events("a", [], None))
+        return wave(10, ad("a", 9, 0, 5), on=on, **settings)
 
-    plan(0, "local")
+    first = plan(0, "local")
     spark.sql(
         f"ALTER TABLE delta.`{tmp_path}/runs` SET TBLPROPERTIES ('delta.columnMapping.mode' = "
         "'name')"
@@ -83,6 +83,7 @@ def test_clustered_and_mapped_tables_take_waves_and_are_pruned(spark, tmp_path):
     left = spark.read.format("delta").load(str(tmp_path / "allocations")).select("run_id")
     assert {row[0] for row in left.collect()} == {"1", "2"}
     assert rows(read_run(tmp_path, engine="spark").allocations) == rows(latest.allocations)
+    assert plan(0, "spark").run == first.run
 
 
 def test_a_remote_file_of_nanoseconds_is_told_what_to_do(spark, tmp_path, monkeypatch):
@@ -90,6 +91,7 @@ def test_a_remote_file_of_nanoseconds_is_told_what_to_do(spark, tmp_path, monkey
     log = events("a", [1], noon(-1)).to_pandas()
     log["time"] = log["time"].astype(pd.DatetimeTZDtype("ns", "UTC"))
     settings = {"shown": tmp_path / "log.parquet", "engine": "spark", "cores": 2}
+    settings["engaged"] = events("a", [], None)
     log.to_parquet(settings["shown"])
     with pytest.raises(InputError, match="coerce_timestamps='us'"):
         wave(10, ad("a", 4, -2), **settings)
