@@ -7,41 +7,43 @@ from socialads_spark import pipeline
 from socialads_spark.cli import output
 from socialads_spark.cli.allocating import run_allocate
 from socialads_spark.cli.learning import learn_model
-from socialads_spark.demo.market import FIRST_DAY, LIMITS, TODAY, market_tables
-from socialads_spark.demo.tables import USERS, DemoFolder
-from socialads_spark.progress import Quiet
+from socialads_spark.demo.market import LIMITS, TODAY, market_logs, market_tables
+from socialads_spark.demo.tables import USERS, DemoFolder, demo_history
 from socialads_spark.settings import Settings
 
 DEMO_FOLDER = "socialads-demo"
+_MARKET = ("ads", "users", "audiences", "shown", "engaged")  # saved as market_NAME
 
 
-def _demo_market(folder: Any, edges: Any, settings: Any) -> Any:
-    """Play the demo's market up to today, and plan and store today's wave."""
-    shared = settings.model_dump(include={"seed", "engine", "staging", "cores", "storage_options"})
-    once = {"now": FIRST_DAY, "until": TODAY, "plays": 1, "against": "none", "engine": "local"}
-    past, tables = Settings.model_validate(shared | LIMITS | once), market_tables(USERS)
-    with pipeline.contest_of({"edges": edges, **tables}, past, Quiet()) as contest:
-        (play,) = contest.plays()
-        tables |= play.logs(contest.day.campaign, contest.waves)
-    places = {"edges": edges, "out": folder.path("market"), **folder.write_market(tables)}
-    today = Settings.model_validate({**shared, **LIMITS, "now": TODAY, "run_id": str(TODAY)})
-    with output.showing_progress() as progress:
-        return pipeline.allocate(places, today, progress)
+def _write_raw_tables(folder: DemoFolder) -> dict[str, str]:
+    history, tables = demo_history(), market_tables(USERS)
+    tables |= market_logs(tables) | {"graph": history["edges"], "actions": history["actions"]}
+    tables["ads"] = tables["ads"].drop_columns("ctr")  # nobody knows it before an ad has run
+    files = {name: f"market_{name}" if name in _MARKET else name for name in tables}
+    paths = folder.write({files[name]: table for name, table in tables.items()})
+    return {name: paths[file] for name, file in files.items()}
 
 
 def run_demo(places: dict[str, Any], settings: Any) -> None:
     out, as_json = places.get("out", str(Path(DEMO_FOLDER).absolute())), places.get("json", False)
     folder = DemoFolder(out, settings.storage_options)
-    as_made = settings.model_copy(update={"direction": "influences"})
-    tables, summary = learn_model({"out": folder.path("model"), **folder.write_history()}, as_made)
-    edges = tables["edges"]
+    raw, model = _write_raw_tables(folder), folder.path("model")
+    learning = raw | {"edges": raw["graph"], "ads": raw["past_ads"], "out": model}
+    tables, summary = learn_model(learning, settings.model_copy(update={"direction": "influences"}))
     if not as_json:
         output.print_model(summary, as_json=False)
-    market = _demo_market(folder, edges, settings)
+
+    shared = settings.model_dump(include={"seed", "engine", "staging", "cores", "storage_options"})
+    today = Settings.model_validate({**shared, **LIMITS, "now": TODAY, "run_id": str(TODAY)})
+    day = {name: raw[name] for name in ("ads", "audiences", "shown", "engaged")}
+    with output.showing_progress() as progress:
+        wave = pipeline.allocate(
+            day | {"model": model, "out": folder.path("market")}, today, progress
+        )
     if not as_json:
         print(f"\nToday's wave of a market, which is stored at {folder.path('market')}:")
-        output.print_run(market._tables, as_json=False)
+        output.print_run(wave._tables, as_json=False)
         print("\nA one-off campaign:")
     if not {"objective", "algorithm"} & settings.model_fields_set:
         settings = settings.model_copy(update={"objective": "risk"})
-    run_allocate({"out": out, "json": as_json, **folder.write_campaign(edges)}, settings)
+    run_allocate({"out": out, "json": as_json, **folder.write_campaign(tables["edges"])}, settings)

@@ -14,8 +14,7 @@ from socialads_spark.learning.made_up_log import play_posts
 from socialads_spark.storage.locations import Location
 
 _MARK = {b"made_by": b"socialads demo"}
-_FILES = ("graph", "actions", "edges", "ads", "ads_by_topic")
-_MARKET_FILES = ("ads", "users", "audiences", "shown", "engaged")
+_CAMPAIGN_FILES = ("edges", "ads", "ads_by_topic")
 
 USERS, FOLLOWS = 5_000, 40_000
 ADS: dict[str, list[str] | list[float]] = {
@@ -80,12 +79,6 @@ class DemoFolder:
     def path(self, name: str) -> str:
         return f"{self._root}/{name}"
 
-    def write_history(self) -> dict[str, str]:
-        """The `edges` and `actions` to learn from, as paths."""
-        tables = demo_history()
-        paths = self._write({"graph": tables["edges"], "actions": tables["actions"]})
-        return {"edges": paths["graph"], "actions": paths["actions"]}
-
     def write_campaign(self, learnt: pa.Table) -> dict[str, str]:
         """The `edges` and `ads` to allocate, as paths. Each ad has the chances of its topic."""
         names = topic_names(learnt.schema.field("p").metadata)
@@ -102,18 +95,14 @@ class DemoFolder:
         ]
         tables = {"edges": pa.concat_tables(edges), "ads": pa.table(ADS)}
         by_topic = pa.table({**ADS, "topic": list(TOPICS.values())})  # for the model's own edges
-        paths = self._write(tables | {"ads_by_topic": by_topic})
+        paths = self.write(tables | {"ads_by_topic": by_topic})
         return {name: paths[name] for name in tables}
 
-    def write_market(self, tables: Mapping[str, pa.Table]) -> dict[str, str]:
-        """Save a market's tables with its two logs, and return them as paths."""
-        paths = self._write({f"market_{name}": tables[name] for name in _MARKET_FILES})
-        return {name: paths[f"market_{name}"] for name in _MARKET_FILES}
-
-    def _write(self, tables: dict[str, pa.Table]) -> dict[str, str]:
+    def write(self, tables: Mapping[str, pa.Table]) -> dict[str, str]:
+        """Save the tables under their names, and return them as paths."""
         folder = self._inputs
         filesystem, path = folder.filesystem()
-        names = (*_FILES, *(f"market_{name}" for name in _MARKET_FILES))
+        names = {*tables, *_CAMPAIGN_FILES}  # those too, before anything is written
         try:
             if any(_is_someone_elses(filesystem, f"{path}/{name}.parquet") for name in names):
                 raise InputError(

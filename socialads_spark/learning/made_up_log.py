@@ -30,7 +30,7 @@ def play_posts(
 def _play(
     starts: np.ndarray, dst: np.ndarray, p: np.ndarray, posts: np.ndarray, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each action as post x users + user, and its time. Cascades advance a hop at a time."""
+    """Each action as post x users + user, and its time."""
     users, posted = len(starts) - 1, rng.uniform(0, DAYS * DAY, len(posts))
     noticed = np.repeat(np.arange(len(posts)), rng.poisson(UNPROMPTED, len(posts)))
     # The source of a random edge: those with many followers post more.
@@ -38,9 +38,22 @@ def _play(
     others = rng.integers(users, size=len(noticed))
     keys = np.append(posts * users + authors, posts[noticed] * users + others)
     times = np.append(posted, posted[noticed] + rng.exponential(DAY, len(noticed)))
-    all_keys, all_times = keys[:0], times[:0]
+    return spread(starts, dst, p, keys, times, DAYS * DAY, rng)
+
+
+def spread(
+    starts: np.ndarray,
+    dst: np.ndarray,
+    p: np.ndarray,
+    keys: np.ndarray,
+    times: np.ndarray,
+    end: float,
+    rng: np.random.Generator,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Add to some actions those that they prompt before an end, a hop at a time."""
+    users, all_keys, all_times = len(starts) - 1, keys[:0], times[:0]
     while len(keys):
-        order = np.argsort(times)[: np.count_nonzero(times < DAYS * DAY)]
+        order = np.argsort(times)[: np.count_nonzero(times < end)]
         order = order[np.unique(keys[order], return_index=True)[1]]
         order = order[~np.isin(keys[order], all_keys, assume_unique=True)]
         keys, times = keys[order], times[order]
