@@ -62,7 +62,6 @@ class Joined:
     ads: pa.ChunkedArray
     buckets: list[Bucket]
     visits: np.ndarray  # uint64, [users]: bit k is set for a visit k days before the last
-    first_days: np.ndarray  # [ads]: of each one's impressions, as in `Impressions.day`
     engagements: np.ndarray  # [ads]: their number
     lags: np.ndarray  # a sorted sample of the seconds from an impression to an engagement
 
@@ -105,12 +104,12 @@ def join_logs(
         )
         for k, (start, stop) in enumerate(pairwise(cuts))
     ]
-    buckets, visits, first_days, engagements, lags = zip(
+    buckets, visits, engagements, lags = zip(
         *progress.track(engine.run(joins), len(joins)), strict=True
     )
     return Joined(
         *(index, ads, [Bucket(span, *map(engine.share, tables)) for span, *tables in buckets]),
-        *(np.concatenate(visits), np.min(first_days, axis=0), np.sum(engagements, axis=0)),
+        *(np.concatenate(visits), np.sum(engagements, axis=0)),
         lags=np.sort(np.concatenate(lags)),
     )
 
@@ -185,7 +184,7 @@ class _Join:
     staging: Staging
     result_bytes: int
 
-    def __call__(self) -> tuple[Bucket, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+    def __call__(self) -> tuple[Bucket, np.ndarray, np.ndarray, np.ndarray]:
         """Return the bucket, and its part of the other fields of `Joined`."""
         pair, shown_at = _in_order(*self._rows("shown"))
         engaged, engaged_at = _in_order(*self._rows("engaged"))
@@ -216,11 +215,9 @@ class _Join:
         ]
         order = np.argsort(ad := engaged.astype(np.int32), kind="stable")
         engagements = Engagements(*(c[order] for c in (ad, engaged >> 32, engaged_at, waited)))
-        first_days = np.full(self.ads, np.iinfo(np.int32).max, np.int32)
-        np.minimum.at(first_days, impressions.ad, impressions.day)
         bucket = Bucket(self.users, *tables, self.staging.put(pack(engagements)))
         lags = lag[last][:: len(last) // self.sample + 1]
-        return bucket, self._visits(), first_days, np.bincount(ad, minlength=self.ads), lags
+        return bucket, self._visits(), np.bincount(ad, minlength=self.ads), lags
 
     def _visits(self) -> np.ndarray:
         (key, time), bits = self._rows("visits"), np.zeros(len(self.users), np.uint64)

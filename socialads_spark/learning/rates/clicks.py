@@ -1,15 +1,16 @@
 """The click rates of users and of ads, and the fatigue of repeats.
 
-    P(click) = rate[ad] x freshness[the ad's age] x fatigue[earlier showings] x factor[user]
+    P(click) = rate[ad] x exp(-decay x the ad's age) x fatigue[earlier showings] x factor[user]
 
-A pacer shows some ads to keen users, and others to anyone. So ads, ages and repeats are compared
-only within each user's own impressions, as fixed effects are, and whom the pacer chose does not
-matter to them. The users' factors and the ads' rates then each get a log-normal prior.
+A pacer shows some ads to keen users, and may know more of them than the logs do. So ads and repeats
+are compared within each user's own impressions, as fixed effects are. The users' factors and the
+ads' rates then each get a log-normal prior.
 """
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -39,10 +40,11 @@ from socialads_spark.learning.rates.figures import (
 )
 from socialads_spark.learning.rates.logs import Log, calendar_of
 
-AGES = 16  # an ad's days are told apart ever less: its age counts as twice its square root
 WINDOW_LAGS = 10  # an engagement is a click for so many median lags after a showing, or for a day
-MOST_ROUNDS, SETTLED = 24, 0.002  # the mean change of the ads' rates at which the rounds end
-PRIOR_CLICKS = 20  # an age, or a group of users, counts as usual until it is due so many
+MOST_ROUNDS, SETTLED = 12, 0.003  # the mean change of the ads' rates at which the rounds end
+ALIKE = 1e9  # the shape of a gamma prior under which all users are alike
+DECAY = 0.1  # the prior deviation of the decay: most ads take a week or more to halve
+PRIOR_CLICKS = 20  # an ad's or a group's own figure counts half when it is due so many
 
 
 class Clicks(NamedTuple):
@@ -57,58 +59,53 @@ class Clicks(NamedTuple):
 class _Effects:
     """All that decides a click but the user."""
 
-    ads: np.ndarray
-    ages: np.ndarray  # [AGES]
-    turns: np.ndarray  # [MOST_TURNS]
     logged: np.ndarray  # [days]: the share of that day's clicks that `engaged` would hold
-    first_days: np.ndarray  # [ads]
     window: float
-
-    def age(self, rows: Impressions) -> np.ndarray:
-        bins = (2 * np.sqrt(np.arange(len(self.logged)))).astype(np.intp).clip(max=AGES - 1)
-        return bins[rows.day - self.first_days[rows.ad]]
+    ads: np.ndarray  # each one's rate on its middle day
+    middles: np.ndarray  # [ads]: the mean day of its first showings
+    turns: np.ndarray  # [MOST_TURNS]
+    decay: float = 0.0  # a day
 
     def clicks(self, rows: Impressions) -> tuple[np.ndarray, np.ndarray]:
         """Return each impression's clicks, and those due from a user whose factor is 1."""
-        logged = self.logged[rows.day]
-        due = self.ads[rows.ad] * self.ages[self.age(rows)] * self.turns[rows.turn] * logged
+        logged, ages = self.logged[rows.day], rows.day - self.middles[rows.ad]
+        freshness = np.exp((-self.decay * ages).clip(-5, 5))
+        due = self.ads[rows.ad] * freshness * self.turns[rows.turn] * logged
         return (rows.lag <= self.window) & (logged > 0), due
+
+
+class _AdSums(NamedTuple):
+    """Sums over first showings. Each but the clicks counts by its user's factor."""
+
+    clicks: np.ndarray  # [ads]
+    due: np.ndarray  # [ads]
+    showings: np.ndarray  # [ads]
+    days: np.ndarray  # [ads]
+    decay: np.ndarray  # the slope of the log likelihood in it, and the curvature
+    users: np.ndarray  # the variance of the users' factors, as a numerator and a denominator
 
 
 @dataclass(frozen=True)
 class _Count:
-    count: Callable[..., np.ndarray]
+    count: Callable[..., Any]
     bucket: Bucket
     terms: tuple
     result_bytes: int
 
-    def __call__(self) -> np.ndarray:
+    def __call__(self) -> Any:
         return self.count(self.bucket, *self.terms)
+
+
+def _run(engine: Engine, joined: Joined, count: Callable[..., Any], size: int, *terms: Any) -> list:
+    return list(engine.run([_Count(count, bucket, terms, size) for bucket in joined.buckets]))
 
 
 def learn_clicks(
     engine: Engine, joined: Joined, shown: Log, engaged: Log, visit_rates: np.ndarray | None
 ) -> Clicks:
-    def run(count: Callable[..., np.ndarray], size: int, *terms: object) -> Sequence[np.ndarray]:
-        return list(engine.run([_Count(count, bucket, terms, size) for bucket in joined.buckets]))
-
-    effects, count = _first_effects(engine, joined, shown, engaged), len(joined.ads)
-    for number in range(MOST_ROUNDS):
-        sums = sum(run(_count_ads, 32 * count, effects, number > 0))
-        (clicks, due, showings, days), by_age = sums[:, :count], sums[:2, count:]
-        if not number:
-            ctr, raw_rates = clicks.sum() / showings.sum(), (clicks + 0.5) / (showings + 1)
-            ends = np.where(showings > 0, days / showings.clip(1e-30), np.nan)
-            if not ctr:
-                raise _no_clicks()
-        fit = _pooled(clicks, ctr * due / effects.ads, ctr)
-        ads = fit.mean * clicks.sum() / np.sum(fit.mean * due / effects.ads)
-        ages = (by_age[0] + PRIOR_CLICKS) / (by_age[1] / effects.ages + PRIOR_CLICKS)
-        change = np.sum(due * np.abs(ads / effects.ads - 1)) / due.sum()
-        effects = replace(effects, ads=ads, ages=ages if number else effects.ages)
-        if number and change < SETTLED:
-            break
-
+    run = partial(_run, engine, joined)
+    effects, raw, exposure = _fit_ads(run, _first_effects(engine, joined, shown, engaged))
+    ctr = raw.clicks.sum() / raw.showings.sum()
     day = np.arange(len(effects.logged))
     cut = len(day) - tested_days(len(day))
     turns, fatigue = _fit_fatigue(sum(run(_count_repeats, 0, effects, cut)))
@@ -132,26 +129,26 @@ def learn_clicks(
     new_user = factors.typical(is_known)
     factors.mean[~is_known], factors.stderr[~is_known] = new_user
 
-    exposure = showings * clicks.sum() / showings.sum()  # for a mean factor of 1
+    ends = np.where(raw.showings > 0, effects.middles, np.nan)
 
     def of_ads(ads: np.ndarray) -> Appeal:
-        return _pooled(clicks[ads], exposure[ads], ctr)
+        return _pooled(raw.clicks[ads], exposure[ads], ctr)
 
     def median(ads: np.ndarray) -> Estimate:
         fit = of_ads(ads)
         return Estimate(rate := min(ctr * np.exp(fit.level), 1), rate * fit.level_stderr)
 
+    def spread(ads: np.ndarray) -> Estimate:
+        deviation, low, high = deviation_with_range(of_ads(ads).likelihood)
+        return Estimate(deviation, (high - low) / 3.29)  # the width of a normal 90% range
+
     parts = {
         "ctr_factor": lift | {"half_life_days": half_life},
         "ctr": judged_by_ads(median, ends),
-        "ctr_spread": judged_by_ads(lambda ads: spread_of(of_ads(ads).likelihood), ends, least=1),
+        "ctr_spread": judged_by_ads(spread, ends, least=1),
     }
-    return Clicks(factors, new_user, raw_rates, effects.window, parts | fatigue)
-
-
-def spread_of(likelihood: np.ndarray) -> Estimate:
-    deviation, low, high = deviation_with_range(likelihood)
-    return Estimate(deviation, (high - low) / 3.29)  # the width of a normal 90% range
+    rates = (raw.clicks + 1) / (raw.showings + 1 / ctr)
+    return Clicks(factors, new_user, rates, effects.window, parts | fatigue)
 
 
 def _no_clicks() -> InputError:
@@ -169,8 +166,45 @@ def _first_effects(engine: Engine, joined: Joined, shown: Log, engaged: Log) -> 
     starts = np.array([calendar_of(engine).start_of(day) for day in days.tolist()])
     left = max(engaged.last, shown.last) - (starts + np.minimum(starts + DAY, shown.last)) / 2
     logged = engaged.covers(days) * np.searchsorted(lags, left, "right") / len(lags)
-    ones = map(np.ones, (len(joined.ads), AGES, MOST_TURNS))
-    return _Effects(*ones, logged, joined.first_days, window)
+    ads = np.ones(len(joined.ads))
+    return _Effects(logged, window, ads, 0 * ads, np.ones(MOST_TURNS))
+
+
+def _fit_ads(run: Callable[..., list], effects: _Effects) -> tuple[_Effects, _AdSums, np.ndarray]:
+    """Return the ads' rates and the decay, the plain sums, and the clicks due to a typical ad.
+
+    A pacer also shows later ads to those who clicked on earlier ones, whose luck then ends. Fixed
+    effects would take that for worse ads. So the users' factors first have a gamma prior, which
+    such a pacer does not mislead, and fixed effects then correct that fit within each week.
+    """
+
+    def count(effects: _Effects, shape: float) -> _AdSums:
+        found = run(_count_ads, 32 * len(effects.ads), effects, shape)
+        return _AdSums(*map(sum, zip(*found, strict=True)))
+
+    def settled(effects: _Effects, shape: float) -> tuple[_Effects, np.ndarray]:
+        for number in range(MOST_ROUNDS):
+            sums = count(effects, shape)
+            due, (slope, curvature) = sums.due * ctr / effects.ads, sums.decay
+            ratios = _pooled(sums.clicks, due, ctr).mean
+            ads = ctr * ratios * sums.clicks.sum() / np.sum(ratios * due)
+            step = (slope - effects.decay / DECAY**2) / (curvature + 1 / DECAY**2)
+            change = np.sum(sums.due * np.abs(ads / effects.ads - 1)) / sums.due.sum() + abs(step)
+            effects = replace(effects, ads=ads, decay=effects.decay + step)
+            if change < SETTLED and number:
+                break
+            shape = shape and 1 / max(np.divide(*sums.users), 1 / ALIKE)
+        return effects, sums.showings * sums.clicks.sum() / sums.showings.sum()
+
+    if not (raw := count(effects, ALIKE)).clicks.any():
+        raise _no_clicks()
+    ctr = raw.clicks.sum() / raw.showings.sum()
+    alike = replace(effects, ads=ctr * effects.ads, middles=raw.days / raw.showings.clip(1e-30))
+    effects, by_prior = settled(alike, ALIKE)
+    effects, by_fixed = settled(effects, 0.0)
+    # The fixed effects of a small ad's users are little but its own clicks.
+    say = by_prior / (by_prior + PRIOR_CLICKS)
+    return effects, raw, say * by_fixed + (1 - say) * by_prior
 
 
 def _pooled(clicks: np.ndarray, due: np.ndarray, ctr: float) -> Appeal:
@@ -180,22 +214,23 @@ def _pooled(clicks: np.ndarray, due: np.ndarray, ctr: float) -> Appeal:
     return fit_appeal(ItemEvidence(clicks, none, due, none, none), 0.0, 0.1, 0 * DEVIATIONS)
 
 
-def _count_ads(bucket: Bucket, effects: _Effects, within_users: bool) -> np.ndarray:
-    """Sum the first showings' clicks, due clicks, number and days, by ad and then by age.
-
-    `within_users`, each counts by its user's own rate of clicking, which is 0 for most.
-    """
-    rows = unpack(Impressions, bucket.of_responders if within_users else bucket.impressions)
+def _count_ads(bucket: Bucket, effects: _Effects, shape: float) -> _AdSums:
+    """The users' factors have a gamma prior of this shape. At 0, each week has its own factors."""
+    rows = unpack(Impressions, bucket.impressions if shape else bucket.of_responders)
     rows = Impressions(*(column[rows.turn == 0] for column in rows))
-    (clicks, due), showings = effects.clicks(rows), effects.logged[rows.day]
-    if within_users:
-        rates = np.bincount(rows.user, clicks) / np.bincount(rows.user, due).clip(1e-30)
-        due, showings = due * rates[rows.user], showings * rates[rows.user]
-    sums, ads = np.zeros((4, len(effects.ads) + AGES)), len(effects.ads)
+    (clicks, due), ages = effects.clicks(rows), rows.day - effects.middles[rows.ad]
+    group = rows.user if shape else rows.day // 7 * np.int64(len(bucket.users)) + rows.user
+    won, owed = np.bincount(group, clicks), np.bincount(group, due)
+    factors = ((won + shape) / (owed + shape).clip(1e-30))[group]
+    # Under a prior, a showing counts by the user's other ones, which its own click does not raise.
+    others = (won[group] - clicks + shape) / (owed[group] - due + shape) if shape else factors
+    due, showings = due * factors, effects.logged[rows.day] * others
     columns = (clicks, due, showings, showings * rows.day)
-    sums[:, :ads] = [np.bincount(rows.ad, column, ads) for column in columns]
-    sums[:2, ads:] = [np.bincount(effects.age(rows), column, AGES) for column in columns[:2]]
-    return sums
+    return _AdSums(
+        *(np.bincount(rows.ad, column, len(effects.ads)) for column in columns),
+        decay=np.array([np.sum((due - clicks) * ages), np.sum(due * ages**2)]),
+        users=np.array([np.sum((won - owed) ** 2 - won), np.sum(owed**2)]),
+    )
 
 
 def _count_repeats(bucket: Bucket, effects: _Effects, cut: int) -> np.ndarray:
