@@ -99,8 +99,9 @@ def open_model(engine: Engine, tables: Mapping[str, Any], progress: Progress) ->
         learnt = {table: _table_at(os.fspath(place), name, table) for table in summaries}
         if not learnt:
             raise InputError(f"--model: there is no model at {name}. Give the --out of `learn`.")
-    elif isinstance(learnt := getattr(place, "_tables", None), dict):
-        name, summaries = "learn()", dict.fromkeys(learnt, place.summary)
+    elif isinstance(getattr(place, "_tables", None), dict):
+        name, learnt = "the model", place._tables
+        summaries = dict.fromkeys(learnt, place.summary)
     else:
         raise InputError("--model: give the --out of `learn`, or what learn() returned.")
     if edges is None:

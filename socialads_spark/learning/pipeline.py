@@ -46,7 +46,7 @@ def learn(
             written = {"edges": "edges" in tables, "users": not tables.keys().isdisjoint(LOGS)}
             check_destination(store, [*filter(written.get, written)])
         history, logs, joined, topics = _read(engine, tables, progress)
-        chances = history and learn_chances(engine, history, progress)
+        chances = learn_chances(engine, history, progress) if history else None
         summary, rates = chances.summary if chances else {"inputs": {}, "findings": []}, None
         if joined:
             chances, rates = learn_rates(engine, logs, joined, chances, topics, progress)

@@ -74,8 +74,8 @@ def _appeal_sentences(summary: Summary) -> list[str]:
     if promoted := summary.get("promoted"):
         return [
             f"The chances are of the median promoted post, which is {promoted['appeal']:.2f} times "
-            f"as catching as the log's. Appeal has a deviation of {deviation:.2f} in the log, and "
-            f"of {promoted['appeal_deviation']:.2f} among ads."
+            f"as catching as the median in those actions. Appeal has a deviation of "
+            f"{deviation:.2f} there, and of {promoted['appeal_deviation']:.2f} among ads."
         ]
     return [
         f"The chances are of the median post. Appeal has a deviation of {deviation:.2f} "

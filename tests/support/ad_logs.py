@@ -21,7 +21,7 @@ def visit_log(rng, rates: np.ndarray) -> pd.DataFrame:
 
 
 def ad_logs(rng, ctrs, factors, chosen, fatigue=1.0, showings=1, fading=1.0, lag=0) -> dict:
-    """Ad k runs from day k % 20. It is shown daily to `chosen(k)`, but for those who have clicked."""
+    """Ad k runs from day k % 20. It is shown daily to each of `chosen(k)` until they click."""
     shown, engaged = [], []
     for ad, ctr in enumerate(ctrs):
         users = chosen(ad)
@@ -37,13 +37,17 @@ def ad_logs(rng, ctrs, factors, chosen, fatigue=1.0, showings=1, fading=1.0, lag
     return {"shown": stamped(pd.concat(shown)), "engaged": stamped(pd.concat(engaged))}
 
 
-def promoted_logs(rng, chances: dict, appeals, users=300, seeds=60, finders=2) -> tuple[dict, float]:
+def promoted_logs(
+    rng, chances: dict, appeals, users=300, seeds=60, finders=2
+) -> tuple[dict, float]:
     """Return the logs of ads that spread, and the share of engagements that came unprompted."""
     followers, shown, engaged, unprompted = defaultdict(list), [], [], 0
     for (src, dst), p in chances.items():
         followers[src].append((dst, p))
     for ad, appeal in enumerate(appeals):
-        rows = [(f"ad{ad}", u, (ad % 90 + 5 * rng.random()) * DAY) for u in rng.choice(users, seeds)]
+        rows = [
+            (f"ad{ad}", u, (ad % 90 + 5 * rng.random()) * DAY) for u in rng.choice(users, seeds)
+        ]
         due = [(time, user, False) for _, user, time in rows if rng.random() < 0.1]
         due += [((ad % 90 + 5 * rng.random()) * DAY, u, True) for u in rng.choice(users, finders)]
         shown, done = shown + rows, set()

@@ -52,6 +52,7 @@ class ShardPlace:
 
 @dataclass
 class History:
+    log: str  # the name of the table that serves as the actions
     ids: pa.ChunkedArray
     network: Network
     staged_network: StagedTable
@@ -71,7 +72,6 @@ class History:
 def read_history(
     engine: Engine, edges: Source, actions: Source, name: str, progress: Progress
 ) -> History:
-    """`name` is that of the table which serves as the actions."""
     with progress.stage("read"):
         faults = Faults()
         ids = _list_users(engine, edges, faults)
@@ -99,7 +99,7 @@ def read_history(
         )
     free_share = 1 - later / count
     return History(
-        *(ids, network, staged, clock, last_bin, first, last, topics),
+        *(name, ids, network, staged, clock, last_bin, first, last, topics),
         *(shards, cascades, signs, counts, free_share, inputs),
     )
 

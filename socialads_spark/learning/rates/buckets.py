@@ -155,21 +155,24 @@ class _Deal:
     result_bytes: int
 
     def __call__(self) -> tuple[StagedTable, np.ndarray]:
-        index, columns = UserIndex(self.ids.load()["id"]), []
-        for rows in (rows for part in self.parts for rows in part.batches()):
-            time = as_array(rows["time"].cast(pa.int64())) / 1e6
-            ad = np.zeros(len(rows), np.int32)
-            if "item_id" in rows.column_names:
-                coded = rows["item_id"].chunk(0)
-                ad = find_ids(pa.chunked_array([coded.dictionary]), self.ads)[coded.indices]
-            is_kept = (ad >= 0) & (time >= self.span[0]) & (time < self.span[1])
-            key = index.find(rows["user_id"]).astype(np.int64) << 32 | ad
-            columns.append((key[is_kept], time[is_kept]))
-        key, time = map(np.concatenate, zip(*columns, strict=True))
+        batches = [rows for part in self.parts for rows in part.batches()]
+        time = np.concatenate([as_array(rows["time"].cast(pa.int64())) for rows in batches]) / 1e6
+        ad = np.concatenate([self._ads_in(rows) for rows in batches])
+        index = UserIndex(self.ids.load()["id"])  # asked once, as text ids are hashed each time
+        ids = [chunk for rows in batches for chunk in index.matching(rows["user_id"]).chunks]
+        is_kept = (ad >= 0) & (time >= self.span[0]) & (time < self.span[1])
+        key = index.find(pa.chunked_array(ids)).astype(np.int64) << 32 | ad
+        key, time = key[is_kept], time[is_kept]
         bucket = ((key >> 32) // self.bucket_users).astype(np.uint16)
         order = np.argsort(bucket, kind="stable")
         table = pa.table({"key": key[order], "time": time[order]})
         return self.staging.put(table), starts_of(np.bincount(bucket, minlength=self.buckets))
+
+    def _ads_in(self, rows: pa.Table) -> np.ndarray:
+        if "item_id" not in rows.column_names:
+            return np.zeros(len(rows), np.int32)
+        coded = rows["item_id"].chunk(0)
+        return find_ids(pa.chunked_array([coded.dictionary]), self.ads)[coded.indices]
 
 
 @dataclass(frozen=True)
@@ -203,19 +206,17 @@ class _Join:
         place, user = np.arange(len(pair)), (pair >> 32) - self.users.start
         turn = place - np.maximum.accumulate(place * (np.diff(pair, prepend=-1) != 0))
         day = self.calendar.days_of(shown_at) - self.days.get("shown", [0])[0]
-        impressions = Impressions(
-            *(column.astype(np.int32) for column in (user, pair, day)),
-            *(turn.clip(max=MOST_TURNS - 1).astype(np.uint8), lag),
-        )
+        turn = turn.clip(max=MOST_TURNS - 1).astype(np.uint8)
+        impressions = np.int32(user), np.int32(pair), np.int32(day), turn, lag
         is_open, responds = np.ones(len(pair), np.bool_), np.zeros(len(self.users), np.bool_)
         is_open[rows[~is_before]], responds[user[last]] = False, True
-        tables = [
+        everyone, responders = [
             self.staging.put(pack(Impressions(*(column[is_kept] for column in impressions))))
             for is_kept in (is_open, is_open & responds[user])
         ]
         order = np.argsort(ad := engaged.astype(np.int32), kind="stable")
         engagements = Engagements(*(c[order] for c in (ad, engaged >> 32, engaged_at, waited)))
-        bucket = Bucket(self.users, *tables, self.staging.put(pack(engagements)))
+        bucket = Bucket(self.users, everyone, responders, self.staging.put(pack(engagements)))
         lags = lag[last][:: len(last) // self.sample + 1]
         return bucket, self._visits(), np.bincount(ad, minlength=self.ads), lags
 

@@ -70,5 +70,6 @@ def judged_by_ads(
     """Test a figure of the ads on those that ran last. `ends` is NaN for one that shows nothing."""
     order = np.argsort(ends, kind="stable")[: np.count_nonzero(~np.isnan(ends))]
     cut = len(order) - tested_days(len(order))
-    halves = (estimate(ads) if cut < len(order) else None for ads in (order[:cut], order[cut:]))
-    return judged(estimate(order), *halves, least)
+    if cut == len(order):
+        return judged(estimate(order), None, None)
+    return judged(estimate(order), estimate(order[:cut]), estimate(order[cut:]), least)

@@ -49,7 +49,7 @@ def learn_promoted(
     """
     places = np.full(len(joined.index.ids), -1, np.int32)
     places[joined.index.find(history.ids)] = np.arange(len(history.ids))
-    rates, places = (
+    rates, staged_places = (
         engine.share(InMemoryTable(pa.table({"values": column})))
         for column in (as_rows(as_rates(chances[0]).astype(np.float32)), places)
     )
@@ -61,7 +61,14 @@ def learn_promoted(
     tasks = [
         _ShareCredit(
             *(pieces, start, chances[1][start:stop], ctr[start:stop], history.staged_network),
-            *(rates, places, delay, clicks.window if clicks else 0.0, span, 48 * (stop - start)),
+            *(
+                rates,
+                staged_places,
+                delay,
+                clicks.window if clicks else 0.0,
+                span,
+                48 * (stop - start),
+            ),
         )
         for start, stop in pairwise(cuts)
     ]
@@ -130,7 +137,10 @@ class _ShareCredit:
         for _ in range(ROUNDS):
             alone = ((organic + 0.1) / (len(places) * lengths.clip(DAY)))[ad]
             total = appeal[ad] * pull + shown + alone
-            wins, organic = appeal[ad] * pull / total, np.bincount(ad, alone / total, ads)
+            wins, organic = (
+                appeal[ad] * pull / total,
+                np.bincount(ad, alone / total, ads).astype(float),
+            )
             shared_at, appeal = appeal, (np.bincount(ad, wins, ads) + 1) / (exposure + 1)
         credit = (np.bincount(ad, wins**power, ads) for power in (1, 2))
         return np.array([*credit, shared_at, exposure, organic, count, ends])

@@ -15,6 +15,7 @@ from socialads_spark.learning.chances import Chances
 from socialads_spark.learning.fit.rounds import LEAST_CHANCE, scaled_chances
 from socialads_spark.learning.rates.buckets import Joined
 from socialads_spark.learning.rates.clicks import Clicks, learn_clicks
+from socialads_spark.learning.rates.figures import Estimate, UserRates
 from socialads_spark.learning.rates.logs import Log, calendar_of
 from socialads_spark.learning.rates.promoted import learn_promoted
 from socialads_spark.learning.rates.visits import learn_visits
@@ -29,7 +30,7 @@ PARTS = {
     "ctr_spread": ("deviation of the ads' click rates", "--shown and --engaged"),
     "fatigue": ("worth of a repeated showing", "logs with repeats to users who saw other ads too"),
     "organic_share": ("share of unprompted engagements", "--edges, --shown and --engaged"),
-    "promoted_appeal": ("appeal of promoted posts", "--edges and --engaged"),
+    "promoted_appeal": ("appeal of promoted posts", "--edges, --actions and --engaged"),
 }
 _PRIORS = ("ctr", "ctr_spread", "fatigue", "organic_share")
 
@@ -48,18 +49,22 @@ def learn_rates(
     progress: Progress,
 ) -> tuple[Chances | None, Rates]:
     """Return the chances, as those of the median promoted post if the logs tell, and the rates."""
-    columns, new_user, parts, clicks = {}, {}, {}, None
+    columns, new_user = dict[str, np.ndarray](), dict[str, float]()
+    parts, clicks = dict[str, Summary](), None
+
+    def keep(name: str, of_users: UserRates, typical: Estimate) -> None:
+        columns[name], columns[f"{name}_stderr"] = of_users
+        new_user[name], new_user[f"{name}_stderr"] = typical
+
     with progress.stage("rates"):
-        learnt = {}
         if "visits" in logs:
-            *learnt["visit_rate"], parts["visit_rate"] = learn_visits(joined.visits, logs["visits"])
+            visits, typical, parts["visit_rate"] = learn_visits(joined.visits, logs["visits"])
+            keep("visit_rate", visits, typical)
         if "shown" in logs:
-            visit_rates = learnt["visit_rate"][0].mean if learnt else None
+            visit_rates = columns.get("visit_rate")
             clicks = learn_clicks(engine, joined, logs["shown"], logs["engaged"], visit_rates)
-            learnt["ctr_factor"], parts = [clicks.factors, clicks.new_user], parts | clicks.parts
-        for name, (of_users, typical) in learnt.items():
-            columns |= zip((name, f"{name}_stderr"), of_users, strict=True)
-            new_user |= zip((name, f"{name}_stderr"), typical, strict=True)
+            keep("ctr_factor", clicks.factors, clicks.new_user)
+            parts |= clicks.parts
     if chances:
         with progress.stage("promoted"):
             if "engaged" in logs:
@@ -90,8 +95,8 @@ def _promoted(
     """Compare each ad with the posts of its topic, or else with all, and rescale the chances."""
     history, overall, p, delay, summary = chances
     numbers = {topic_key(topic): number for number, topic in enumerate(history.topics)}
-    of_ads = [numbers.get(topics.get(ad, ""), -1) for ad in joined.ads.to_pylist()]
-    used, of_ads = np.unique(of_ads, return_inverse=True)
+    named = [numbers.get(topics.get(ad, ""), -1) for ad in joined.ads.to_pylist()]
+    used, of_ads = np.unique(named, return_inverse=True)
     by_topic = np.stack([overall if topic < 0 else p[:, topic] for topic in used], axis=1)
     span = -math.inf, logs["engaged"].last
     if clicks:  # outside `shown`, a click would pass for an unprompted engagement
@@ -104,6 +109,8 @@ def _promoted(
     if not found:
         return chances, {}
     appeal, parts = math.exp(found[0].level), found[1]
+    if history.log == "engaged":  # the factor then only corrects for what `shown` explains
+        del parts["promoted_appeal"]
     overall, p = (scaled_chances(old, appeal).clip(LEAST_CHANCE) for old in (overall, p))
     means = p.mean(axis=0, dtype=np.float64).tolist() if history.topics else []
     summary = summary | {
@@ -124,7 +131,9 @@ def _reach(chances: Chances) -> np.ndarray:
     dst = np.repeat(np.arange(network.users, dtype=np.uint32), np.diff(network.friend_starts))
     edges = Edges(network.src, dst, chances.overall[:, None])
     graph, _ = lay_out(edges, range(network.users), network.users)
-    sizes = Branching(in_process(graph), AS_GIVEN).certainty_equivalents([network.users] * SCALES)
+    sizes = Branching(in_process(graph), AS_GIVEN).certainty_equivalents(
+        np.full(SCALES, network.users)
+    )
     return (np.concatenate(sizes)[:, 0] - 1).clip(0, network.users - 1)
 
 
