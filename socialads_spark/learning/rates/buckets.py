@@ -207,7 +207,7 @@ class _Join:
         turn = place - np.maximum.accumulate(place * (np.diff(pair, prepend=-1) != 0))
         day = self.calendar.days_of(shown_at) - self.days.get("shown", [0])[0]
         turn = turn.clip(max=MOST_TURNS - 1).astype(np.uint8)
-        impressions = np.int32(user), np.int32(pair), np.int32(day), turn, lag
+        impressions = *(column.astype(np.int32) for column in (user, pair, day)), turn, lag
         is_open, responds = np.ones(len(pair), np.bool_), np.zeros(len(self.users), np.bool_)
         is_open[rows[~is_before]], responds[user[last]] = False, True
         everyone, responders = [

@@ -60,15 +60,14 @@ def learn_promoted(
     ctr = clicks.ad_rates if clicks else np.zeros(len(joined.ads))
     tasks = [
         _ShareCredit(
-            *(pieces, start, chances[1][start:stop], ctr[start:stop], history.staged_network),
-            *(
-                rates,
-                staged_places,
-                delay,
-                clicks.window if clicks else 0.0,
-                span,
-                48 * (stop - start),
-            ),
+            *(pieces, start, chances[1][start:stop], ctr[start:stop]),
+            network=history.staged_network,
+            rates=rates,
+            places=staged_places,
+            delay=delay,
+            click_window=clicks.window if clicks else 0.0,
+            span=span,
+            result_bytes=56 * (stop - start),
         )
         for start, stop in pairwise(cuts)
     ]
