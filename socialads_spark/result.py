@@ -84,7 +84,9 @@ class Review(dict[str, Any]):
     """
 
     def __init__(self, statements: "Statements") -> None:
-        super().__init__(ads=statements.ads, groups=statements.groups)
+        super().__init__(
+            ads=statements.ads, groups=statements.groups, warnings=list(statements.warnings)
+        )
         self._statements = statements
 
     def _repr_html_(self) -> str:

@@ -8,7 +8,8 @@ import numpy as np
 
 from socialads_spark.campaign.ads import Ad, grouped
 from socialads_spark.campaign.audiences import Audience
-from socialads_spark.campaign.billing import budgets_of
+from socialads_spark.campaign.billing.account import totals
+from socialads_spark.campaign.billing.budgets import budgets_of
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.earlier import EarlierWave
@@ -46,7 +47,8 @@ class Day:
 
     def ctr(self, ad: int, users: np.ndarray) -> np.ndarray:
         """Return the chance that each user would visit and engage as a seed, by the rates given."""
-        return self.campaign.clicks[ad].of(users) * self.serving_chance(ad, users)
+        views = self.flight.views(ad, users)
+        return self.campaign.clicks[ad].of(users, views) * self.serving_chance(ad, users)
 
     def may_seed(self, ad: int, users: np.ndarray) -> np.ndarray:
         """Say whether each user is in an ad's audience, not done with it, and not a rival's."""
@@ -101,8 +103,12 @@ class Day:
 
     @property
     def spent(self) -> np.ndarray:
-        """The money that the logs have delivered to each ad, whatever its budget."""
+        """The money that each ad is billed and, once its budget is spent, was given beyond it."""
         return self.flight.billed * [ad.cpe for ad in self.ads]
+
+    @property
+    def billed(self) -> np.ndarray:
+        return self.spent - self.flight.overshoot
 
     def with_budgets(self, budgets: np.ndarray) -> "Day":
         pairs = zip(self.ads, budgets.tolist(), strict=True)
@@ -135,7 +141,7 @@ def day_of(campaign: Campaign, policy: Policy, clock: Clock | None, flight: Flig
     if not any(ad.budget_group for ad in ads):
         return day
     can_spend = [not ad.terms.has_ended(clock) and ad.terms.daily_budget > 0 for ad in ads]
-    return day.with_budgets(budgets_of(ads, day.spent, np.array(can_spend, np.float64)))
+    return day.with_budgets(budgets_of(ads, day.billed, np.array(can_spend, np.float64)))
 
 
 def with_budget(ad: Ad, flight: Flight, number: int, clock: Clock) -> Ad:
@@ -149,11 +155,19 @@ def with_budget(ad: Ad, flight: Flight, number: int, clock: Clock) -> Ad:
 
 def _spent_today(flight: Flight, number: int, ad: Ad, clock: Clock) -> float | None:
     """Return what an ad has spent since midnight, or None where the logs cannot tell."""
-    *_, times, units = flight.charges_of(number, ad)
-    log = flight.shown_times if ad.by_impression else flight.engaged_times
-    if not log.is_given or (len(times) and np.isnan(times).all()):
+    postings, log = (
+        flight.postings[number],
+        flight.shown_times if ad.by_impression else flight.engaged_times,
+    )
+    is_untimed = (
+        len(postings)
+        and np.isnan(postings["day"]).all()
+        and not np.isfinite(log.seconds[number]).any()
+    )
+    if not log.is_given or is_untimed:
         return None
-    return ad.cpe * float(units[times >= clock.midnight].sum())
+    today = postings[postings["day"] == clock.day_of(clock.now)]
+    return totals([today], "billed", "credits", "given_away")[0]
 
 
 def _limits(campaign: Campaign, policy: Policy, flight: Flight) -> Limits:

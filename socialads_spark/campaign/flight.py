@@ -9,25 +9,33 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from socialads_spark.campaign.ads import Ad, ad_ids
-from socialads_spark.campaign.billing import Charges, Tariff, amounts_in, charges_of
+from socialads_spark.campaign.billing.account import Account, totals
+from socialads_spark.campaign.billing.budgets import is_spent
+from socialads_spark.campaign.billing.posting import Billable, bill
+from socialads_spark.campaign.billing.rows import (
+    Rows,
+    amounts_of,
+    impression_keys,
+    rows_at,
+    stage_by_ad,
+)
+from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
-from socialads_spark.network.user_ids import UserIndex
-from socialads_spark.progress import counted, name_some
+from socialads_spark.engines.inline import InlineEngine
+from socialads_spark.errors import InputError
+from socialads_spark.progress import counted, name_some, such_as
 from socialads_spark.sources.columns.checks import (
     EXAMPLES,
     Checked,
     anonymous_warning,
     as_text,
+    filtered,
     mask,
 )
-from socialads_spark.sources.columns.spellings import (
-    find_ads,
-    flag_rounded,
-    flag_shortened,
-    id_keys,
-)
+from socialads_spark.sources.columns.spellings import find_ids, flag_near_misses, id_keys
 from socialads_spark.sources.times.parsing import DAY, read_times
 from socialads_spark.sources.times.strays import count_days, stray_warning, usual_span
+from socialads_spark.storage.staging import StagedTable, Staging
 
 CLOCK_TICKS = (DAY, 3_600, 60, 1)  # seconds; logs round their times to one of these
 MISDATED = 0.01  # of a wave's rows; fewer that are dated after it tell of wrong clocks
@@ -67,6 +75,7 @@ class Late(NamedTuple):
     rows: Held = NONE_HELD  # until the next wave; negative for an unknown ad or user
     beyond: int = 0  # the number of those after that
     counted: Held = NONE_HELD  # the pairs that count against the limits all the same
+    engagements: int = 0  # the rows of `engaged` until the next wave
 
     @property
     def is_under_way(self) -> bool:
@@ -81,16 +90,20 @@ NONE_LATE = Late()
 class Flight:
     """The lists have an array for each ad, of its users in the graph, ascending."""
 
-    shown: list[np.ndarray]
+    ads: Sequence[Ad]
+    shown: list[np.ndarray]  # a user once for each showing up to the frequency cap, in their order
     engaged: list[np.ndarray]
     ages: list[np.ndarray]  # of those engagements at the log's end, in seconds; NaN if unknown
     tick: float
-    # These three hold the users who are not in the graph too, and the last no ad that has ended.
+    # These hold the users who are not in the graph too, and what stored statements have closed.
+    postings: Sequence[np.ndarray]
     engagements: np.ndarray  # [ads]; those within each ad's dates
-    billed: np.ndarray  # [ads]; in units of its price, and whatever its budget
-    charges: dict[str, Charges]  # of each log
+    billed: np.ndarray  # [ads]; in units of its price, with the overshoot
+    overshoot: np.ndarray  # [ads]; the money that was given away, once its budget is spent
+    recent_rows: np.ndarray  # [2, ads]; of `shown` and `engaged` in a market's last four weeks
+    strangers: dict[str, np.ndarray]  # of each log, [ads]; its users who are not in the graph
     load: np.ndarray  # [users]; the ads shown to each within the window, with ended ones
-    held: Held | None  # those pairs, where there is a window
+    held: Held | None  # those showings, where there is a window
     pairs_shown: int
     shown_times: Times
     engaged_times: Times
@@ -100,8 +113,10 @@ class Flight:
     def has_begun(self) -> bool:
         return bool(self.pairs_shown or self.billed.any())
 
-    def charges_of(self, number: int, ad: Ad) -> Charges:
-        return self.charges["shown" if ad.by_impression else "engaged"].of(number)
+    def delivered_before(self, ad: int, time: float) -> float:
+        """Return the most that an ad's rows before a time were worth, whatever was billed."""
+        postings = self.postings[ad][self.postings[ad]["first"] < time]
+        return totals([postings], "billed", "credits", "given_away")[0]
 
     def recently_shown(self, ads: Sequence[int]) -> np.ndarray:
         """Return the users who were shown any of these ads within the attention window."""
@@ -111,23 +126,38 @@ class Flight:
             )
         return self.held.users_of(ads)
 
+    def views(self, ad: int, users: np.ndarray) -> np.ndarray | int:
+        """Return how often each has been shown an ad, for those who may be shown it again."""
+        if self.ads[ad].frequency_cap == 1:
+            return 0
+        return np.bincount(self.shown[ad], minlength=len(self.load))[users]
+
     def is_done(self, ad: int, users: np.ndarray) -> np.ndarray:
-        """Whether each has been shown the ad, or has engaged with it."""
+        """Whether each has reached the ad's frequency cap, or has engaged and so cannot again."""
+        shown, again = self.shown[ad], self.ads[ad].frequency_cap - 1
         is_done = np.zeros(len(self.load), np.bool_)
-        for done in (self.shown[ad], self.engaged[ad], self.late.counted.users_of([ad])):
-            is_done[done] = True
+        is_done[shown[again:][shown[again:] == shown[: max(len(shown) - again, 0)]]] = True
+        is_done[self.late.counted.users_of([ad])] = True
+        if not self.ads[ad].by_impression:
+            is_done[self.engaged[ad]] = True
         return is_done[users]
 
 
-@dataclass(frozen=True)
-class _Log:
-    """Each distinct pair once, by ad and then by user."""
+class _Log(NamedTuple):
+    """Rows by ad, then by user, and then by time."""
 
-    ad: np.ndarray  # from the number of ads on, those that have ended
+    ad: np.ndarray  # from the number of ads on, those that the table lacks
     user: np.ndarray  # from the number of users on, strangers
-    time: np.ndarray  # of its earliest row
-    latest: np.ndarray  # the time of its latest row
-    charges: Charges
+    time: np.ndarray
+
+    def where(self, is_kept: np.ndarray) -> "_Log":
+        return _Log(*(column[is_kept] for column in self))
+
+    def ranks(self) -> np.ndarray:
+        """Return each row's place among those of its ad and user."""
+        is_first = np.diff(self.ad << 32 | self.user, prepend=-1) != 0
+        places = np.arange(len(self.ad))
+        return places - np.maximum.accumulate(places * is_first)
 
     def by_ad(self, column: np.ndarray, ads: int, users: int) -> list[np.ndarray]:
         known = self.user < users
@@ -146,99 +176,126 @@ def _tick(times: np.ndarray, clock: Clock | None) -> float:
     return next((tick for tick in CLOCK_TICKS if not (some % tick).any()), CLOCK_TICKS[-1])
 
 
+def without_run(log: Checked, run_id: str | None) -> Checked:
+    """Leave out the pairs that are marked as those of a run, which is being planned again."""
+    if run_id is None or "run_id" not in log.rows.column_names or not len(log.rows):
+        return log
+    is_its = mask(pc.equal(as_text(log.rows["run_id"]), run_id))
+    return Checked(log.name, filtered(log.rows, ~is_its), log.faults)
+
+
 def read_flight(
     shown: Checked | None,
     engaged: Checked | None,
-    ads: Sequence[Ad],
-    index: UserIndex,
+    campaign: Campaign,
+    postings: Sequence[np.ndarray],
     run_id: str | None,
     warnings: list[str],
-    clock: Clock | None = None,
+    clock: Clock | None,
 ) -> Flight:
-    if shown and run_id is not None and "run_id" in shown.rows.column_names and len(shown.rows):
-        is_own = mask(pc.equal(as_text(shown.rows["run_id"]), run_id))
-        shown = Checked(shown.name, shown.rows.filter(pa.array(~is_own)), shown.faults)
-    if shown and len(shown.rows) and not engaged:
-        warnings.append(
-            "shown: with no --engaged, the earlier waves count as having earned nothing."
-        )
-    if engaged and len(engaged.rows) and not shown:
-        warnings.append(
-            "engaged: with no --shown, the earlier waves use up no attention and no --max-seeds, "
-            "and their seeds may be planned again. Give the pairs that were served."
-        )
-    served = _read_log(shown, ads, index, warnings, clock)
-    responses = _read_log(engaged, ads, index, warnings, clock)
-    count, users = len(ads), len(index.ids)
-    engagements, billed = responses.charges.totals(count)
-    billed += served.charges.totals(count)[1]
-    is_running = billed * [ad.cpe for ad in ads] < [ad.budget for ad in ads]
-    ages, tick = _ages(responses, np.flatnonzero(is_running), clock)
-    in_window = ~(served.latest < (clock.window_start if clock else -np.inf))
-    in_window &= served.user < users
-    held = (
-        Held(*(own[in_window] for own in (served.ad, served.user, served.latest)))
-        if clock and clock.window
-        else None
-    )
+    """A market's logs come with their `postings`. A closed campaign's are billed here."""
+    ads, count, users = campaign.ads, len(campaign.ads), campaign.users
+    showings, _ = _read_log(shown and without_run(shown, run_id), campaign, warnings, clock)
+    responses, staged = _read_log(engaged, campaign, warnings, clock)
+    if staged:
+        rows = Billable([], staged, np.bincount(responses.ad, None, count)[:count], np.zeros(count))
+        postings = [
+            new.postings for new in bill(InlineEngine(), rows, ads, [Account()] * count, None)
+        ]
+    billed, prices = totals(postings, "billed"), np.array([ad.cpe or 1 for ad in ads])
+    is_full = is_spent(ads, billed)
+    overshoot = totals(postings, "given_away") * is_full
+    caps = np.array([*(ad.frequency_cap for ad in ads), 1])
+    served = showings.where(showings.ranks() < caps[showings.ad.clip(max=count)])
+    firsts = responses.where(responses.ranks() == 0)
+    ages, tick = _ages(responses, firsts, np.flatnonzero(~is_full), clock)
+    in_window = ~(showings.time < (clock.window_start if clock else -np.inf))
+    held = Held(*showings.where(in_window & (showings.user < users)))
     return Flight(
-        served.by_ad(served.user.astype(np.uint32), count, users),
-        responses.by_ad(responses.user.astype(np.uint32), count, users),
-        responses.by_ad(ages, count, users),
-        tick,
-        engagements,
-        billed,
-        {"shown": served.charges, "engaged": responses.charges},
-        np.bincount(served.user[in_window], minlength=users)[:users].astype(np.int32),
-        held,
-        len(served.ad),
-        served.times(shown is not None, count, users, clock),
-        responses.times(engaged is not None, count, users, clock),
+        ads=ads,
+        shown=served.by_ad(served.user.astype(np.uint32), count, users),
+        engaged=firsts.by_ad(firsts.user.astype(np.uint32), count, users),
+        ages=firsts.by_ad(ages, count, users),
+        tick=tick,
+        postings=postings,
+        engagements=totals(postings, "engagements"),
+        billed=((billed + overshoot) / prices).round(9),  # so that whole units stay whole
+        overshoot=overshoot,
+        recent_rows=np.zeros((2, count)),
+        strangers={
+            name: np.bincount(log.ad[log.user >= users], None, count)[:count]
+            for name, log in (("shown", served), ("engaged", firsts))
+        },
+        load=np.bincount(held.users, minlength=users).astype(np.int32),
+        held=held if clock and clock.window else None,
+        pairs_shown=len(served.ad),
+        shown_times=served.times(shown is not None, count, users, clock),
+        engaged_times=firsts.times(engaged is not None, count, users, clock),
     )
 
 
-def _ages(responses: _Log, running: np.ndarray, clock: Clock | None) -> tuple[np.ndarray, float]:
-    """Return the seconds since each engagement, and the tick to which times are rounded.
+def check_both_logs(flight: Flight, clock: Clock | None, warnings: list[str]) -> None:
+    """Refuse one log without the other, where it shows that the other has rows too."""
+    running = [n for n, ad in enumerate(flight.ads) if not ad.terms.has_ended(clock)]
+    served = [n for n in running if len(flight.shown[n]) and not flight.ads[n].by_impression]
+    if served and not flight.engaged_times.is_given:
+        raise InputError(
+            f"shown: {name_some(flight.ads[n].id for n in served)} had impressions, and without "
+            "--engaged nothing of a budget would count as spent. Give it, even if empty."
+        )
+    if (won := [n for n in running if flight.engagements[n]]) and not flight.shown_times.is_given:
+        if clock and flight.engaged_times.is_given:
+            raise InputError(
+                f"engaged: {name_some(flight.ads[n].id for n in won)} had engagements, and without "
+                "--shown no limit would count them. Give it, even if empty."
+            )
+        warnings.append("engaged: with no --shown, nobody has been shown an ad yet.")
+
+
+def _ages(
+    responses: _Log, firsts: _Log, running: np.ndarray, clock: Clock | None
+) -> tuple[np.ndarray, float]:
+    """Return the seconds since each first engagement, and the tick to which times are rounded.
 
     With no clock, only running ads tell the time, so that a paused, finished or unknown ad changes
     nothing for them. An ad whose own log goes on for longer counts back from its own end.
     """
-    is_timed = np.isfinite(responses.latest)
+    is_timed = np.isfinite(responses.time)
     on_the_clock = is_timed & np.isin(responses.ad, running)
-    times = responses.latest[on_the_clock if on_the_clock.any() else is_timed]
+    times = responses.time[on_the_clock if on_the_clock.any() else is_timed]
     tick = _tick(times, clock)
     if clock:  # the last tick that a log can hold begins one before now
-        return (clock.now - tick - responses.time).clip(0), tick
+        return (clock.now - tick - firsts.time).clip(0), tick
     ends = np.full(responses.ad.max(initial=0) + 1, times.max(initial=-np.inf))
-    np.fmax.at(ends, responses.ad, responses.latest)
-    return ends[responses.ad] - responses.time, tick
+    np.fmax.at(ends, responses.ad, responses.time)
+    return ends[firsts.ad] - firsts.time, tick
 
 
 def _read_log(
-    rows: Checked | None,
-    ads: Sequence[Ad],
-    index: UserIndex,
-    warnings: list[str],
-    clock: Clock | None,
-) -> _Log:
+    rows: Checked | None, campaign: Campaign, warnings: list[str], clock: Clock | None
+) -> tuple[_Log, list[StagedTable]]:
+    """Return a log's distinct rows and, of a closed campaign's engagements, those to bill."""
+    ads, index = campaign.ads, campaign.index
     if rows is not None:
-        given, rows = len(rows.rows), rows.without_anonymous(index.ids)
-        if len(rows.rows) < given:
-            warnings.append(anonymous_warning(rows.name, given - len(rows.rows), given))
+        kept, rows = len(rows.rows), rows.without_anonymous(index.ids)
+        if len(rows.rows) < kept:
+            given = max(kept, campaign.inputs.get(rows.name, {}).get("rows", 0))
+            warnings.append(anonymous_warning(rows.name, kept - len(rows.rows), given))
     if rows is None or not len(rows.rows):
-        none, no_times = np.empty(0, np.int64), np.empty(0)
-        return _Log(none, none, no_times, no_times, Charges(none, none, no_times, no_times))
+        return _Log(*NONE_HELD), []
     listed_ads, user_ids, known_ads = rows.text("ad_id"), rows.user_ids("user_id"), ad_ids(ads)
-    ad, ended = _numbered(find_ads(listed_ads, known_ads), listed_ads, len(ads))
-    user, strangers = _numbered(index.find(user_ids), user_ids, len(index.ids))
-    flag_rounded(rows, "ad_id", pa.chunked_array([ended]), known_ads)
-    flag_shortened(rows, pa.chunked_array([ended]))
-    flag_rounded(rows, "user_id", pa.chunked_array([strangers]), index.ids)
-    times = np.full(len(ad), np.nan)
+    ad, ended = _numbered(find_ids(listed_ads, known_ads), listed_ads, len(ads))
+    user, strangers = _numbered(found := index.find(user_ids), user_ids, len(index.ids))
+    flag_near_misses(rows, "user_id", pa.chunked_array([strangers]), index.ids)
+    is_shown, times, staged = rows.name == "shown", np.full(len(ad), np.nan), []
     if "time" in rows.rows.column_names:
         times = read_times(rows, "time", optional=True)
-    logged, times = times, _without_strays(rows, times, ad, warnings)
-    is_shown, tariff = rows.name == "shown", Tariff.of(rows.name, ads, clock)
+    if clock is None:  # a market's were checked and staged as they were sifted
+        flag_near_misses(rows, "ad_id", pa.chunked_array([ended]), known_ads)
+        if not is_shown and len(ours := np.flatnonzero(ad < len(ads))):
+            billed = rows_at(rows, ours, found[ours], times, index)
+            staged = [stage_by_ad(ad[ours], billed, len(ads), Staging())]
+        times = _without_strays(rows, times, ad, warnings)
     if len(ended):
         effect = "still count against the limits" if is_shown else "are ignored"
         warnings.append(
@@ -247,23 +304,15 @@ def _read_log(
     if len(strangers):
         effect = "count against --max-seeds" if is_shown else "are billed, and spread nothing"
         warnings.append(
-            f"{rows.name}: the graph lacks {counted(len(strangers), 'user')}, such as "
-            f"{name_some(strangers[:3].to_pylist())}. They {effect}."
+            f"{rows.name}: the graph lacks {counted(len(strangers), 'user')}"
+            f"{such_as(strangers[:EXAMPLES].to_pylist())}. They {effect}."
         )
-    keys = ad << 32 | user
-    order = np.argsort(keys)
-    # The workers have billed an ended ad for the users of the graph.
-    is_over = np.array([*(own.terms.has_ended(clock) for own in ads), True])
-    number, is_stranger = ad.clip(max=len(ads)), user >= len(index.ids)
-    is_billed = np.append(tariff.is_billed | (not is_shown), False) & ~is_over
-    ours = order[(is_billed[number] | (is_stranger & (ad < len(ads))))[order]]
-    amounts = np.broadcast_to(amounts_in(rows), len(ad))[ours]
-    charges = charges_of(keys[ours], logged[ours], tariff.units(ad[ours], logged[ours], amounts))
-    keys, times = keys[order], times[order]
-    firsts = np.flatnonzero(np.append(True, keys[1:] != keys[:-1]))
-    pairs = keys[firsts]
-    earliest, latest = (pick.reduceat(times, firsts) for pick in (np.fmin, np.fmax))
-    return _Log(pairs >> 32, pairs & 0xFFFFFFFF, earliest, latest, charges)
+    keys = impression_keys(rows, np.arange(len(ad)), times)
+    log = Rows(ad << 32 | user, times, np.zeros(len(ad)), keys)
+    log = log.take(~(amounts_of(rows) < 0)).impressions()
+    if keys.any():
+        log = log.take(np.lexsort((log.times, log.users)))
+    return _Log(log.users >> 32, log.users & 0xFFFFFFFF, log.times), staged
 
 
 def _without_strays(

@@ -1,16 +1,22 @@
-"""From the ad server's two logs to the flight so far."""
+"""From the ad server's two logs to the bills and the flight so far."""
 
-from collections.abc import Mapping
+import math
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
 
+from socialads_spark.campaign.ads import Ad
+from socialads_spark.campaign.billing.account import Account, totals
+from socialads_spark.campaign.billing.posting import Billable, bill
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
-from socialads_spark.campaign.flight import NONE_LATE, Flight, Late, read_flight
-from socialads_spark.campaign.sifting import Sifted, sift
+from socialads_spark.campaign.flight import NONE_LATE, Flight, read_flight
+from socialads_spark.campaign.sifting import COUNTS, Sifted, first_needed, sift
 from socialads_spark.engines.base import Engine
+from socialads_spark.errors import InputError
 from socialads_spark.policy import Policy
+from socialads_spark.progress import name_some
 from socialads_spark.sources.columns.checks import Faults
 from socialads_spark.sources.parts import Source, collect
 
@@ -19,12 +25,15 @@ LOGS = ("shown", "engaged")
 
 @dataclass(frozen=True)
 class Logs:
-    """Those of the logs that were given, and what is known of the rows that were sifted out."""
+    """Those of the logs that were given, and the statements that are closed."""
 
     sources: Mapping[str, Source]
-    ended: np.ndarray | int = 0  # [2, ads]; the engagements and the units of ads that have ended
-    late: Late = NONE_LATE
-    totalled: Mapping[str, Sifted] = field(default_factory=dict)  # for a run that looks back
+    accounts: Sequence[Account]  # [ads]
+    # A market's logs are sifted, and then there are these.
+    found: Mapping[str, Sifted] = field(default_factory=dict)
+    billable: Billable | None = None
+    added: Sequence[Account] = ()  # what the rows add to the accounts
+    recent: np.ndarray | int = 0  # as `Flight.recent_rows`
 
     def sifted(
         self,
@@ -34,22 +43,47 @@ class Logs:
         clock: Clock | None,
         faults: Faults,
         looks_back: bool = False,
+        run_id: str | None = None,
     ) -> "Logs":
         """Return the logs without the rows that no wave from this one on has any need of."""
-        if not (clock and campaign.ads):
+        if not (clock and (ads := campaign.ads)):
             return self
-        logs, ended = dict[str, Sifted](), np.zeros((2, len(campaign.ads)))
+        found = dict[str, Sifted]()
         for name, source in self.sources.items():
             with faults.gathering():
-                logs[name] = sift(engine, name, source, campaign, policy, clock, faults, looks_back)
-                ended += logs[name].ended * [[name == "engaged"], [True]]
-        return Logs(
-            {name: own.source for name, own in logs.items()},
-            # Logs that were sifted before still have an ended ad's latest rows, which are counted.
-            np.maximum(ended, self.ended),
-            logs["shown"].late if "shown" in logs else NONE_LATE,
-            logs if looks_back else {},
+                found[name] = sift(
+                    engine, name, source, campaign, policy, clock, faults, looks_back, run_id
+                )
+        logs = replace(self, sources={name: log.source for name, log in found.items()}, found=found)
+        shown, engaged = (logs.counts(name, len(ads)) for name in LOGS)
+        read_from = -math.inf if looks_back else first_needed(ads, policy, clock)
+        is_read = np.array([ad.terms.start >= read_from for ad in ads])
+        pieces = {name: log.pieces for name, log in found.items()}
+        billable = Billable(
+            shown=pieces.get("shown", []),
+            engaged=pieces.get("engaged", []),
+            sizes=(shown["staged"] + engaged["staged"])[:-1],
+            is_unserved=is_read & (shown["named"][:-1] == 0) & shown["named"].any(),
         )
+        # Logs that were sifted before have lost the rows of ended ads.
+        recent = np.maximum([shown["recent"][:-1], engaged["recent"][:-1]], self.recent)
+        return replace(logs, billable=billable, recent=recent)
+
+    def counts(self, log: str, ads: int) -> np.ndarray:
+        return self.found[log].counts if log in self.found else np.zeros(ads + 1, COUNTS)
+
+    def billed(
+        self, engine: Engine, ads: Sequence[Ad], clock: Clock | None, since: float | None = None
+    ) -> "Logs":
+        """Bill sifted logs. With `since`, the bills can be closed."""
+        if self.billable is None:
+            return self
+        return replace(self, added=bill(engine, self.billable, ads, self.accounts, clock, since))
+
+    def closed(self) -> "Logs":
+        """Return the accounts with the bills closed, and no rows."""
+        accounts = list(map(Account.followed_by, self.accounts, self.added))
+        return Logs({}, accounts, recent=self.recent)
 
     def flight(
         self,
@@ -64,7 +98,31 @@ class Logs:
         for name, source in self.sources.items():
             with faults.gathering():
                 rows[name] = collect(name, source, faults)
+        postings = [account.postings for account in self.accounts]
+        if self.added:
+            postings = [
+                np.append(p, new.postings) for p, new in zip(postings, self.added, strict=True)
+            ]
         shown, engaged = map(rows.get, LOGS)
-        flight = read_flight(shown, engaged, campaign.ads, campaign.index, run_id, warnings, clock)
-        engagements, billed = np.array([flight.engagements, flight.billed]) + self.ended
-        return replace(flight, engagements=engagements, billed=billed, late=self.late)
+        flight = read_flight(shown, engaged, campaign, postings, run_id, warnings, clock)
+        late = self.found["shown"].late if "shown" in self.found else NONE_LATE
+        late = late._replace(engagements=int(self.counts("engaged", len(postings))["late"].sum()))
+        return replace(flight, late=late, recent_rows=flight.recent_rows + self.recent)
+
+    def check_billed(self, ads: Sequence[Ad], accounts: Sequence[Account], clock: Clock) -> None:
+        """Refuse a log that has rows of ads which have started, and none within their dates."""
+        assert self.billable
+        for log, figure in zip(LOGS, ("impressions", "engagements"), strict=True):
+            is_named = (self.counts(log, len(ads))["past"][:-1] > 0) & ~self.billable.is_unserved
+            named = [
+                ad.id
+                for ad, has_rows in zip(ads, is_named, strict=True)
+                if has_rows and ad.terms.start < clock.now and ad.by_impression == (log == "shown")
+            ]
+            entered = [account.postings for account in accounts]
+            if named and not totals(entered, figure, "credits").any():
+                raise InputError(
+                    f"{log}: nothing can be billed, as no row of {name_some(named)} has a `time` "
+                    "within its ad's dates. Check that column, the ads' `start` and `end`, --zone "
+                    f'and --attribution-window. If they are right, give --where "{log}:false".'
+                )

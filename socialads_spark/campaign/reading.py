@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Callable, Collection, Mapping
+from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
 
@@ -10,13 +10,14 @@ import pyarrow as pa
 
 from socialads_spark.campaign.ads import Ad, ad_ids
 from socialads_spark.campaign.audiences import Audience, audience_names, read_audiences
+from socialads_spark.campaign.billing.ledger import Ledger
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clicks import ClickRates, read_clicks
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.day import Day, day_of
-from socialads_spark.campaign.earlier import read_earlier
+from socialads_spark.campaign.flight import Flight, check_both_logs
 from socialads_spark.campaign.logs import LOGS, Logs
-from socialads_spark.campaign.matching import check_match
+from socialads_spark.campaign.matching import check_amounts, check_match
 from socialads_spark.campaign.model import open_model
 from socialads_spark.campaign.sheet.ads import read_ads
 from socialads_spark.campaign.sheet.opening import Sheet, open_sheet
@@ -27,12 +28,12 @@ from socialads_spark.engines.base import Engine
 from socialads_spark.engines.inputs import open_input
 from socialads_spark.errors import InputError
 from socialads_spark.lake.model import SUMMARY_KEY, learnt_priors
-from socialads_spark.lake.publish import Store
+from socialads_spark.lake.statements import read_statements
 from socialads_spark.network.network import Network, network_of
 from socialads_spark.network.sizes import check_edge_counts, check_graph_sizes, check_room_for_rows
 from socialads_spark.network.survey import group_edges, match_ads, survey_edges
 from socialads_spark.network.user_ids import UserIndex, distinct_ids
-from socialads_spark.progress import Progress, counted
+from socialads_spark.progress import Progress, counted, name_some
 from socialads_spark.settings import Settings
 from socialads_spark.sources.columns.checks import Checked, Faults
 from socialads_spark.sources.columns.schemas import ADS, SCHEMAS, TableSchema
@@ -59,14 +60,14 @@ def read_inputs(
 ) -> Inputs:
     """Check every table, and raise one InputError with all that is wrong.
 
-    `earlier` is where a market's waves are stored. With `is_lasting`, the network can serve later
+    `earlier` is where a market's statements are. With `is_lasting`, the network can serve later
     days too. A run that only `looks_back` leaves the logs on the workers, and reads no audience.
     `also` names a further column of the ads to keep, and `with_absent` adds to the sheet's ads.
     """
     with progress.stage("read"):
-        inputs = _read_inputs(engine, tables, progress, is_lasting, looks_back, also, with_absent)
-        if earlier is not None and inputs.day.clock:
-            inputs = inputs._replace(day=_with_earlier(inputs.day, engine.store(earlier)))
+        inputs = _read_inputs(
+            engine, tables, progress, earlier, is_lasting, looks_back, also, with_absent
+        )
     campaign = inputs.day.campaign
     progress.note(
         f"Read {counted(len(campaign.ads), 'ad')}, {counted(campaign.users, 'user')} and "
@@ -79,6 +80,7 @@ def _read_inputs(
     engine: Engine,
     tables: Mapping[str, Any],
     progress: Progress,
+    earlier: Any,
     is_lasting: bool,
     looks_back: bool,
     also: str | None,
@@ -98,7 +100,7 @@ def _read_inputs(
     topics = sheet = None
     has_audiences = tables.get("audiences") is not None
     with faults.gathering():
-        sheet = open_sheet(engine, tables["ads"], has_audiences, faults, progress, also)
+        sheet = open_sheet(engine, tables["ads"], has_audiences, faults, progress, also, looks_back)
         sources["ads"] = sheet.source
     if edges:
         check_room_for_rows(engine, edges)
@@ -110,6 +112,14 @@ def _read_inputs(
             names = audience_names(rows.get("audiences")) if has_audiences else None
             ads = read_ads(sheet, clock, names, topics, edges.metadata.get("p") if edges else None)
             ads = with_absent(ads)
+    ledger = Ledger()
+    with faults.gathering():
+        if not looks_back:
+            _check_one_currency(ads)
+        if clock and earlier is not None:
+            stored = read_statements(engine.store(earlier), clock.now)
+            ledger = Ledger.of(row for row in stored if row["now"].timestamp() <= clock.now)
+            ads = ledger.less_former_members(ads)
     since = -math.inf  # a simulation may vary the limits, and a review counts all that was shown
     if clock and ads and not (is_lasting or looks_back):
         since = first_needed(ads, settings.policy, clock)
@@ -159,18 +169,20 @@ def _read_inputs(
         },
     )
     campaign = model.filled_in(campaign, rows.get("users"), clock)
-    logs, notes = Logs({name: sources[name] for name in LOGS if name in sources}), list[str]()
+    given_logs, notes = {name: sources[name] for name in LOGS if name in sources}, list[str]()
+    for name, log in given_logs.items() if sheet and ads else ():
+        with faults.gathering():
+            assert sheet
+            check_amounts(engine, name, log, sheet, ads)
     with faults.gathering():
-        sifted = logs.sifted(engine, campaign, settings.policy, clock, faults, looks_back)
-        flight = sifted.flight(campaign, clock, settings.run_id, faults, notes)
+        logs = Logs(given_logs, list(map(ledger.account, ads)))
+        sifted, flight = _read_logs(engine, logs, campaign, looks_back, faults, notes)
         for schema in (own for own in SCHEMAS if own.name in logs.sources and sheet and ads):
-            totalled = sifted.totalled.get(schema.name)
-            if not (
-                totalled.ended.any() if totalled else any(map(len, getattr(flight, schema.name)))
-            ):
+            is_named = sifted.counts(schema.name, len(ads))["named"][:-1].any()
+            if not (is_named or any(map(len, getattr(flight, schema.name)))):
                 assert sheet
-                log = _as_used(schema, settings), tables[schema.name], sources[schema.name]
-                check_match(engine, *log, sheet, ads)
+                used = _as_used(schema, settings), tables[schema.name], sources[schema.name]
+                check_match(engine, *used, sheet, ads)
     if ads and edges and "allocation" in rows:
         with faults.gathering():
             given = read_allocation(rows["allocation"], ads, index, settings.run_id)
@@ -190,16 +202,37 @@ def _read_inputs(
     return Inputs(day, network, logs if is_lasting else sifted, sheet)
 
 
-def _with_earlier(day: Day, store: Store) -> Day:
-    """Add the earlier waves, which tell nothing unless there is a log to hold them against."""
-    assert day.clock
-    if not (day.flight.shown_times.is_given or day.flight.engaged_times.is_given):
-        return day
-    if not (waves := read_earlier(store, day.campaign, day.clock)):
-        return day
-    about = {"delta_version": None, "source": str(store), "rows": len(waves)}
-    campaign = replace(day.campaign, inputs=day.campaign.inputs | {"earlier": about})
-    return replace(day, campaign=campaign, earlier=waves)
+def _read_logs(
+    engine: Engine,
+    logs: Logs,
+    campaign: Campaign,
+    looks_back: bool,
+    faults: Faults,
+    notes: list[str],
+) -> tuple[Logs, Flight]:
+    """Sift the logs and, unless the run only looks back and so does that itself, bill them."""
+    settings, ads, clock = engine.settings, campaign.ads, Clock.of(engine.settings)
+    logs = logs.sifted(
+        engine, campaign, settings.policy, clock, faults, looks_back, settings.run_id
+    )
+    is_billed = ads and not (looks_back or faults.found)
+    if is_billed:
+        logs = logs.billed(engine, ads, clock)
+    flight = logs.flight(campaign, clock, settings.run_id, faults, notes)
+    if is_billed and not faults.found:
+        check_both_logs(flight, clock, notes)
+        if clock:
+            logs.check_billed(ads, [*logs.accounts, *logs.added], clock)
+    return logs, flight
+
+
+def _check_one_currency(ads: Sequence[Ad]) -> None:
+    if len(codes := sorted({ad.currency for ad in ads if ad.currency})) > 1:
+        raise InputError(
+            f"ads: `currency` has {name_some(codes)}, and a plan weighs one ad's money against "
+            "another's. Convert the amounts to one currency, or plan those of one with "
+            f"--where \"ads:currency = '{codes[0]}'\"."
+        )
 
 
 def _open_all(

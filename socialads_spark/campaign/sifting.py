@@ -1,11 +1,10 @@
-"""Dropping, on the workers, the rows of a market's logs that this wave has no need of.
+"""Sorting a market's logs on the workers into the rows to bill and those that this wave needs.
 
 The logs grow for ever. The driver gets the rows of the ads that have not ended, and the recent rows
-of the others. Of what an ended ad is billed for, it gets only the totals.
+of the others. The rows to bill stay staged on the workers.
 """
 
 import functools
-import re
 import zlib
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
@@ -15,10 +14,10 @@ import numpy as np
 import pyarrow as pa
 
 from socialads_spark.campaign.ads import Ad, ad_ids
-from socialads_spark.campaign.billing import Tariff, amounts_in, charges_of
+from socialads_spark.campaign.billing.rows import Rows, amounts_of, rows_at, stage_by_ad
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
-from socialads_spark.campaign.flight import NONE_HELD, Held, Late
+from socialads_spark.campaign.flight import NONE_HELD, Held, Late, without_run
 from socialads_spark.engines.base import Engine
 from socialads_spark.errors import InputError
 from socialads_spark.network.edges import in_runs
@@ -33,29 +32,39 @@ from socialads_spark.sources.columns.checks import (
     filtered,
     is_text,
 )
-from socialads_spark.sources.columns.spellings import SHORTENED, find_ads, topic_key
+from socialads_spark.sources.columns.spellings import find_ids, flag_near_misses
 from socialads_spark.sources.parts import FindDateOrders, Source, count_rows, gathered, source_of
 from socialads_spark.sources.times.local import in_zone
 from socialads_spark.sources.times.parsing import DAY, DateOrder, read_times
-from socialads_spark.sources.times.strays import stray_warning
 from socialads_spark.storage.staging import StagedTable, Staging, load_arrays
 
 TASK_ROWS = 1 << 22
 ROW_BYTES = 64  # of a row that is kept, with ids of usual lengths
-FAR_AHEAD = 5 * 365 * DAY  # past `now`, a time is then more likely unset than of a later wave
+# A time before the year 2000, or so far past `now`, was never set or counts from another epoch.
+LONG_AGO, FAR_AHEAD = 946_684_800, 5 * 365 * DAY
+RECENT = 28 * DAY  # over which the logs tell the usual click rate
+# Each ad's rows: all that were read; the past, the recent and this wave's; and those to bill.
+COUNTS = np.dtype([(name, np.int64) for name in ("named", "past", "recent", "late", "staged")])
 
 
 class Sifted(NamedTuple):
     source: Source  # the rows that are left
-    ended: np.ndarray  # [2, ads]; the ended ads' `Charges.totals` for the users of the graph
-    pieces: list[StagedTable]  # the rows behind those totals, for `rows_of`
+    pieces: list[StagedTable]  # the rows to bill, for `StagedRows`
+    counts: np.ndarray  # COUNTS, [ads + 1]; the last are of the ads that the table lacks
     late: Late
 
 
 def first_needed(ads: Sequence[Ad], policy: Policy, clock: Clock) -> float:
     """Return the time before which no row of `shown` can matter to a wave."""
-    starts = [ad.terms.start for ad in ads if ad.by_impression or not ad.terms.has_ended(clock)]
-    return min([_recent("shown", policy, clock), *starts])
+    live = [ad for ad in ads if not ad.terms.has_ended(clock)]
+    groups = {ad.budget_group for ad in live} - {None}
+    billed = [*live, *(ad for ad in ads if ad.by_impression or ad.budget_group in groups)]
+    since = min([_recent("shown", policy, clock), *(_first_day(ad, clock) for ad in billed)])
+    return since if all(ad.has_ctr for ad in live) else min(since, clock.now - RECENT)
+
+
+def _first_day(ad: Ad, clock: Clock) -> float:
+    return clock.day_start(ad.terms.start) if np.isfinite(ad.terms.start) else ad.terms.start
 
 
 def _recent(name: str, policy: Policy, clock: Clock) -> float:
@@ -75,11 +84,12 @@ def sift(
     clock: Clock,
     faults: Faults,
     looks_back: bool = False,
+    run_id: str | None = None,
 ) -> Sifted:
     """Sift the log `shown` or `engaged`. For a run that only `looks_back`, every ad has ended."""
-    ads, ids = campaign.ads, campaign.staged_ids
+    ads, ids, is_shown = campaign.ads, campaign.staged_ids, name == "shown"
     parts = engine.share_parts([part for part in source.parts if part.rows])
-    needs_times = name == "shown" and clock.window is not None and not looks_back
+    needs_times = is_shown and clock.window is not None and not looks_back
     if needs_times and parts and "time" not in source.types:
         raise InputError(
             "shown: column `time` is missing, and --attention-window needs it. Add the time at "
@@ -88,68 +98,68 @@ def sift(
     orders: set[DateOrder] = set()
     if is_text(source.types.get("time")):
         orders = orders.union(*engine.run([FindDateOrders(part) for part in parts]))
-    is_over = np.array([looks_back or ad.terms.has_ended(clock) for ad in ads])
-    tariff = Tariff.of(name, ads, clock)
+    is_live = np.array([*(not (looks_back or ad.terms.has_ended(clock)) for ad in ads), False])
+    is_billed = np.array([*(ad.by_impression == is_shown for ad in ads), False])
+    firsts = [*(_first_day(ad, clock) if is_shown else -np.inf for ad in ads), np.inf]
+    recent = np.inf if looks_back else _recent(name, policy, clock)
     rule = _Rule(
         name=name,
         ad_ids=ad_ids(ads),
-        is_over=is_over,
-        is_totalled=is_over & (tariff.is_billed | (name == "engaged" or looks_back)),
+        kept_from=np.minimum(np.where(is_live, firsts, np.inf), recent),
+        matters=is_live | is_billed,
+        is_staged=is_billed | np.append([looks_back or not is_shown] * len(ads), False),
+        read_from=first_needed(ads, policy, clock) if is_shown and not looks_back else -np.inf,
         clock=clock,
-        since=np.inf if looks_back else _recent(name, policy, clock),
         needs_times=needs_times,
         orders=orders,
-        tariff=tariff,
+        run_id=run_id,
     )
     row_bytes = engine.unstaged_bytes(ROW_BYTES)
     tasks = [
         _Sift(Source(run, source.types, {}), rule, ids, engine.staging, row_bytes * count_rows(run))
         for run in in_runs(parts, TASK_ROWS)
     ]
-    outcomes = list(engine.run(tasks))
+    outcomes, counts = list(engine.run(tasks)), np.zeros(len(ads) + 1, COUNTS)
     for outcome in outcomes:
         faults.merge(outcome.faults)
-    if strays := sum(outcome.strays for outcome in outcomes):
-        examples = [row for outcome in outcomes for row in outcome.stray_rows][:EXAMPLES]
-        effect = "Such a row is after --now, so it is ignored."
-        source.warnings.append(stray_warning(name, strays, examples, effect))
-    if unknown := sorted({*filter(None, set().union(*(own.unknown for own in outcomes)))}):
+        counts.view(np.int64)[:] += outcome.counts.view(np.int64)
+    unknown = sorted({*filter(None, set().union(*(outcome.unknown for outcome in outcomes)))})
+    if unknown and looks_back:
         source.warnings.append(
             f"{name}: the ads table lacks ads such as {name_some(unknown[:EXAMPLES])}, whose rows "
             "are in no statement."
         )
-    pieces = [engine.share(outcome.ended) for outcome in outcomes if outcome.ended]
-    shares = np.array_split(np.arange(len(ads)), min(len(pieces), len(ads)) or 1)
-    counts = [_Total(pieces, share) for share in shares if pieces]
-    ended = np.hstack(list(engine.run(counts)) or [np.zeros((2, len(ads)))])
     if kept := [rows.load() for outcome in outcomes for rows in outcome.kept]:
         left = source_of(name, kept, source.about)
         source = replace(source, parts=left.parts, types=left.types)
-    late = [load_arrays(own.late, np.int64, np.int64, np.float64) for own in outcomes if own.late]
+    late = [load_arrays(o.late, np.int64, np.int64, np.float64) for o in outcomes if o.late]
     since_now = Held(*map(np.concatenate, zip(NONE_HELD, *late, strict=True)))
-    return Sifted(source, ended, pieces, Late(since_now, sum(own.beyond for own in outcomes)))
+    pieces = [engine.share(outcome.staged) for outcome in outcomes if outcome.staged]
+    return Sifted(source, pieces, counts, Late(since_now, sum(o.beyond for o in outcomes)))
 
 
 class _Rule(NamedTuple):
+    """Each array has an item for each ad, and a last one for those that the table lacks."""
+
     name: str
     ad_ids: pa.ChunkedArray
-    is_over: np.ndarray  # [ads]
-    is_totalled: np.ndarray  # [ads]
+    kept_from: np.ndarray  # the time from which the driver needs the rows
+    matters: np.ndarray  # whether its rows bear on a bill or on this wave
+    is_staged: np.ndarray
+    read_from: float  # some formats skip the rows before this, so they count in none
     clock: Clock
-    since: float  # from when on the rows of ended and unknown ads are kept
     needs_times: bool
     orders: set[DateOrder]
-    tariff: Tariff
+    run_id: str | None  # the rows that are marked with it are this very run's
 
 
 class _Outcome(NamedTuple):
     kept: list[StagedTable]
-    ended: StagedTable | None  # the rows to bill, by their keys: as `charges_of` takes them
+    staged: StagedTable | None
     late: StagedTable | None  # the columns of `Held`, negative for an unknown ad or user
     beyond: int  # the rows of later waves
-    strays: int
-    stray_rows: list[tuple[float, str]]
-    unknown: set[str]  # some ads that the table lacks, where none of their rows is kept
+    counts: np.ndarray
+    unknown: set[str]  # some ads that the table lacks
     faults: Faults
 
 
@@ -164,58 +174,64 @@ class _Sift:
     def __call__(self) -> _Outcome:
         rule, clock, faults, unknown = self.rule, self.rule.clock, Faults(), set[str]()
         index = functools.cache(lambda: UserIndex(self.ids.load()["id"]))
-        kept, ended, late, stray_rows, beyond, strays = [], [], [], [], 0, 0
+        kept, billed, late, beyond = [], [], [], 0
+        counts = np.zeros(len(rule.matters), COUNTS)
         with faults.gathering():
             for batch in gathered(self.source.batches()):
-                rows = Checked(rule.name, batch, faults)
-                (batch, times), ids = _in_utc(rows, rule), rows.single("ad_id")
-                ad, is_kept, is_totalled = _sorted_out(ids, times, rule)
-                if rule.since == np.inf:
-                    unknown.update(as_text(ids.filter(ad < 0)).unique()[:EXAMPLES].to_pylist())
-                if len(places := np.flatnonzero(is_totalled)):
-                    user = _users_at(rows, places, index())
-                    is_kept[places] = (user < 0) | (is_kept[places] & (rule.name == "shown"))
-                    places, user = places[user >= 0], user[user >= 0]
-                    amounts = np.broadcast_to(amounts_in(rows), len(ad))[places]
-                    units = rule.tariff.units(ad[places], times[places], amounts)
-                    ended.append((ad[places].astype(np.int64) << 32 | user, times[places], units))
-                places = np.flatnonzero((times >= clock.now) & (times < clock.end))
+                rows = without_run(Checked(rule.name, batch, faults), rule.run_id)
+                ad = _ad_numbers(rows, rule.ad_ids, unknown)
+                times = _times(rows, ad, rule)
+                is_past = ~(times >= clock.now)
+                is_kept = is_past & ~(times < rule.kept_from[ad]) & (rule.kept_from[ad] < np.inf)
+                has_amount = ~np.isnan(amounts_of(rows)) & (ad >= 0)  # either log may hold credits
+                is_staged = is_past & (rule.is_staged[ad] | has_amount)
+                if len(places := np.flatnonzero(is_staged)):
+                    users = _users_at(rows, places, index())
+                    is_kept[places[users < 0]] = True  # the driver checks the ids of strangers
+                    billed.append((ad[places], *rows_at(rows, places, users, times, index())))
+                places = np.flatnonzero(is_late := ~is_past & (times < clock.end))
                 if rule.name == "shown" and len(places):
-                    own = _or_marks(ad[places], ids.take(places))
-                    late.append((own, _users_at(rows, places, index()), times[places]))
-                far = np.flatnonzero(times > clock.now + FAR_AHEAD)
-                beyond += int(np.sum((times >= clock.end) & (times <= clock.now + FAR_AHEAD)))
-                strays += len(far)
-                stray_rows += [(times[at], rows.row_text(at)) for at in far[:EXAMPLES]]
-                kept.append(self.staging.put(filtered(batch, is_kept)))
+                    marks = _or_marks(ad[places], rows.single("ad_id").take(places))
+                    late.append((marks, _users_at(rows, places, index()), times[places]))
+                beyond += int(np.sum(times >= clock.end))
+                is_recent = is_past & (times >= clock.now - RECENT)
+                kinds = (~(times < rule.read_from), is_past, is_recent, is_late, is_staged)
+                for name, is_counted in zip(COUNTS.names or (), kinds, strict=True):
+                    counts[name] += np.roll(np.bincount(ad[is_counted] + 1, None, len(counts)), -1)
+                kept.append(
+                    self.staging.put(_with_times(filtered(rows.rows, is_kept), times[is_kept]))
+                )
         staged = None
-        if ended:
-            order = np.argsort((columns := [*map(np.concatenate, zip(*ended, strict=True))])[0])
-            staged = self.staging.put_arrays([[column[order]] for column in columns])
+        if billed:
+            ads, *columns = map(np.concatenate, zip(*billed, strict=True))
+            staged = stage_by_ad(ads, Rows(*columns), len(rule.ad_ids), self.staging)
         since_now = self.staging.put_arrays(list(zip(*late, strict=True))) if late else None
-        return _Outcome(kept, staged, since_now, beyond, strays, stray_rows, unknown, faults)
+        return _Outcome(kept, staged, since_now, beyond, counts, unknown, faults)
 
 
-def _in_utc(rows: Checked, rule: _Rule) -> tuple[pa.Table, np.ndarray]:
-    """Return the rows with their `time` as a timestamp, and those times in seconds."""
+def _times(rows: Checked, ad: np.ndarray, rule: _Rule) -> np.ndarray:
+    """Return the rows' times, and refuse those that cannot be true where they matter."""
     if "time" not in rows.rows.column_names:
-        return rows.rows, np.full(len(rows.rows), np.nan)
+        return np.full(len(rows.rows), np.nan)
     times = read_times(rows, "time", not rule.needs_times, rule.orders)
-    times = in_zone(rows.single("time"), times, rule.clock.zone, rule.clock.is_local)
+    times = in_zone(rows.single("time"), times, rule.clock.zone, True)
+    if (is_unset := (times < LONG_AGO) | (times > rule.clock.now + FAR_AHEAD)).any():
+        rows.flag(
+            is_unset & rule.matters[ad],
+            "time",
+            "is before the year 2000, or years after --now,",
+            "Such a time was never set, or does not count from 1970. Give the true time, or leave "
+            f"""the row out with --where "{rows.name}:time between '2000-01-01' and """
+            f"""'{rule.clock.moment.year + 2}-01-01'".""",
+        )
+    return np.where(is_unset, 0, times)
+
+
+def _with_times(rows: pa.Table, times: np.ndarray) -> pa.Table:
+    if "time" not in rows.column_names:
+        return rows
     stamps = pa.array(np.round(times * 1e6), from_pandas=True).cast(pa.int64())
-    stamps = stamps.cast(pa.timestamp("us", "UTC"))
-    return rows.rows.drop_columns("time").append_column("time", stamps), times
-
-
-def _sorted_out(
-    ids: pa.ChunkedArray, times: np.ndarray, rule: _Rule
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Return each row's ad or -1, whether the driver needs it, and whether it is totalled here."""
-    ad, is_alike = _numbers(ids, rule)
-    is_past, is_known = ~(times >= rule.clock.now), ad >= 0
-    is_recent = ~(times < rule.since) & (rule.since < np.inf)
-    is_needed = (is_known & ~rule.is_over[ad]) | is_alike | is_recent
-    return ad, is_past & is_needed, is_past & is_known & rule.is_totalled[ad]
+    return rows.drop_columns("time").append_column("time", stamps.cast(pa.timestamp("us", "UTC")))
 
 
 def _users_at(rows: Checked, places: np.ndarray, index: UserIndex) -> np.ndarray:
@@ -224,47 +240,20 @@ def _users_at(rows: Checked, places: np.ndarray, index: UserIndex) -> np.ndarray
     return index.find(theirs.user_ids("user_id").take(places)).astype(np.int64)
 
 
-def _numbers(column: pa.ChunkedArray, rule: _Rule) -> tuple[np.ndarray, np.ndarray]:
-    """Return each row's ad or -1, and whether its id only looks like a live ad's."""
-    coded = column.combine_chunks().dictionary_encode()
-    ids, places = as_text(pa.chunked_array([coded.dictionary])), coded.indices.fill_null(-1)
-    found, is_alike = np.append(find_ads(ids, rule.ad_ids), -1), np.zeros(len(ids) + 1, np.bool_)
-    if len(unknown := np.flatnonzero(found[:-1] < 0)):
-        live = set(map(topic_key, rule.ad_ids.filter(~rule.is_over).to_pylist()))
-        texts = ids.take(unknown).to_pylist()
-        is_alike[unknown] = [
-            topic_key(own) in live or bool(re.match(SHORTENED, own)) for own in texts
-        ]
-    return found[places.to_numpy()], is_alike[places.to_numpy()]
+def _ad_numbers(rows: Checked, known: pa.ChunkedArray, unknown: set[str]) -> np.ndarray:
+    """Return each row's ad or -1, and note some of the `unknown` ones."""
+    coded = rows.single("ad_id").combine_chunks().dictionary_encode()
+    ids = as_text(pa.chunked_array([coded.dictionary]))
+    found = find_ids(ids, known)
+    flag_near_misses(rows, "ad_id", others := ids.filter(found < 0), known)
+    unknown.update(others[:EXAMPLES].to_pylist())
+    return np.append(found, -1)[coded.indices.fill_null(-1).to_numpy()]
 
 
 def _or_marks(ads: np.ndarray, ids: pa.ChunkedArray) -> np.ndarray:
     """Give each unknown ad a negative number of its own, which is the same on every worker."""
     coded = as_text(ids).combine_chunks().dictionary_encode(null_encoding="encode")
-    marks = np.array([zlib.crc32(repr(own).encode()) >> 2 for own in coded.dictionary.to_pylist()])
+    marks = np.array(
+        [zlib.crc32(repr(name).encode()) >> 2 for name in coded.dictionary.to_pylist()]
+    )
     return np.where(ads < 0, -1 - marks[coded.indices.to_numpy()], ads).astype(np.int64)
-
-
-@dataclass(frozen=True)
-class _Total:
-    """Bill a run of ads, whose rows may lie in any of the pieces."""
-
-    pieces: Sequence[StagedTable]
-    ads: np.ndarray
-    result_bytes: int = 0
-
-    def __call__(self) -> np.ndarray:
-        first, end = int(self.ads[0]), int(self.ads[-1]) + 1
-        return charges_of(*rows_of(self.pieces, first, end)).totals(end)[:, first:]
-
-
-def rows_of(pieces: Sequence[StagedTable], first: int, end: int) -> list[np.ndarray]:
-    """Return the keys, times and units of a run of ads, in the order of the keys."""
-    theirs = [[np.empty(0, np.int64), np.empty(0), np.empty(0)]]
-    for piece in pieces:
-        columns = load_arrays(piece, np.int64, np.float64, np.float64)
-        rows = slice(*np.searchsorted(columns[0], [first << 32, end << 32]))
-        theirs.append([column[rows].copy() for column in columns])
-    columns = list(map(np.concatenate, zip(*theirs, strict=True)))
-    order = np.argsort(columns[0], kind="stable")
-    return [column[order] for column in columns]

@@ -103,7 +103,9 @@ class Witness:
         for number, sighting in seen.items():
             ad = ads[number]
             if ad.has_total and (ad.budget_group in groups or not ad.terms.has_ended(day.clock)):
-                lost[number] = _stored_spend(sighting) - _spend_before(day, number, sighting.now)
+                lost[number] = _stored_spend(sighting) - day.flight.delivered_before(
+                    number, sighting.now
+                )
         if not (lost := lost * (lost > LEAST_MONEY)).any():
             return day
         self._progress.warn(
@@ -177,12 +179,12 @@ def _lost_rows(day: Day, seen: dict[int, Sighting]) -> Iterator[str]:
     for number in seen.keys() & day.running:
         ad, sighting = day.campaign.ads[number], seen[number]
         figures = {
-            log: (had, np.sum(~(times.seconds[number] >= sighting.now)))
+            log: (had, float(np.sum(~(times.seconds[number] >= sighting.now))))
             for log, times in (("shown", flight.shown_times), ("engaged", flight.engaged_times))
             if times.is_given and (had := sighting.row["delivery"].get("notes", {}).get(log))
         }
         if not sighting.row["delivery"] and sighting.row.get("cpe"):  # it noted only its spend
-            had, has = _stored_spend(sighting), _spend_before(day, number, sighting.now)
+            had, has = _stored_spend(sighting), day.flight.delivered_before(number, sighting.now)
             figures = {"engaged": (had / sighting.row["cpe"], has / ad.cpe)}
         for log, (had, has) in figures.items():
             if has < (1 - ERASED) * had - 1:
@@ -198,12 +200,6 @@ def _lost_rows(day: Day, seen: dict[int, Sighting]) -> Iterator[str]:
 
 def _stored_spend(seen: Sighting) -> float:
     return seen.row.get("spent") or 0.0
-
-
-def _spend_before(day: Day, number: int, time: float) -> float:
-    ad = day.campaign.ads[number]
-    *_, times, units = day.flight.charges_of(number, ad)
-    return ad.cpe * (day.flight.billed[number] - units[times >= time].sum())
 
 
 def _ended(seen: Sighting, clock: Clock, topics: tuple[float, ...]) -> Ad:

@@ -1,10 +1,13 @@
 """The table `statements`, and what the stored waves say of each ad for it."""
 
-from collections.abc import Sequence
-from datetime import UTC, datetime
+import json
+from collections.abc import Collection, Iterable, Sequence
+from datetime import datetime
 from typing import Any, NamedTuple
 
+import numpy as np
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from socialads_spark.errors import InputError
 from socialads_spark.lake.local_folder import locked
@@ -18,20 +21,31 @@ from socialads_spark.lake.publish import (
     run_key,
     waves_before,
 )
+from socialads_spark.progress import name_some
 
 TABLE = "statements"
 CAUSES, MONEY = ("paid", "earned", "organic"), ("budget", "billed", "given_away", "shortfall")
+_TIME = pa.timestamp("us", tz="UTC")
+_FORMAT_4 = [
+    ("now", _TIME),
+    *((name, pa.string()) for name in ("ad_id", "group_name", "status")),
+    *((name, pa.int64()) for name in ("impressions", "engagements")),
+    *((f"{name}{end}", pa.float64()) for name in CAUSES for end in ("", "_p05", "_p95")),
+    *((name, pa.float64()) for name in MONEY),
+    ("planned", pa.int64()),
+    ("first_forecast", pa.float64()),
+]
 STATEMENTS = pa.schema(
     [
-        ("now", pa.timestamp("us", tz="UTC")),
-        *((name, pa.string()) for name in ("ad_id", "group_name", "status")),
-        *((name, pa.int64()) for name in ("impressions", "engagements")),
-        *((f"{name}{end}", pa.float64()) for name in CAUSES for end in ("", "_p05", "_p95")),
-        *((name, pa.float64()) for name in MONEY),
-        ("planned", pa.int64()),
-        ("first_forecast", pa.float64()),
+        *_FORMAT_4,
+        ("since", _TIME),
+        ("currency", pa.string()),
+        *((name, pa.float64()) for name in ("billed_to_date", "adjustment", "credits")),
+        ("terms", pa.string()),  # JSON
+        ("ledger", pa.string()),  # what it closed, as `campaign/billing/ledger.py` writes it
     ]
 )
+_STORED = STATEMENTS.append(pa.field(RUN_KEY, pa.string()))
 
 
 class Plans(NamedTuple):
@@ -43,27 +57,91 @@ def check_statements(store: Store) -> None:
     """Raise InputError unless statements can be written. Writes no table."""
     if (found := store.schema(TABLE)) is None:
         check_free(store, TABLE)
-    elif {*found.names} != {*STATEMENTS.names, RUN_KEY}:
+    elif not _is_ours(store, found):
         raise InputError(f"`{TABLE}` at {store} holds other data. Choose another destination.")
     check_writable(store, [TABLE])
 
 
-def write_statements(store: Store, now: datetime, rows: Sequence[dict[str, Any]]) -> None:
-    """In one commit, put the rows in place of those of the same `now`."""
-    key = run_key(now.astimezone(UTC).isoformat())
-    table = pa.Table.from_pylist(list(rows), STATEMENTS)
+def _is_ours(store: Store, found: pa.Schema | None) -> bool:
+    is_ours = found is not None and {*found.names} >= {*dict(_FORMAT_4), RUN_KEY}
+    if found is not None and is_ours and (unknown := {*found.names} - {*_STORED.names}):
+        raise InputError(
+            f"`{TABLE}` at {store} has columns that this release does not know: "
+            f"{name_some(sorted(unknown))}. Upgrade socialads-spark."
+        )
+    return is_ours
+
+
+def _stored(store: Store) -> pa.Table:
+    """Return the whole table in today's format, with nulls for what an older one lacks."""
+    if not _is_ours(store, store.schema(TABLE)):
+        return _STORED.empty_table()
+    rows = pa.concat_tables(
+        [_STORED.empty_table(), store.read(TABLE, "true")], promote_options="permissive"
+    )
+    return rows.select(_STORED.names).cast(_STORED)
+
+
+def read_statements(store: Store, now: float) -> list[dict[str, Any]]:
+    """Return the statements that matter at a time, by ad and then by `now`.
+
+    An ad that has long ended gets an empty statement from every review. Of those that are older
+    than `now`, only its last says anything.
+    """
+    rows = _stored(store).sort_by([("ad_id", "ascending"), ("now", "ascending")])
+    is_past = rows["now"].cast(pa.int64()).to_numpy() / 1e6 < now
+    is_followed = np.zeros(len(rows), np.bool_)
+    is_followed[:-1] = is_past[1:] & pc.equal(rows["ad_id"][1:], rows["ad_id"][:-1]).to_numpy()
+    is_empty = pc.equal(rows["ledger"], "").fill_null(False).to_numpy()
+    return [
+        row | {"billed_to_date": row["billed"], "adjustment": 0.0, "credits": 0.0}
+        if row["ledger"] is None  # of format 4, which knew only whole lives
+        else row
+        for row in rows.filter(~(is_empty & is_followed)).to_pylist()
+    ]
+
+
+def write_statements(
+    store: Store, rows: Sequence[dict[str, Any]], known: Sequence[dict[str, Any]]
+) -> None:
+    """In one commit, put statements of one `now` in place of their ads' from then on.
+
+    `known` is what `read_statements` gave when they were billed. Each review has a partition of its
+    own, so that it rewrites another's only to restate it.
+    """
+    now, ads = rows[0]["now"], sorted(row["ad_id"] for row in rows)
+    key = run_key(json.dumps([now.timestamp(), ads]))
+
+    def theirs(statements: Iterable[dict[str, Any]], ids: Collection[str]) -> set[tuple[str, str]]:
+        pairs = ((row["ad_id"], row[RUN_KEY]) for row in statements)
+        return {pair for pair in pairs if pair[0] in ids and pair[1] != key}
+
     with locked(store.local_folder):
-        replace_rows(store, TABLE, table.append_column(RUN_KEY, pa.repeat(key, len(table))), key)
+        if theirs(read_statements(store, now.timestamp()), {*ads}) != theirs(known, {*ads}):
+            raise OSError(f"Another review has just stored these ads at {store}. Run this again.")
+        stored = _stored(store).filter(pc.field("now") >= now)
+        is_replaced = pc.field("ad_id").isin(ads)
+        keys = stored.filter(is_replaced)[RUN_KEY].unique()
+        others = stored.filter(pc.field(RUN_KEY).isin(keys) & ~is_replaced)
+        new = pa.Table.from_pylist([row | {RUN_KEY: key} for row in rows], _STORED)
+        replace_rows(store, TABLE, pa.concat_tables([new, others]), *{key, *keys.to_pylist()})
 
 
-def plans_before(store: Store, now: datetime) -> dict[str, Plans]:
-    """Return each ad's pairs in all the waves before a time, and its forecast in the first."""
+def plans_before(store: Store, now: datetime, since: datetime | None) -> dict[str, Plans]:
+    """Return each ad's pairs in the waves of a period, and its forecast in the first of all."""
     if not (runs := waves_before(store, now)):
         return {}
-    labels = [RUN_KEY, ATTEMPT]
-    waves = pa.Table.from_pylist([{name: run[name] for name in (*labels, "now")} for run in runs])
+    labels, start = [RUN_KEY, ATTEMPT], since.timestamp() if since else -np.inf
+    waves = pa.Table.from_pylist(
+        [
+            {name: run[name] for name in (*labels, "now")}
+            | {"counts": int(run["now"].timestamp() >= start)}
+            for run in runs
+        ]
+    )
     rows = store.read("ad_results", "true", ["ad_id", "seeds", "forecast_billing", *labels])
     rows = rows.join(waves, labels, join_type="inner").sort_by("now")
+    rows = rows.append_column("pairs", pc.multiply(rows["seeds"], rows["counts"]))
     ads = rows.group_by("ad_id", use_threads=False)
-    sums = ads.aggregate([("seeds", "sum"), ("forecast_billing", "first")]).to_pylist()
-    return {row["ad_id"]: Plans(row["seeds_sum"], row["forecast_billing_first"]) for row in sums}
+    sums = ads.aggregate([("pairs", "sum"), ("forecast_billing", "first")]).to_pylist()
+    return {row["ad_id"]: Plans(row["pairs_sum"], row["forecast_billing_first"]) for row in sums}

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from socialads_spark.campaign.ads import grouped
-from socialads_spark.campaign.billing import budgets_of
+from socialads_spark.campaign.billing.budgets import budgets_of
 from socialads_spark.planning.aim import aim
 from socialads_spark.planning.caps import within_caps
 from socialads_spark.planning.wave import Wave
@@ -36,7 +36,7 @@ def divided(wave: Wave, won: np.ndarray) -> Wave:
 
 
 def _secured(wave: Wave) -> np.ndarray:
-    return wave.day.spent + wave.aims.cpe * (wave.aims.coming + wave.aims.unlogged)
+    return wave.day.billed + wave.aims.cpe * (wave.aims.coming + wave.aims.unlogged)
 
 
 def _with_parts(wave: Wave, parts: np.ndarray) -> Wave:

@@ -146,7 +146,8 @@ class Contest:
         clock, faults = replace(self.clock, window=settings.attention_window), Faults()
         logs = inputs.logs.sifted(self._engine, self.day.campaign, settings.policy, clock, faults)
         faults.raise_any()
-        return Entrant(name, varied, pacer, settings.policy, clock, first_rows(logs), logs.ended)
+        closed = logs.billed(self._engine, self.day.campaign.ads, clock, -math.inf).closed()
+        return Entrant(name, varied, pacer, settings.policy, clock, first_rows(logs), closed)
 
     def _rival(self, name: str, function: Any) -> Pacer:
         if function:

@@ -1,12 +1,12 @@
 """One planner's play of the market, which goes on a wave at a time, on a worker or the driver."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
-from socialads_spark.campaign.billing import amounts_in
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.day import Day, day_of
@@ -35,7 +35,7 @@ class Entrant:
     policy: Policy
     clock: Clock  # of the first wave
     rows: Mapping[str, pa.Table]  # of the logs that were given, as `first_rows` has them
-    ended: Any  # as `Logs` has it
+    closed: Logs  # their bills
 
 
 @dataclass(frozen=True)
@@ -70,8 +70,9 @@ class Play:
     def _read_day(self, campaign: Campaign, clock: Clock, tables: dict[str, pa.Table]) -> Day:
         policy, faults = self.entrant.policy, Faults()
         sources = {name: source_of(name, [rows], {"source": name}) for name, rows in tables.items()}
-        logs = Logs(sources, self.entrant.ended)
+        logs = replace(self.entrant.closed, sources=sources)
         logs = logs.sifted(InlineEngine(), campaign, policy, clock, faults)
+        logs = logs.billed(InlineEngine(), campaign.ads, clock)
         flight = logs.flight(campaign, clock, None, faults, [])
         faults.raise_any()
         return day_of(campaign, policy, clock, flight)
@@ -112,7 +113,9 @@ def first_rows(sifted: Logs) -> dict[str, pa.Table]:
             "time": pa.nulls(len(users), TIME) if times is None else times.cast(TIME),
         }
         if "billed_amount" in source.types:
-            columns["billed_amount"] = pa.array(amounts_in(rows), from_pandas=True)
+            columns["billed_amount"] = pa.array(
+                rows.numbers_or("billed_amount", np.nan, signed=True), from_pandas=True
+            )
         tables[name] = pa.table(columns)
     return tables
 

@@ -8,7 +8,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from socialads_spark.campaign.billing import Tariff, budgets_of
+from socialads_spark.campaign.ads import Ad
+from socialads_spark.campaign.billing.budgets import budgets_of, pools_of
+from socialads_spark.campaign.billing.posting import billed_at
 from socialads_spark.campaign.day import Day
 from socialads_spark.measuring.ranges import range_of_mean
 from socialads_spark.play.contest import Contest
@@ -24,6 +26,7 @@ class Standing(NamedTuple):
     planner: str
     varied: Mapping[str, Any]
     values: np.ndarray  # [plays, ads]; what was delivered, billed or not
+    billed: np.ndarray  # [plays, ads]
     budgets: np.ndarray  # [plays, ads]; in a group, each ad's part as that play has left it
     impressions: np.ndarray  # [plays]
     billed_by: np.ndarray  # [moments]; the mean over the plays
@@ -47,7 +50,7 @@ class Standings:
 
     def _row(self, own: Standing) -> dict[str, Any]:
         budgets, is_sold = own.budgets, own.budgets > 0
-        billed, first = (np.minimum(each.values, each.budgets) for each in (own, self.planners[0]))
+        billed, first = own.billed, self.planners[0].billed
         given_away, over_first = own.values - billed, (billed - first).sum(axis=1)
         by_play = {
             "billed": billed.sum(axis=1),
@@ -55,7 +58,7 @@ class Standings:
             "shortfall": (budgets - billed).sum(axis=1),
             "impressions": own.impressions,
             "runaways": (is_sold & (own.values > RUNAWAY * budgets)).sum(axis=1),
-            "capped_miss": np.minimum(np.abs(own.values - budgets), budgets).sum(axis=1),
+            "capped_miss": np.minimum(budgets - billed + given_away, budgets).sum(axis=1),
             "billed_over_first": over_first,
         }
         shares = own.values[is_sold] / budgets[is_sold]
@@ -77,7 +80,7 @@ class Standings:
 def standings_of(contest: Contest, world: Mapping[str, Any]) -> Standings:
     """Run a contest's plays, and keep only the figures of each."""
     day, budgets, plays = contest.day, contest.budgets, contest.options.plays
-    ads, cpe = range(len(budgets)), np.array([ad.cpe for ad in day.ads])
+    ads = range(len(budgets))
     sold = [
         ad if ad.budget_group else replace(ad, budget=own)
         for ad, own in zip(day.campaign.ads, budgets, strict=True)
@@ -91,23 +94,20 @@ def standings_of(contest: Contest, world: Mapping[str, Any]) -> Standings:
             own.varied,
             np.zeros((plays, len(ads))),
             np.zeros((plays, len(ads))),
+            np.zeros((plays, len(ads))),
             np.zeros(plays),
             *np.zeros((2, len(marks))),
         )
         for own in contest.entrants
     ]
     for done, play in enumerate(contest.plays()):
-        own, values = (
-            planners[done // plays],
-            cpe * (day.flight.billed + _units_by(play, day, times)),
-        )
-        parts = np.array([budgets_of(sold, row) for row in values])
-        billed = np.minimum(values, parts)
-        own.values[play.number], own.budgets[play.number] = values[-1], parts[-1]
+        own, (values, billed) = planners[done // plays], _billed_by(play, day, sold, times)
+        own.values[play.number], own.budgets[play.number] = values[-1], budgets_of(sold, billed[-1])
+        own.billed[play.number] = billed[-1]
         own.impressions[play.number] = sum(len(events.users) for events in play.server.shown)
         own.billed_by[:] += billed[:-1].sum(axis=1) / plays
         own.given_away_by[:] += (values - billed)[:-1].sum(axis=1) / plays
-    spent, spans = np.minimum(cpe * day.flight.billed, budgets), list(map(day.waves, ads))
+    spent, spans = np.minimum(day.billed, budgets), list(map(day.waves, ads))
     starts, stops = np.array([(span.start, span.stop) for span in spans]).T
     is_daily = np.array(
         [not ad.has_total for ad in day.campaign.ads]
@@ -126,11 +126,24 @@ def standings_of(contest: Contest, world: Mapping[str, Any]) -> Standings:
     )
 
 
-def _units_by(play: Play, day: Day, times: list[float]) -> np.ndarray:
-    """Return what each ad is billed for in a play before each time: [times, ads]."""
-    tariffs, counts = [Tariff.of(log, day.ads, day.clock) for log in ("engaged", "shown")], []
-    for number, ad in enumerate(day.ads):
-        events = play.server.shown[number] if ad.by_impression else play.server.engaged(number)
-        units = tariffs[ad.by_impression].units(np.array([number]), events.times, np.nan)
-        counts.append(np.sort(events.times[units > 0]).searchsorted(times))
-    return np.array(counts).T
+def _billed_by(play: Play, day: Day, ads: list[Ad], times: list[float]) -> np.ndarray:
+    """Return what each ad has been delivered, and billed, before each time: [2, times, ads]."""
+    assert day.clock
+    money, server = np.zeros((2, len(times), len(ads))), play.server
+    is_served = [
+        len(new.users) or len(old) or had
+        for new, old, had in zip(
+            server.shown, day.flight.shown, day.flight.engagements, strict=True
+        )
+    ]
+    for pool in pools_of(ads):
+        events = [server.shown[n] if ads[n].by_impression else server.engaged(n) for n in pool]
+        moments = [
+            np.sort(e.times)[: None if is_served[n] else 0]
+            for n, e in zip(pool, events, strict=True)
+        ]
+        postings = [day.flight.postings[n] for n in pool]
+        bills = billed_at([ads[n] for n in pool], postings, moments, day.clock)
+        for n, at, figures in zip(pool, moments, bills, strict=True):
+            money[:, :, n] = [np.append(0, f.cumsum())[at.searchsorted(times)] for f in figures]
+    return money + np.array([day.spent, day.billed])[:, None]

@@ -131,25 +131,38 @@ def print_standings(standings: Standings, console: Console) -> None:
 
 
 def print_statements(statements: "Statements", console: Console) -> None:
-    """Print a line for each group, or for each ad where there are none, and their sum."""
-    counts = ("impressions", "engagements", *CAUSES)
+    """Print a line for each group, or for each ad where there are none, and each currency's sum."""
+    from socialads_spark.report.statements import comparison, money, period_of
+
+    counts, amounts = ("impressions", "engagements", *CAUSES), [*MONEY]
+    amounts += [
+        name for name in ("credits", "adjustment") if any(ad[name] for ad in statements.ads)
+    ]
+    amounts += ["billed_to_date"] if statements.since else []
+    titles = {"paid": "From the ad", "earned": "Through friends"}
     table = _table(
         _literal(statements.by or "Ad", console),
-        *(name.replace("_", " ").capitalize() for name in (*counts, *MONEY)),
+        *(titles.get(name, name.replace("_", " ").capitalize()) for name in (*counts, *amounts)),
     )
 
     def add(name: str, row: dict[str, Any], style: str = "") -> None:
-        money = ("" if row[own] is None else amount(row[own]) for own in MONEY)
+        code = row["currency"]
         table.add_row(
-            _literal(name, console), *(f"{row[own]:,.0f}" for own in counts), *money, style=style
+            _literal(f"{name} ({code})" if code else name, console),
+            *(f"{row[count]:,.0f}" for count in counts),
+            *("" if row[figure] is None else money(row[figure], code) for figure in amounts),
+            style=style,
         )
 
     for row in statements.groups or statements.ads:
         add(row.get("ad_id") or row["group_name"] or "(none)", row)
     table.add_section()
-    add("Total", statements.total, "bold")
+    for total in statements.totals:
+        add("Total", total, "bold")
+    console.print(Text(period_of(statements), "bold"))
     _print_whole(table, console)
-    console.print(Text(wording.causes(statements.total), "dim"), soft_wrap=True)
+    for sentence in filter(None, [comparison(statements), *map(wording.causes, statements.totals)]):
+        console.print(Text(sentence, "dim"), soft_wrap=True)
 
 
 def print_sheet(sheet: dict[str, Any], console: Console) -> None:

@@ -33,6 +33,7 @@ class Evidence(NamedTuple):
     clicks_due: np.ndarray  # [ads]; by the rates given
     responses_due: np.ndarray  # [ads]; by the chances given
     tick: np.ndarray  # the seconds to which its time is rounded
+    is_counted: np.ndarray  # whether it is of the period; the others only inform the fit
 
 
 class Habits(NamedTuple):
@@ -58,7 +59,7 @@ def bins_of(lags: np.ndarray) -> np.ndarray:
 
 def split(evidence: Evidence, known: Habits | None = None) -> tuple[Split, Habits]:
     """Fit each ad, and the habits too unless they are `known`. Then no ad depends on another."""
-    ads, ctr, click_bins, pulls, stirs, ties, alone, clicks_due, responses_due, tick = evidence
+    ads, ctr, click_bins, pulls, stirs, ties, alone, clicks_due, responses_due, tick, _ = evidence
     habits, count = known or Habits(), len(clicks_due)
     widths = np.maximum(np.diff(LAGS), tick[:, None]).astype(np.float32)
     pulls, stirs, ctr = (
@@ -107,6 +108,7 @@ def split(evidence: Evidence, known: Habits | None = None) -> tuple[Split, Habit
         x, y = habits.unseen / habits.unseen.sum()
         error = np.sqrt((d * x * x - 2 * b * x * y + a * y * y) / (a * d - b * b))
         habits = habits._replace(unseen_error=float(error))
+    shares, by_ties = shares * evidence.is_counted, by_ties * evidence.is_counted
     causes = np.array([shares[0], shares[1] + by_ties, shares[2]])
     # Where two causes could each have done it, the ad's own strengths are unsure too.
     contested, unsure = sums(np.array([by_ties * shares[2], by_ties]))

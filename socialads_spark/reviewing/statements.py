@@ -1,6 +1,8 @@
-"""Each ad's statement, and their sums by group. Money is in whole cents before it is added up."""
+"""Each ad's statement, and their sums by group. Only amounts of one currency are added up."""
 
-from collections.abc import Mapping, Sequence
+import json
+import math
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
@@ -8,29 +10,37 @@ from typing import Any
 import numpy as np
 
 from socialads_spark.campaign.ads import Ad, grouped
-from socialads_spark.campaign.billing import budgets_of
+from socialads_spark.campaign.billing.account import COUNTS
+from socialads_spark.campaign.billing.budgets import budgets_of
+from socialads_spark.campaign.billing.ledger import Statement
 from socialads_spark.campaign.clock import Clock
-from socialads_spark.campaign.day import Day
 from socialads_spark.campaign.sheet.opening import Sheet
 from socialads_spark.errors import InputError
-from socialads_spark.lake.statements import CAUSES, MONEY, Plans
+from socialads_spark.lake.statements import CAUSES, MONEY, STATEMENTS, Plans
+from socialads_spark.reviewing.causes import Split
+from socialads_spark.reviewing.closing import Bills
+from socialads_spark.reviewing.comparing import ratios_of
 from socialads_spark.reviewing.findings import Findings
+from socialads_spark.reviewing.periods import SLACK, decimals_of, rounded, scales_of
 from socialads_spark.sources.columns.schemas import plain_name
 from socialads_spark.status import BEHIND, Status
 
 Z = 1.645  # standard errors on each side of a 90% range
 LAGGING = 0.9  # of an even pace, under which a running ad is behind
+SUMMED = (*MONEY, "billed_to_date", "adjustment", "credits")
+SHOWN = [name for name in STATEMENTS.names if name != "ledger"]
+TERMS = ("budget", "daily_budget", "budget_group", "group_budget", "cpe", "cpm")
 
 
 @dataclass(frozen=True)
 class Statements:
+    since: datetime | None
     now: datetime
     by: str | None
-    ads: list[dict[str, Any]]
-    groups: list[dict[str, Any]]
-    total: dict[str, Any]
-    moments: list[datetime]
-    billed_by: np.ndarray  # [ads, moments]
+    ads: list[Statement]
+    groups: list[dict[str, Any]]  # one for each value of `by` and each currency
+    totals: list[dict[str, Any]]  # one for each currency
+    postings: list[np.ndarray]  # of each ad
     unseen_ties: float
     warnings: Sequence[str]
 
@@ -52,87 +62,129 @@ def group_names(sheet: Sheet, ads: Sequence[Ad], by: str | None) -> list[str | N
 
 
 def statements_of(
-    day: Day,
+    sold: Sequence[Ad],
+    bills: Bills,
     findings: Findings,
     plans: Mapping[str, Plans],
+    clock: Clock,
+    since: datetime | None,
     by: str | None,
     names: Sequence[str | None],
     warnings: Sequence[str],
 ) -> Statements:
-    clock, sold = day.clock, day.campaign.ads
-    assert clock
-    is_over = np.array([ad.terms.has_ended(clock) for ad in sold])
-    parts = budgets_of(sold, day.spent, ~is_over * 1.0)
-    budgets = np.where(np.isinf(parts), day.spent, parts)  # a daily budget caps no total
-    billed, budget = (_cents(own, sold) for own in (np.minimum(day.spent, budgets), budgets))
-    budget = np.maximum(budget, billed)
-    money = {
-        "budget": budget,
-        "billed": billed,
-        "given_away": (_cents(day.spent, ()) - billed).clip(0) * (day.spent > budgets),
-        "shortfall": (budget - billed) * is_over,
-    }
-
-    def summed(members: list[int]) -> dict[str, Any]:
-        counts, variances, shifts = (own[:, members].sum(axis=1) for own in findings.causes)
-        engagements, errors = (
-            day.flight.engagements[members].sum(),
-            Z * np.sqrt(variances + shifts**2),
-        )
-        planned = [plans[sold[ad].id] for ad in members if sold[ad].id in plans]
-        row: dict[str, Any] = {name: float(money[name][members].sum() / 100) for name in MONEY}
-        row |= {
-            "impressions": int(findings.impressions[members].sum()),
-            "engagements": int(engagements),
+    money, rows = _money(bills, clock, since), []
+    for number, ad in enumerate(sold):
+        figures, plan = {name: float(money[name][number]) for name in money}, plans.get(ad.id)
+        causes = findings.causes.counts[:, number].tolist()
+        row: Statement = {
+            "now": clock.moment.astimezone(UTC),
+            "ad_id": ad.id,
+            "status": _status(
+                ad, clock, figures.pop("spent"), figures["budget"] if ad.has_total else math.inf
+            ).value,
+            **{name: int(bills.period[name][number]) for name in COUNTS},
+            **_with_ranges(causes, findings.causes, [number]),
+            **figures,
+            **({} if ad.has_total else {"budget": None}),
+            "planned": plan and plan.pairs,
+            "first_forecast": plan and round(plan.first_forecast, decimals_of(ad.currency)),
+            "since": since and since.astimezone(UTC),
+            "currency": ad.currency,
+            "terms": _terms(ad, by),
         }
-        for name, count, error in zip(CAUSES, counts.tolist(), errors.tolist(), strict=True):
-            low, high = max(count - error, 0.0), min(count + error, float(engagements))
-            row |= {name: count, f"{name}_p05": min(low, count), f"{name}_p95": max(high, count)}
-        forecasts = sum(round(100 * own.first_forecast) for own in planned) / 100
-        return row | {
-            "planned": sum(own.pairs for own in planned) if planned else None,
-            "first_forecast": forecasts if planned else None,
-        }
+        if stored := bills.stored[number]:  # it stays as it was sent, if it is of this very period
+            is_same = stored["since"] == row["since"]
+            kept = SHOWN if is_same else ("status", "budget", "terms")
+            row |= {name: stored[name] for name in kept}
+            row |= {
+                "currency": ad.currency or stored["currency"],
+                "terms": row["terms"] or _terms(ad, by),
+            }
+        rows.append({name: row.get(name) for name in SHOWN} | {"group_name": names[number]})
 
-    ads = [
-        {"now": clock.moment.astimezone(UTC), "ad_id": ad.id, "group_name": names[n]}
-        | summed([n])
-        | {"status": _status(ad, clock, day.spent[n], parts[n]).value}
-        | ({} if ad.has_total else {"budget": None})
-        for n, ad in enumerate(sold)
-    ]
-    members = grouped([name or "" for name in names]) if by else {}
-    groups = [
-        {by or "": name or None} | {"group_name": name or None, "ads": len(own)} | summed(own)
-        for name, own in sorted(members.items())
-    ]
-    billed_by = np.array([np.minimum(own, budgets_of(sold, own)) for own in findings.values.T]).T
+    def summed(*columns: str) -> list[dict[str, Any]]:
+        members: dict[tuple[str, ...], list[int]] = {}
+        for number, row in enumerate(rows):
+            members.setdefault(tuple(row[name] or "" for name in columns), []).append(number)
+        return [
+            {name: rows[ads[0]][name] for name in columns}
+            | _sums([rows[n] for n in ads], findings.causes, ads)
+            | ratios_of([sold[n] for n in ads], [rows[n] for n in ads])
+            for _, ads in sorted(members.items())
+        ]
+
+    groups = [{by: g["group_name"]} | g for g in summed("group_name", "currency")] if by else []
+    postings = [account.postings for account in bills.accounts]
     return Statements(
-        now=clock.moment,
-        by=by,
-        ads=ads,
-        groups=groups,
-        total=summed([*range(len(sold))]) | {"ads": len(sold)},
-        moments=[datetime.fromtimestamp(own, clock.zone) for own in findings.moments.tolist()],
-        billed_by=billed_by,
-        unseen_ties=findings.unseen_ties,
-        warnings=warnings,
+        since,
+        clock.moment,
+        by,
+        rows,
+        groups,
+        summed("currency"),
+        postings,
+        findings.unseen_ties,
+        warnings,
     )
 
 
-def _cents(money: np.ndarray, ads: Sequence[Ad]) -> np.ndarray:
-    """Round halves up, and the ads of a budget group so that they add up to their rounded sum."""
+def _money(bills: Bills, clock: Clock, since: datetime | None) -> dict[str, np.ndarray]:
+    ads, scales, billed = bills.ads, scales_of(bills.ads), bills.to_date["billed"]
+    is_over = np.array([ad.terms.has_ended(clock) for ad in ads])
+    parts = budgets_of(ads, billed / scales, ~is_over * 1.0) * scales
+    budgets = np.maximum(np.where(np.isinf(parts), billed, parts), billed)
+    for members in grouped([ad.budget_group for ad in ads]).values():  # so that the parts add up
+        budgets[members] = np.diff(rounded(np.cumsum(budgets[members])), prepend=0)
+    budgets = np.maximum(np.floor(budgets * SLACK), billed)
+    ends_within = is_over & np.array([not since or ad.terms.end > since.timestamp() for ad in ads])
+    money = {name: bills.period[name] for name in ("billed", "given_away", "adjustment", "credits")}
+    money |= {
+        "budget": budgets,
+        "shortfall": (budgets - billed) * ends_within,
+        "billed_to_date": billed,
+        "spent": billed + bills.to_date["given_away"] * (billed >= parts - 1),
+    }
+    return {name: amounts / scales + 0.0 for name, amounts in money.items()}
 
-    def rounded(amounts: np.ndarray) -> np.ndarray:
-        return np.floor(100 * amounts * (1 + 1e-13) + 0.5)
 
-    cents = rounded(money)
-    for members in grouped([ad.budget_group for ad in ads]).values():
-        whole = np.floor(100 * money[members] * (1 + 1e-13))
-        largest = np.argsort(whole - 100 * money[members], kind="stable")
-        whole[largest[: int(rounded(money[members].sum()) - whole.sum())]] += 1
-        cents[members] = whole
-    return cents
+def _terms(ad: Ad, by: str | None) -> str:
+    dates = {
+        name: datetime.fromtimestamp(time, UTC).isoformat() if math.isfinite(time) else None
+        for name, time in (("start", ad.terms.start), ("end", ad.terms.end))
+    }
+    return json.dumps({name: ad.described()[name] for name in TERMS} | dates | {"by": by})
+
+
+def _with_ranges(counts: Sequence[float], causes: Split, ads: list[int]) -> dict[str, float]:
+    variances, shifts = (figure[:, ads].sum(axis=1) for figure in causes[1:])
+    errors, ranges = (Z * np.sqrt(variances + shifts**2)).tolist(), dict[str, float]()
+    for name, count, error in zip(CAUSES, counts, errors, strict=True):
+        low, high = (
+            max(count - error, 0.0),
+            max(min(count + error, float(round(sum(counts)))), count),
+        )
+        ranges |= {name: count, f"{name}_p05": min(low, count), f"{name}_p95": high}
+    return ranges
+
+
+def _sums(rows: Sequence[Statement], causes: Split, ads: list[int]) -> dict[str, Any]:
+    """An ad that has only a daily budget counts among the budgets with what it was billed."""
+
+    def total(amounts: Iterable[float]) -> float:
+        return round(math.fsum(amounts), 6) + 0.0
+
+    planned = [row for row in rows if row["planned"] is not None]
+    return {
+        "ads": len(rows),
+        **{
+            name: total(row["billed" if row[name] is None else name] for row in rows)
+            for name in SUMMED
+        },
+        **{name: sum(row[name] for row in rows) for name in COUNTS},
+        **_with_ranges([math.fsum(row[name] for row in rows) for name in CAUSES], causes, ads),
+        "planned": sum(row["planned"] for row in planned) if planned else None,
+        "first_forecast": total(row["first_forecast"] for row in planned) if planned else None,
+    }
 
 
 def _status(ad: Ad, clock: Clock, spent: float, budget: float) -> Status:

@@ -6,10 +6,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.campaign.billing import Charges, charges_of
+from socialads_spark.campaign.ads import Ad
+from socialads_spark.campaign.billing.posting import Billable
+from socialads_spark.campaign.billing.rows import Rows, StagedRows, is_within_dates
 from socialads_spark.campaign.clicks import ClickRates
+from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.flight import CLOCK_TICKS
-from socialads_spark.campaign.sifting import rows_of
 from socialads_spark.diffusion.graph import AdView, edges_from
 from socialads_spark.engines.staged_graph import load_graph
 from socialads_spark.reviewing.causes import (
@@ -31,8 +33,7 @@ class Reviewed(NamedTuple):
     """One ad, as a worker needs it."""
 
     number: int
-    start: float
-    end: float  # or `now`, if that is sooner
+    ad: Ad
     graph: StagedTable
     view: AdView
     clicks: ClickRates
@@ -42,26 +43,28 @@ class Reviewed(NamedTuple):
 class Logged:
     """The staged rows of both logs, and what tells who is likely to find a post alone."""
 
-    shown: Sequence[StagedTable]
-    engaged: Sequence[StagedTable]
+    rows: Billable
     visits: np.ndarray | None  # [users]; each one's share of all
+    clock: Clock
+    since: float
 
-    def of(self, ads: Sequence[Reviewed]) -> tuple[Charges, Charges]:
-        first, end = ads[0].number, ads[-1].number + 1
-        return charges_of(*rows_of(self.shown, first, end)), charges_of(
-            *rows_of(self.engaged, first, end)
-        )
-
-    def evidence(self, ads: Sequence[Reviewed], shown: Charges, engaged: Charges) -> Evidence:
+    def evidence(self, ads: Sequence[Reviewed]) -> Evidence:
+        logs = {"shown": StagedRows(self.rows.shown), "engaged": StagedRows(self.rows.engaged)}
         shares, parts = dict[int, np.ndarray](), []
         for place, ad in enumerate(ads):
             if id(ad.graph) not in shares:
                 graph = load_graph(ad.graph)
                 ties = np.bincount(graph.slots["target"], minlength=graph.users) + 0.5
                 shares = {id(ad.graph): ties / ties.sum()}
-            logs = shown.of(ad.number), engaged.of(ad.number)
-            parts.append(_evidence(place, ad, *logs, shares[id(ad.graph)], self.visits))
+            shown, engaged = (self._firsts(ad.ad, name, logs[name].of(ad.number)) for name in logs)
+            parts.append(_evidence(place, ad, shown, engaged, shares[id(ad.graph)], self))
         return Evidence(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def _firsts(self, ad: Ad, log: str, rows: Rows) -> Rows:
+        """Return the first row of each user of the graph, within the ad's dates."""
+        is_within = is_within_dates(ad, log, rows.times, self.clock)
+        rows = rows.take(is_within & (rows.users >= 0) & ~(rows.amounts < 0))
+        return rows.firsts(rows.times)
 
 
 @dataclass(frozen=True)
@@ -71,50 +74,41 @@ class FitHabits:
     result_bytes: int = 0
 
     def __call__(self) -> Habits:
-        return split(self.logged.evidence(self.ads, *self.logged.of(self.ads)))[1]
+        return split(self.logged.evidence(self.ads))[1]
 
 
 @dataclass(frozen=True)
 class Attribute:
-    """Return the causes of a run of ads, and the units that they were billed by each moment."""
+    """Return the causes of a run of ads."""
 
     logged: Logged
     ads: Sequence[Reviewed]
     habits: Habits
-    moments: np.ndarray
 
     @property
     def result_bytes(self) -> int:
-        return 8 * len(self.ads) * (9 + len(self.moments))
+        return 72 * len(self.ads)
 
-    def __call__(self) -> tuple[Split, np.ndarray]:
-        logs = self.logged.of(self.ads)
-        causes, _ = split(self.logged.evidence(self.ads, *logs), self.habits)
-        units = [sum(units_by(own.of(ad.number), self.moments) for own in logs) for ad in self.ads]
-        return causes, np.array(units)
-
-
-def units_by(charges: Charges, moments: np.ndarray) -> np.ndarray:
-    """A row with no time counts from the first moment."""
-    places = moments.searchsorted(np.nan_to_num(charges.times, nan=-np.inf), "right")
-    return np.cumsum(np.bincount(places.clip(max=len(moments) - 1), charges.units, len(moments)))
+    def __call__(self) -> Split:
+        return split(self.logged.evidence(self.ads), self.habits)[0]
 
 
 def _evidence(
     place: int,
     ad: Reviewed,
-    shown: Charges,
-    engaged: Charges,
+    shown: Rows,
+    engaged: Rows,
     tie_shares: np.ndarray,
-    visits: np.ndarray | None,
+    logged: Logged,
 ) -> Evidence:
+    start, end, visits = ad.ad.terms.start, min(ad.ad.terms.end, logged.clock.now), logged.visits
     users, count = engaged.users.astype(np.int64), len(engaged.users)
     first = (
-        ad.start
-        if ad.start > -np.inf
-        else np.fmin.reduce(np.append(engaged.times, shown.times), initial=ad.end)
+        start
+        if start > -np.inf
+        else np.fmin.reduce(np.append(engaged.times, shown.times), initial=end)
     )
-    span, is_timed = max(ad.end - first, 1.0), not np.isnan(engaged.times).all()
+    span, is_timed = max(end - first, 1.0), not np.isnan(engaged.times).all()
     times = np.nan_to_num(engaged.times, nan=first) if is_timed else np.full(count, first)
     tick: float = (
         next((t for t in CLOCK_TICKS if not (np.diff(times) % t).any()), 1) if count > 4 else 1
@@ -149,8 +143,9 @@ def _evidence(
         pulls=pulls.reshape(count, BINS).astype(np.float32),
         stirs=stirs.astype(np.float32),
         ties=np.column_stack([tie_shares[users], np.full(count, 1 / len(tie_shares))]),
-        alone=alone * np.where(times <= ad.end, 1, STRAY),
+        alone=alone * np.where(times <= end, 1, STRAY),
         clicks_due=np.array([ad.clicks.of(shown.users).sum()]),
         responses_due=np.array([rates.sum()]),
         tick=np.full(count, tick),
+        is_counted=~(engaged.times < logged.since),
     )

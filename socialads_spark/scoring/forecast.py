@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from socialads_spark.campaign.billing.account import entered_by, totals
 from socialads_spark.campaign.day import Day
 from socialads_spark.diffusion.estimate import Spread
 from socialads_spark.planning.aim import LAST_WAVE
@@ -68,12 +69,13 @@ def _moment(seconds: float) -> datetime | None:
 def _spend_history(day: Day, number: int) -> list[tuple[int, float]]:
     """Return (seconds before now, spend by then) from the ad's start on, if its log has times."""
     ad, clock = day.ads[number], day.clock
-    *_, times, units = day.flight.charges_of(number, ad)
-    if not clock or ad.terms.has_ended(clock) or np.isnan(times).all():
+    postings = day.flight.postings[number]
+    first = postings["first"][np.isfinite(postings["first"])].min(initial=math.inf)
+    if not clock or ad.terms.has_ended(clock) or first == math.inf:
         return []
-    order = np.argsort(-times)[: np.count_nonzero(~np.isnan(times))]
-    ages, since = clock.now - times[order], np.append(0, np.cumsum(units[order]))
     span = clock.now - ad.terms.start
-    moments = np.linspace(span if 0 < span < math.inf else ages[-1] + 1, 0, HISTORY + 1)
-    spends = ad.cpe * (day.flight.billed[number] - since[ages.searchsorted(moments, "right")])
+    moments = np.linspace(span if 0 < span < math.inf else clock.now - first + 1, 0, HISTORY + 1)
+    figures = ("billed", "given_away") if day.flight.overshoot[number] else ("billed",)
+    spends = entered_by(postings, clock.now - moments, *figures)
+    spends += ad.cpe * day.flight.billed[number] - totals([postings], *figures)
     return [(round(age), round(spend, 2)) for age, spend in zip(moments, spends, strict=True)]

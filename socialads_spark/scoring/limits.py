@@ -33,7 +33,11 @@ def broken_limits(day: Day, seeds: Sequence[np.ndarray]) -> Iterator[BrokenLimit
     if len(repeats := keys[is_repeat]):
         text = f"{len(repeats):,} rows repeat an (ad_id, user_id); each counts once."
         yield broken(f"repeated pairs: {text}", repeats)
-    if len(again := pairs[np.concatenate(list(map(np.isin, by_ad, day.flight.shown)))]):
+    is_capped = [
+        np.isin(users, day.flight.shown[ad]) & day.flight.is_done(ad, users)
+        for ad, users in enumerate(by_ad)
+    ]
+    if len(again := pairs[np.concatenate(is_capped)]):
         text = f"{len(again):,} of the pairs are in --shown; they bring nothing."
         yield broken(f"shown before: {text}", again)
     is_inside = [

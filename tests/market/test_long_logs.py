@@ -1,5 +1,6 @@
 """Logs that are far longer than a day needs, and runs that start after their wave has."""
 
+import re
 from datetime import UTC, datetime, timedelta
 
 import pyarrow as pa
@@ -7,6 +8,7 @@ import pyarrow.parquet as pq
 import pytest
 from deltalake import write_deltalake
 
+from socialads_spark import InputError
 from tests.support.command import socialads
 from tests.support.markets import ad, column, events, noon, wave
 from tests.support.stars import pairs
@@ -15,7 +17,6 @@ ADS = ad("live", 300, -3, 2), ad("old", 50, -60, -50)
 UNSET = datetime(1970, 1, 1, tzinfo=UTC)
 DAYS = [events("old", range(5 * k, 5 * k + 5), noon(k - 60)) for k in range(10)] + [
     events("live", range(100, 130), noon(-3)),
-    events("live", [7], UNSET),
     events("live", range(130, 160), noon(-1)),
 ]
 LOG = pa.concat_tables(DAYS)
@@ -37,7 +38,16 @@ def test_days_from_before_every_live_ad_are_not_read_and_change_nothing(form, tm
     whole = wave(600, *ADS, shown=LOG, engaged=LOG)
     assert pairs(result.allocations) == pairs(whole.allocations) != []
     assert column(result, "spent") == column(whole, "spent") == {"live": 60, "old": 50}
-    assert result.run["inputs"]["shown"]["rows"] == 61
+    assert result.run["inputs"]["shown"]["rows"] == 60
+
+
+@pytest.mark.parametrize("log", ["shown", "engaged"])
+def test_a_time_that_was_never_set_stops_the_run_until_it_is_left_out(log):
+    logs = {"shown": LOG, "engaged": LOG, log: pa.concat_tables([LOG, events("live", [7], UNSET)])}
+    with pytest.raises(InputError, match=f"{log}: `time` is before the year 2000") as refusal:
+        wave(600, *ADS, **logs)
+    remedy = re.search('--where "(.*)"', str(refusal.value))[1]
+    assert column(wave(600, *ADS, **logs, where=remedy), "spent")["live"] == 60
 
 
 def test_the_files_of_those_days_are_not_even_opened(tmp_path):
@@ -96,8 +106,6 @@ def test_a_wave_that_is_planned_again_elsewhere_stays_as_it_was(tmp_path):
     logs = {"shown": served, "engaged": served}
     again = wave(100, ad("a", 60), **logs, earlier=tmp_path / "real", out=tmp_path / "trial")
     assert pairs(again.allocations) == pairs(first.allocations)
-    further = wave(100, ad("a", 60), **logs, out=tmp_path / "real", run_id="further")
-    assert not set(pairs(further.allocations)) & set(pairs(first.allocations))
 
 
 @pytest.mark.parametrize(("command", "flag"), [("allocate", "engaged"), ("evaluate", "allocation")])

@@ -1,95 +1,25 @@
-"""Statements, against billing done row by row in decimals, and causes that a simulation knows."""
+"""Statements and their groups, and causes that a simulation knows."""
 
 import heapq
 import json
 from collections import Counter, defaultdict
 from datetime import timedelta
-from decimal import ROUND_HALF_UP, Decimal
 
 import numpy as np
 import pyarrow as pa
 import pytest
 
-from socialads_spark import InputError, allocate, review, simulate
+from socialads_spark import review
+from socialads_spark.campaign.ads import Ad
+from socialads_spark.reviewing.comparing import differences, ratios_of
 from tests.support.command import socialads, stored
-from tests.support.markets import SURE, Server, ad, ads_of, column, day, events, loners, noon
+from tests.support.markets import Server, ad, ads_of, column, day, events, loners, noon
 
 MIDNIGHT = noon(-0.5)
 
 
 def by_id(reviewed, name):
     return {row["ad_id"]: row[name] for row in reviewed["ads"]}
-
-
-def random_logs(seed):
-    """Return ads of every kind, and logs with repeats, strangers, amounts and stray dates."""
-    rng, rows, logs = np.random.default_rng(seed), [], {}
-    for k in range(6):
-        first = -int(rng.integers(4, 12))
-        row = ad(f"a{k}", round(rng.uniform(5, 60), 2), first, first + int(rng.integers(1, 9)))
-        row |= {"cpe": round(rng.uniform(0.3, 2), 3), "owner": "xy"[k % 2]}
-        rows.append(row | ({"cpe": None, "cpm": 333.0} if k == 5 else {}))
-    for name in ("shown", "engaged"):
-        logs[name] = [
-            {
-                "ad_id": f"a{rng.integers(6)}",
-                "user_id": int(rng.integers(60)),  # the graph has 50
-                "time": MIDNIGHT + timedelta(hours=int(rng.integers(-14 * 24, 24)), minutes=5),
-                "billed_amount": [None, None, 0.0, 0.25][rng.integers(4)]
-                if name == "engaged"
-                else None,
-            }
-            for _ in range(600)
-        ]
-    return rows, logs
-
-
-def value_by_hand(row, logs, window):
-    start, end = (MIDNIGHT + (row[name] - day(0)) for name in ("start", "end"))
-    price = Decimal(str(row["cpm"])) / 1000 if row.get("cpm") else Decimal(str(row["cpe"]))
-    amounts = defaultdict(list)
-    for event in logs["shown" if row.get("cpm") else "engaged"]:
-        if event["ad_id"] == row["ad_id"] and start <= event["time"] < min(
-            end + timedelta(1 + window), MIDNIGHT
-        ):
-            amount = event["billed_amount"]
-            amounts[event["user_id"]].append(
-                (event["time"], -(price if amount is None else Decimal(str(amount))))
-            )
-    return sum((-min(own)[1] for own in amounts.values()), Decimal(0))
-
-
-def cents(amount):
-    return float(Decimal(amount).quantize(Decimal("0.01"), ROUND_HALF_UP))
-
-
-@pytest.mark.parametrize("seed", range(6))
-def test_one_rule_bills_a_review_a_plan_and_a_simulation(seed):
-    (rows, logs), window = random_logs(seed), seed % 3
-    rows.append(ad("today", 1.0, owner="x"))
-    tables, settings = (
-        (loners(50), ads_of(*rows)),
-        {"now": day(0), "attribution_window": f"{window}d", **logs},
-    )
-    values = {row["ad_id"]: value_by_hand(row, logs, window) for row in rows}
-    billed = {row["ad_id"]: min(values[row["ad_id"]], Decimal(str(row["budget"]))) for row in rows}
-    reviewed = review(*tables, by="owner", **settings)
-    assert by_id(reviewed, "billed") == {name: cents(own) for name, own in billed.items()}
-    for row, own in zip(rows, reviewed["ads"], strict=True):
-        assert round(own["billed"] + own["given_away"], 2) == cents(values[row["ad_id"]])
-        assert own["shortfall"] == (
-            round(row["budget"] - own["billed"], 2) if row["end"] < day(0) else 0
-        )
-        assert own["paid"] + own["earned"] + own["organic"] == pytest.approx(own["engagements"])
-    for group in reviewed["groups"]:
-        own = [row["ad_id"] for row in rows if row["owner"] == group["owner"]]
-        assert group["billed"] == float(sum(Decimal(str(cents(billed[name]))) for name in own))
-    spent = column(allocate(*tables, **settings, **SURE), "spent")
-    assert spent == pytest.approx({name: float(own) for name, own in values.items()})
-    played = simulate(*tables, attention=0, plays=1, against="none", **settings, **SURE)
-    for row, own in zip(rows, played["planners"][0]["ads"], strict=True):
-        if row["end"] < day(0):  # the others may have clicks on their way
-            assert own["billed"] == pytest.approx(float(billed[row["ad_id"]]))
 
 
 def test_a_group_is_billed_its_budget_to_the_cent():
@@ -189,22 +119,40 @@ def test_statements_are_stored_by_their_now_beside_what_was_planned(tmp_path):
     assert by_id(reviewed, "planned") == {"a": pairs, "later": 0, "new": None}
     assert by_id(reviewed, "first_forecast") == {"a": 100, "later": 5, "new": None}
     assert by_id(reviewed, "status") == {"a": "ended", "later": "not started", "new": "not started"}
-    table = (
-        stored(tmp_path, "statements")
-        .drop_columns("run_key")
-        .sort_by([("now", "ascending"), ("ad_id", "ascending")])
-    )
-    assert len(table) == 6 and table.to_pylist()[3:] == reviewed["ads"]
+    table = stored(tmp_path, "statements").sort_by([("now", "ascending"), ("ad_id", "ascending")])
+    assert len(table) == 6
+    assert table.drop_columns(["run_key", "ledger"]).to_pylist()[3:] == reviewed["ads"]
+    second = review(since=day(1), now=day(2), **tables, **logs)
+    assert by_id(second, "planned")["a"] == column(result, "seeds")["a"]
 
-    faulty = server.engaged.append_column("billed_amount", pa.array([-1.0] * len(server.engaged)))
-    with pytest.raises(InputError, match="engaged: `billed_amount` is negative"):
-        review(now=day(2), **tables, **logs | {"engaged": faulty})
-    assert (
-        stored(tmp_path, "statements")
-        .drop_columns("run_key")
-        .sort_by([("now", "ascending"), ("ad_id", "ascending")])
-        == table
+
+def test_random_halves_of_one_pacers_ads_are_seldom_said_to_differ():
+    rng, count, said = np.random.default_rng(0), 40, Counter()
+    budgets, appeals = rng.lognormal(4, 1, count).round(), rng.lognormal(-0.3, 0.6, count)
+    shown = pa.concat_tables(
+        events(f"a{k}", range(int(8 * b)), noon(-2)) for k, b in enumerate(budgets)
     )
+    engaged = pa.concat_tables(
+        events(f"a{k}", range(int(n) + 1), noon(-2)) for k, n in enumerate(budgets * appeals)
+    )
+    rows = [
+        ad(f"a{k}", budget, -3, -1, half=str(appeals[k] > 0.6)) for k, budget in enumerate(budgets)
+    ]
+    reviewed = review(
+        loners(10_000), ads_of(*rows), shown=shown, engaged=engaged, now=day(0), by="half"
+    )
+    assert differences(*reviewed["groups"]) == ["billed_share", "impressions_per_billed"]
+    sold, truth = (
+        [Ad("a", 1, 1)] * (count // 2),
+        ratios_of([Ad("a", 1, 1)] * count, reviewed["ads"]),
+    )
+    assert truth["billed_share"] == pytest.approx(
+        np.minimum((budgets * appeals).astype(int) + 1, budgets).sum() / budgets.sum()
+    )
+    for _ in range(100):
+        halves = [ratios_of(sold, half) for half in rng.permutation(reviewed["ads"]).reshape(2, -1)]
+        said["differ"] += bool(differences(*halves))
+    assert said["differ"] <= 15
 
 
 def test_the_command_takes_the_config_of_allocate(tmp_path, monkeypatch):

@@ -2,39 +2,40 @@ function showStatement(number) {
   document.querySelectorAll(".statement")[number].scrollIntoView();
 }
 
+// Only the chosen statement is ever printed. It stays chosen, as a browser may lay the paper out
+// again after it has said that printing is over.
 function printStatement(button) {
-  const statement = button.closest(".statement");
-  statement.classList.add("printed");
-  addEventListener("afterprint", () => statement.classList.remove("printed"), { once: true });
+  const chosen = button.closest(".statement");
+  for (const statement of document.querySelectorAll(".statement")) {
+    statement.classList.toggle("chosen", statement === chosen);
+  }
   print();
 }
 
-function download(statement, suffix, type, text) {
+function titleOf(statement) {
+  return ["h2", ".period"].map((part) => statement.querySelector(part).textContent).join(", ");
+}
+
+function download(statement, suffix, type, content) {
   const link = document.createElement("a");
-  link.href = URL.createObjectURL(new Blob([text], { type }));
-  link.download = `statement ${statement.querySelector("h2").textContent}.${suffix}`;
+  link.href = URL.createObjectURL(new Blob([content], { type }));
+  link.download = `${titleOf(statement).replace(":", "")}.${suffix}`;
   link.click();
 }
 
 function saveStatement(button) {
-  const statement = button.closest(".statement");
-  const page = document.implementation.createHTMLDocument(statement.querySelector("h2").textContent);
-  page.head.prepend(...[...document.querySelectorAll("head meta, head style")].map((n) => n.cloneNode(true)));
-  page.body.appendChild(page.createElement("main")).append(statement.cloneNode(true));
-  page.querySelector(".actions").remove();
+  const statement = button.closest(".statement").cloneNode(true);
+  const page = document.implementation.createHTMLDocument(titleOf(statement));
+  page.head.prepend(...[...document.querySelectorAll("meta, style")].map((node) => node.cloneNode(true)));
+  page.body.appendChild(page.createElement("main")).append(statement);
+  statement.classList.add("chosen");
+  statement.removeAttribute("data-xlsx");
+  statement.querySelector(".actions").remove();
   download(statement, "html", "text/html", `<!doctype html>${page.documentElement.outerHTML}`);
-}
-
-// A spreadsheet would run text that begins like a formula, and turn 007 or 1-2 into a value.
-function asText(text) {
-  const guarded = /^\s*[=+\-@\d.＝＋－＠]/.test(text) ? `'${text}` : text;
-  return `"${guarded.replaceAll('"', '""')}"`;
 }
 
 function saveSpreadsheet(button) {
   const statement = button.closest(".statement");
-  const lines = [...statement.querySelectorAll("thead tr, tbody tr")].map((row) =>
-    [...row.cells].map((cell) => cell.dataset.cell ?? asText(cell.textContent)).join(","),
-  );
-  download(statement, "csv", "text/csv", `\ufeff${lines.join("\r\n")}\r\n`);
+  const bytes = Uint8Array.from(atob(statement.dataset.xlsx), (letter) => letter.charCodeAt(0));
+  download(statement, "xlsx", "application/vnd.openxmlformats-officedocument.spreadsheetml.sheet", bytes);
 }

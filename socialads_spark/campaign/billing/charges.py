@@ -1,0 +1,122 @@
+"""What an ad's rows are worth, as far as its closed statements lack them.
+
+An ad is charged once for each user who engages, by the first row that is not free. One that is sold
+by `cpm` is charged for every impression. A row's `billed_amount` stands in for the ad's price, and
+a negative one is a credit.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from socialads_spark.campaign.ads import Ad
+from socialads_spark.campaign.billing.account import CHARGED, SEEN, STATE, TALLY, Account
+from socialads_spark.campaign.billing.rows import NOBODY, Rows, is_within_dates, row_keys
+from socialads_spark.campaign.clock import Clock
+
+HOUR = 3_600
+
+
+class Charges(NamedTuple):
+    times: np.ndarray
+    values: np.ndarray  # below 0 for a credit
+    keys: np.ndarray  # of the user whose engagement it charges or refunds; else 0
+
+
+class Open(NamedTuple):
+    """What an ad's account lacks."""
+
+    charges: Charges
+    impressions: np.ndarray  # their times
+    engagements: np.ndarray
+    marks: np.ndarray
+    tallies: np.ndarray
+
+
+def open_rows(ad: Ad, account: Account, shown: Rows, engaged: Rows, clock: Clock | None) -> Open:
+    views, view_values, tallies = _impressions(ad, account, shown, clock)
+    engagements, charged, marks = _engagements(ad, account, engaged, clock)
+    parts = [Charges(views, view_values, np.zeros(len(views), np.int64))]
+    if not ad.by_impression:
+        parts = [Charges(charged.times, np.nan_to_num(charged.amounts, nan=ad.cpe), charged.keys)]
+    for log, rows in (("shown", shown), ("engaged", engaged)):
+        if (rows.amounts < 0).any():
+            credits = _credits(ad, account, log, rows, clock)
+            marks = np.append(marks, row_keys(credits) & ~STATE)
+            is_refund = log == "engaged" and not ad.by_impression
+            parts.append(Charges(credits.times, credits.amounts, credits.keys * is_refund))
+    charges = Charges(*map(np.concatenate, zip(*parts, strict=True)))
+    return Open(charges, views, engagements, marks, tallies)
+
+
+def _engagements(
+    ad: Ad, account: Account, rows: Rows, clock: Clock | None
+) -> tuple[np.ndarray, Rows, np.ndarray]:
+    """Return the times of the new engagements, the rows to charge, and the marks of both."""
+    rows = rows.take(~(rows.amounts < 0) & (rows.users != NOBODY))
+    # A row that was outside the dates stays unbilled when they are changed.
+    rows = rows.take(account.states(row_keys(rows)) < 0)
+    is_within = is_within_dates(ad, "engaged", rows.times, clock)
+    outside, rows = rows.take(~is_within), rows.take(is_within)
+    first, charged = rows.firsts(rows.times), rows.take(rows.amounts != 0)
+    charged = charged.firsts(charged.times, -np.nan_to_num(charged.amounts, nan=ad.cpe))
+    first = first.take(account.states(first.keys) < SEEN)
+    charged = charged.take(account.states(charged.keys) < CHARGED)
+    free = first.keys[~np.isin(first.users, charged.users)]
+    marks = np.append(np.unique(row_keys(outside)), free) & ~STATE
+    marks = np.append(marks, charged.keys & ~STATE | CHARGED)
+    if account.unmarked is not None:  # so many of the earliest are taken to be those that it had
+        earlier = first.take(~(first.times >= account.closed_at))
+        had = earlier.users[np.argsort(earlier.times, kind="stable")[: account.unmarked]]
+        first, charged = (new.take(~np.isin(new.users, had)) for new in (first, charged))
+    return first.times, charged, marks
+
+
+def _impressions(
+    ad: Ad, account: Account, rows: Rows, clock: Clock | None
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the times and the values of the new impressions, and their tallies."""
+    rows = rows.take(~(rows.amounts < 0)).impressions()
+    times, closed = np.nan_to_num(rows.times), account.tallies
+    bounds = np.sort(np.append(closed["start"], [-np.inf, account.closed_at]))
+    starts = np.maximum(times // HOUR * HOUR, bounds[bounds.searchsorted(times, "right") - 1])
+    starts, slots = np.unique(starts, return_inverse=True)
+    closed = closed[np.isin(closed["start"], starts)]
+    tallies, places = np.zeros(len(starts), TALLY), starts.searchsorted(closed["start"])
+    figures = {
+        "rows": None,
+        "unpriced": np.isnan(rows.amounts),
+        "amount": np.nan_to_num(rows.amounts),
+    }
+    for name, figure in figures.items():
+        had = np.bincount(places, closed[name], len(starts))
+        tallies[name] = (np.bincount(slots, figure, len(starts)) - had).clip(0)
+    tallies["start"], is_new = starts, ~np.isin(starts, closed["start"])
+    # Which rows of a closed tally came late is not known, but their number and their sum are.
+    late = tallies[~is_new & (tallies["rows"] > 0)]
+    worth = late["amount"] + ad.cpe * np.minimum(late["unpriced"], late["rows"])
+    counts, rows = late["rows"].astype(np.int64), rows.take(is_new[slots])
+    times = np.append(rows.times, np.where(late["start"], late["start"], np.nan).repeat(counts))
+    values = np.append(np.nan_to_num(rows.amounts, nan=ad.cpe), (worth / counts).repeat(counts))
+    is_counted = is_within_dates(ad, "shown", times, clock)
+    if account.unmarked is not None:
+        is_counted &= times >= account.closed_at
+    return times[is_counted], values[is_counted], tallies[tallies["rows"] > 0]
+
+
+def _credits(ad: Ad, account: Account, log: str, rows: Rows, clock: Clock | None) -> Rows:
+    """Return the new credits, but for those that reverse a charge which does not count."""
+    credits, is_billed = rows.take(rows.amounts < 0), ad.by_impression == (log == "shown")
+    credits = credits.firsts(same=[row_keys(credits)])
+    is_charge = (rows.amounts > 0) | (np.isnan(rows.amounts) & is_billed)
+    charges = rows.take(is_charge & (rows.users != NOBODY))
+    counted = charges.take(is_within_dates(ad, log, charges.times, clock) & is_billed)
+    is_void = _follows(credits, charges) & ~_follows(credits, counted)
+    return credits.take(~is_void & (account.states(row_keys(credits)) < 0))
+
+
+def _follows(rows: Rows, others: Rows) -> np.ndarray:
+    """Say of each row whether its user has one of the others, up to its time."""
+    first = others.firsts(others.times)
+    times = np.append(first.times, np.nan)[first.users.searchsorted(rows.users)]
+    return np.isin(rows.users, first.users) & ~(times > rows.times)

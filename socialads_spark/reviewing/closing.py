@@ -1,0 +1,166 @@
+"""Billing a period against the stored statements, which are kept unless they are restated."""
+
+import json
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from socialads_spark.campaign.ads import Ad, grouped
+from socialads_spark.campaign.billing.account import Account, totals
+from socialads_spark.campaign.billing.ledger import Ledger, Statement, group_of
+from socialads_spark.campaign.billing.posting import bill
+from socialads_spark.campaign.clock import Clock
+from socialads_spark.campaign.logs import LOGS, Logs
+from socialads_spark.engines.base import Engine
+from socialads_spark.errors import InputError
+from socialads_spark.progress import Progress, counted, name_some
+from socialads_spark.reviewing.periods import (
+    Figures,
+    decimals_of,
+    figures_until,
+    rounded,
+    scales_of,
+)
+
+
+class Bills(NamedTuple):
+    """The lists have an item for each ad."""
+
+    ads: list[Ad]  # a group's budget is less what its former members were billed
+    accounts: list[Account]  # with what this review adds
+    added: list[Account | None]  # None where the period is closed already
+    stored: list[Statement | None]  # at this very `now`
+    period: Figures
+    to_date: Figures
+
+
+def bills_of(
+    engine: Engine,
+    sold: Sequence[Ad],
+    logs: Logs,
+    ledger: Ledger,
+    clock: Clock,
+    since: float,
+    progress: Progress,
+) -> Bills:
+    def billed(ledger: Ledger) -> tuple[list[Ad], list[Account], list[Account], list[int]]:
+        assert logs.billable
+        ads, closed = ledger.less_former_members(sold), list(map(ledger.account, sold))
+        kept = [n for n, account in enumerate(closed) if account.closed_at >= clock.now]
+        return ads, closed, bill(engine, logs.billable, ads, closed, clock, since, kept), kept
+
+    def until(moment: float, ledger: Ledger, *bills: Sequence) -> Figures:
+        ads, closed, added = bills
+        return figures_until(
+            moment, ads, list(map(Account.followed_by, closed, added)), ledger, clock
+        )
+
+    ads, closed, added, kept = billed(ledger)
+    logs.check_billed(ads, [*closed, *added], clock)
+    _check_times(ads, closed, added, since)
+    to_date, start = (until(moment, ledger, ads, closed, added) for moment in (clock.now, since))
+    period = {name: to_date[name] - start[name] for name in to_date}
+    stored = [_at(ledger.latest(ad.id, clock.now), clock.now) for ad in ads]
+    new = [account.postings[account.postings["last"] >= since] for account in added]
+    late, scales = totals(new, "adjustment"), scales_of(ads)
+    is_all = np.isclose(late, totals(new, "billed"), 1e-9) & (late != 0)
+    is_all &= [account.closed_at <= since for account in closed]
+    period["adjustment"] = np.where(is_all, period["billed"], rounded(late * scales))
+    for number in kept:
+        period["adjustment"][number] = round(
+            (stored[number] or {}).get("adjustment", 0) * scales[number]
+        )
+    if kept:
+        reopened = ledger.before(clock.now, {ad.id for ad in ads})
+        anew = until(clock.now, reopened, *billed(reopened)[:3])
+        progress.warn(_kept_warning(ads, kept, to_date, anew))
+    assert logs.billable
+    is_found = logs.billable.is_unserved & (logs.counts("engaged", len(ads))["past"][:-1] > 0)
+    if free := [ads[n].id for n in np.flatnonzero(is_found) if not len(closed[n].postings)]:
+        progress.warn(f"shown: no row names {name_some(free)}, so nothing of theirs is billed.")
+    is_kept = np.isin(range(len(ads)), kept)
+    news = [None if old else account for old, account in zip(is_kept, added, strict=True)]
+    return Bills(ads, list(map(Account.followed_by, closed, added)), news, stored, period, to_date)
+
+
+def _at(statement: Statement | None, moment: float) -> Statement | None:
+    return statement if statement and statement["now"].timestamp() == moment else None
+
+
+def _kept_warning(ads: Sequence[Ad], kept: list[int], stored: Figures, anew: Figures) -> str:
+    def money(figures: Figures, number: int) -> str:
+        decimals = decimals_of(ads[number].currency)
+        billed, given = (figures[name][number] / 10**decimals for name in ("billed", "given_away"))
+        return f"{billed:,.{decimals}f} billed and {given:,.{decimals}f} given away"
+
+    said = f"Kept the stored statements of {counted(len(kept), 'ad')}, which close this period."
+    if not (changed := [n for n in kept if money(stored, n) != money(anew, n)]):
+        return f"{said} Today's inputs give the same money."
+    examples = "; ".join(
+        f"{name_some([ads[n].id])} has {money(stored, n)}, and would have {money(anew, n)}"
+        for n in changed[:3]
+    )
+    return (
+        f"{said} Today's inputs would differ for {len(changed):,} of them. To date, {examples}. "
+        "What they lack goes into the next statement. To replace them, add --restate."
+    )
+
+
+def _check_times(
+    ads: Sequence[Ad], closed: Sequence[Account], added: Sequence[Account], since: float
+) -> None:
+    """Refuse rows with no time where the bill depends on their day."""
+    for ad, before, new in zip(ads, closed, added, strict=True):
+        if not (np.isnan(new.postings["day"]) & (new.postings["billed"] != 0)).any():
+            continue
+        is_daily = 0 < ad.terms.daily_budget < math.inf
+        if is_daily or since > max(before.closed_at, ad.terms.start):
+            log = "shown" if ad.by_impression else "engaged"
+            raise InputError(
+                f"{log}: rows of {name_some([ad.id])} have no `time`, which "
+                f"{'its `daily_budget`' if is_daily else '--since'} needs. Fill it in, map it with "
+                f'--columns {log}.time=NAME, or give --where "{log}:time is not null".'
+            )
+
+
+def check_named(ads: Sequence[Ad], logs: Logs, ledger: Ledger, clock: Clock) -> None:
+    """Refuse logs that have rows, and none of any ad that has run since its last statement."""
+    rows = sum(logs.counts(log, len(ads))["named"] for log in LOGS)
+    assert isinstance(rows, np.ndarray)
+    running = (
+        [
+            ad.id
+            for ad in ads
+            if ad.terms.start < clock.now
+            and min(ad.terms.end, clock.now) > (ledger.account(ad).closed_at)
+        ]
+        if rows[-1] and not rows[:-1].any()
+        else []
+    )
+    if running:
+        raise InputError(
+            f"shown, engaged: nothing can be billed, as no `ad_id` is that of an ad, such as "
+            f"{name_some(running, 3)}. Give these ads' logs, or map their ids with --columns. "
+            'If none of them was served, say so with --where "ads:true".'
+        )
+
+
+def check_groups(ads: Sequence[Ad], by: str, names: Sequence[str | None], ledger: Ledger) -> None:
+    """Refuse a budget group that spans two values of `--by`, with its ads that are only stored."""
+    values = {
+        group: {names[n] for n in members}
+        for group, members in grouped([ad.budget_group for ad in ads]).items()
+    }
+    for ad in ledger.statements.keys() - {ad.id for ad in ads}:
+        last = ledger.latest(ad)
+        if last and (group := group_of(last)) in values and json.loads(last["terms"])["by"] == by:
+            values[group].add(last["group_name"])
+    for group, spanned in sorted(values.items()):
+        if len(spanned) > 1:
+            raise InputError(
+                f"ads: the `budget_group` {name_some([group])} has ads whose `{by}` is "
+                f"{name_some(sorted(name or '' for name in spanned))}, which would share one "
+                "budget. Give the group of each a name of its own."
+            )
