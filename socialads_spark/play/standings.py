@@ -136,6 +136,7 @@ def _billed_by(play: Play, day: Day, ads: list[Ad], times: list[float]) -> np.nd
             server.shown, day.flight.shown, day.flight.engagements, strict=True
         )
     ]
+    is_served = is_served if any(is_served) else [True] * len(ads)  # an empty log says nothing
     for pool in pools_of(ads):
         events = [server.shown[n] if ads[n].by_impression else server.engaged(n) for n in pool]
         moments = [

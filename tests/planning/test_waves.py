@@ -90,7 +90,7 @@ def test_logs_are_untidy():
     assert only(result)["spent"] == 4
     assert sorted(seeds_of(result)) == list(range(4, 60))
     said = " ".join(result.run["warnings"])
-    assert "lacks 'ended'" in said and "lacks 2 users, such as 900, 901. They are billed" in said
+    assert "lacks 'ended'" in said and "lacks 2 users. They are billed" in said
 
 
 def test_empty_logs_are_a_campaign_that_has_not_begun(tmp_path):

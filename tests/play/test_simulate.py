@@ -159,7 +159,7 @@ def test_the_money_adds_up_and_starts_from_the_logs():
 def test_logs_with_other_types_of_ids_and_no_times_are_joined():
     rows = pa.table({"ad_id": ["a"] * 3, "user_id": ["1", "2", "stranger"]})
     played = simulate(
-        loners(100), ads_of(ad("a", 20, 0, 1)), now=day(0), shown=rows, engaged=rows, **SURE
+        loners(100), ads_of(ad("a", 20, -1, 1)), now=day(0), shown=rows, engaged=rows, **SURE
     )
     ours = played["planners"][0]
     assert (ours["billed"], ours["impressions"]) == (20, 17)

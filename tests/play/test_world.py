@@ -25,7 +25,7 @@ def shown_to(seeds, edges, *rows, days=None, **settings):
         days.append(tables)
         return [("a", user) for user in seeds] if tables["now"].date() == day(0) else []
 
-    settings = {"now": day(0), "plays": 1, **SURE, **settings}
+    settings = {"now": day(0), "plays": 1, "attribution_window": "none", **SURE, **settings}
     return simulate(edges, ads_of(*rows), against={"fixed": pacer}, **settings)["planners"][1]
 
 

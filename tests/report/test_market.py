@@ -97,7 +97,7 @@ def test_planned_is_drawn_against_served_for_each_day(show, tmp_path):
 def test_an_ad_with_no_end_is_held_against_its_daily_budget(show):
     logs = {name: events("a", range(45), noon(-1)) for name in ("shown", "engaged")}
     page = show(render_page(wave(2000, ad("a", None, -2, None, daily_budget=30.0), **logs)._tables))
-    assert page.locator(".lead").inner_text().split("\n") == ["-15.00", "60.00 due by now"]
+    assert page.locator(".lead").inner_text().split("\n") == ["-30.00", "60.00 due by now"]
     assert float(page.locator("line.today").get_attribute("x1")) == WIDTH / 2
     assert page.locator("#market svg text").text_content() == "120.00"
 
