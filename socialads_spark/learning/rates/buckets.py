@@ -171,7 +171,7 @@ class _Deal:
     def _ads_in(self, rows: pa.Table) -> np.ndarray:
         if "item_id" not in rows.column_names:
             return np.zeros(len(rows), np.int32)
-        coded = rows["item_id"].chunk(0)
+        coded = rows["item_id"].combine_chunks()
         return find_ids(pa.chunked_array([coded.dictionary]), self.ads)[coded.indices]
 
 

@@ -43,7 +43,6 @@ LOGS = {schema.name: schema for schema in (VISITS, SHOWN, ENGAGED)}
 TASK_ROWS = 1 << 22
 TIME = pa.timestamp("us", "UTC")
 BUSY_DAY = 20  # rows; where a usual day has so many, one with none is a gap in the log
-_NO_IDS = pa.chunked_array([], pa.int64())
 
 
 @dataclass(frozen=True)
@@ -112,7 +111,7 @@ def _read_log(engine: Engine, name: str, source: Source, progress: Progress) -> 
     def users() -> Any:
         for outcomes, found in progress.track(engine.run(tasks), len(tasks)):
             faults.merge(found)
-            batches.extend(batch._replace(users=_NO_IDS) for batch in outcomes)
+            batches.extend(batch._replace(users=distinct_ids([])) for batch in outcomes)
             yield from (batch.users for batch in outcomes)
 
     ids, rows = distinct_ids(users()), count_rows(source.parts)
@@ -165,13 +164,17 @@ class _CheckRows:
         faults, batches = Faults(), []
         with faults.gathering():
             for table in gathered(self.source.batches()):
-                rows = Checked(self.name, table, faults).without_anonymous(_NO_IDS)
+                rows = Checked(self.name, table, faults).without_anonymous(distinct_ids([]))
                 if len(rows.rows) and (batch := self._staged(rows)):
                     batches.append(batch)
         return batches, faults
 
     def _staged(self, rows: Checked) -> _Batch | None:
-        columns, ads, zone = {"user_id": rows.user_ids("user_id")}, _NO_IDS, self.calendar.zone
+        columns, ads, zone = (
+            {"user_id": rows.user_ids("user_id")},
+            distinct_ids([]),
+            self.calendar.zone,
+        )
         if "ad_id" in rows.rows.column_names:
             coded = pc.dictionary_encode(rows.text("ad_id")).combine_chunks()
             columns["item_id"], ads = coded, as_text(pa.chunked_array([coded.dictionary]))
@@ -181,6 +184,6 @@ class _CheckRows:
         has_only_dates = bool((times % DAY == 0).all())
         times = in_zone(rows.single("time"), times, zone, True)
         columns["time"] = pa.array(np.round(times * 1e6).astype(np.int64), TIME)
-        part = TablePart(self.staging.put(pa.table(columns)), 0, len(times))
+        part = TablePart(self.staging.put(pa.table(columns).combine_chunks()), 0, len(times))
         users, days = distinct_ids([columns["user_id"]]), self.calendar.days_of(times)
         return _Batch(part, users, ads, count_days(days * DAY), float(times.max()), has_only_dates)
