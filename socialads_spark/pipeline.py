@@ -120,8 +120,9 @@ def _read(
 def _session(
     engine: Engine, tables: Mapping[str, Any], earlier: Any, progress: Progress
 ) -> tuple[Session, Day]:
-    (day, network, *_), witness = _read(engine, tables, earlier, progress)
-    return Session(engine, network, progress), witness.checked(day) if witness else day
+    (day, network, logs, *_), witness = _read(engine, tables, earlier, progress)
+    day = witness.checked(day, logs.accounts) if witness else day
+    return Session(engine, network, progress), day
 
 
 def _with_graphs(session: Session, day: Day) -> Day:
@@ -163,6 +164,7 @@ def allocate(places: Mapping[str, Any], settings: Settings, progress: Progress) 
             engine.expect_writes()
         inputs, witness = _read(engine, tables, earlier_of(places), progress)
         session, day = Session(engine, inputs.network, progress), with_evidence(inputs.day)
+        accounts = inputs.logs.accounts
         del inputs  # it holds the logs
         is_elsewhere = earlier_of(places) != out
         if out is not None:  # everything that can be refused is refused before a graph is built
@@ -171,7 +173,7 @@ def allocate(places: Mapping[str, Any], settings: Settings, progress: Progress) 
                 check_destination(record.store, day.campaign.user_type)
                 if served := served_wave(record, day, settings, progress):
                     return Result(served, engine)
-        day = witness.checked(day) if witness else day
+        day = witness.checked(day, accounts) if witness else day
         elsewhere = witness.record if witness and is_elsewhere else None
         day = counting_late_rows(day, elsewhere, progress)
         result = _result(*session.plan(_with_graphs(session, day)), algorithm)
@@ -257,7 +259,7 @@ def contest_of(
     with started(places, CAMPAIGN_TABLES, settings, progress, pagerank) as (engine, tables):
         inputs, witness = _read(engine, tables, earlier_of(places), progress, is_lasting=True)
         if witness:
-            inputs = inputs._replace(day=witness.checked(inputs.day))
+            inputs = inputs._replace(day=witness.checked(inputs.day, inputs.logs.accounts))
         contest = Contest(engine, inputs, options, progress)
         del inputs  # it holds the edge rows, and the whole logs
         yield contest

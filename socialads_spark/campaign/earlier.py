@@ -58,10 +58,6 @@ def median_rate(serve_factors: Sequence[float | None]) -> float:
     return float(np.median(known)) if known else math.nan
 
 
-def read_earlier(store: Store, campaign: Campaign, clock: Clock) -> list[EarlierWave]:
-    return earlier_waves(Record(store), campaign, clock)
-
-
 def earlier_waves(record: Record, campaign: Campaign, clock: Clock) -> list[EarlierWave]:
     """Read the waves before this one that are stored whole and have notes, the oldest first."""
     runs = [

@@ -28,16 +28,13 @@ def with_earlier(day: Day, record: Record) -> Day:
 
 
 def with_evidence(day: Day) -> Day:
-    """Note among the inputs what `shown` says of this wave, for whoever stores or prunes it."""
-    inputs, times = day.campaign.inputs, day.flight.shown_times.seconds
-    if not day.clock or "shown" not in inputs:
-        return day
-    facts: dict[str, int] = {}
-    if rows := len(day.flight.late.rows.ads):
-        facts[LATER_ROWS] = rows
-    if any(map(len, times)) and all(np.isnan(own).all() for own in times):
-        facts["has_times"] = False
-    inputs = inputs | {"shown": inputs["shown"] | facts}
+    """Note among the inputs what the logs say of this wave, for whoever stores or prunes it."""
+    inputs, late, times = dict(day.campaign.inputs), day.flight.late, day.flight.shown_times.seconds
+    for log, rows in (("shown", len(late.rows.ads)), ("engaged", late.engagements)):
+        if rows:
+            inputs[log] = inputs[log] | {LATER_ROWS: rows}
+    if day.clock and any(map(len, times)) and all(np.isnan(own).all() for own in times):
+        inputs["shown"] = inputs["shown"] | {"has_times": False}
     return replace(day, campaign=replace(day.campaign, inputs=inputs))
 
 

@@ -10,8 +10,10 @@ from typing import NamedTuple
 import numpy as np
 
 from socialads_spark.campaign.ads import Ad
+from socialads_spark.campaign.billing.account import POSTING, Account
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.day import Day, day_of
+from socialads_spark.campaign.flight import Flight
 from socialads_spark.campaign.terms import Terms
 from socialads_spark.errors import InputError
 from socialads_spark.lake.publish import MOST_WAVES, wave_length
@@ -21,7 +23,6 @@ from socialads_spark.settings import Settings
 
 ERASED = 0.02  # of an ad's rows, which a log may lose as users are erased and fraud is scrubbed
 LEAST_MONEY = 0.005
-FRESH_START = "plan this one wave with an empty folder as --earlier"
 
 
 class Sighting(NamedTuple):
@@ -37,6 +38,22 @@ class Sighting(NamedTuple):
     @property
     def end(self) -> float:
         return _seconds(self.row.get("ends_at"), math.inf)
+
+    @property
+    def logged(self) -> dict[str, float]:
+        """As `logged` gave it. Earlier formats have most of that in other columns."""
+        noted = self.row["delivery"].get("notes", {})
+        return self.row["logged"] or noted | {"delivered": self.row.get("spent") or 0.0}
+
+
+def logged(flight: Flight, ad: int, time: float = math.inf) -> dict[str, float]:
+    """Return an ad's rows in each log before a time, and their money before caps and credits."""
+    counts = {
+        log: int(np.sum(~(times.seconds[ad] >= time)) + flight.strangers[log][ad])
+        for log, times in (("shown", flight.shown_times), ("engaged", flight.engaged_times))
+        if times.is_given
+    }
+    return counts | {"delivered": round(flight.delivered_before(ad, time), 6)}
 
 
 class Witness:
@@ -80,7 +97,7 @@ class Witness:
             if ad.budget_group == group
         )
 
-    def checked(self, day: Day) -> Day:
+    def checked(self, day: Day, accounts: Sequence[Account]) -> Day:
         """Return the day with no less spent than is stored, or stop if the logs lack their past."""
         waves = self._waves if day.clock else self._flight_wave(day)
         latest = _latest(waves)
@@ -89,35 +106,43 @@ class Witness:
             for number, ad in enumerate(day.campaign.ads)
             if ad.id in latest and ad.terms.start < latest[ad.id].end
         }
-        faults = [*_missing_logs(day, waves), *_lost_rows(day, seen), *_absent_rivals(day, waves)]
+        # A statement settles the money up to its time, whatever a wave had counted.
+        unsettled = {n: seen[n] for n in seen if accounts[n].closed_at < seen[n].now}
+        faults = [*_missing_logs(day, waves), *_lost_rows(day, seen)]
+        faults += [*_absent_rivals(day, waves), *_former_members(day, unsettled)]
         if faults:
             raise InputError(
                 "\n".join([f"The inputs contradict the waves at {self.record.store}:", *faults])
-                + f"\nIf those waves were never served, or the inputs are right, {FRESH_START}."
+                + "\nIf those waves were never served, or the inputs are right, plan this one wave "
+                "with an empty folder as --earlier."
             )
-        return self._with_stored_spend(day, seen)
+        return self._with_stored_spend(day, unsettled)
 
     def _with_stored_spend(self, day: Day, seen: dict[int, Sighting]) -> Day:
-        ads, lost = day.campaign.ads, np.zeros(len(day.ads))
+        ads, flight, lost = day.campaign.ads, day.flight, dict[int, float]()
         groups = {ads[number].budget_group for number in day.running} - {None}
         for number, sighting in seen.items():
             ad = ads[number]
             if ad.has_total and (ad.budget_group in groups or not ad.terms.has_ended(day.clock)):
-                lost[number] = _stored_spend(sighting) - day.flight.delivered_before(
-                    number, sighting.now
-                )
-        if not (lost := lost * (lost > LEAST_MONEY)).any():
+                fall = sighting.logged["delivered"] - flight.delivered_before(number, sighting.now)
+                if fall > LEAST_MONEY:
+                    lost[number] = fall
+        if not lost:
             return day
         self._progress.warn(
-            f"The logs and prices say that {name_some(ads[n].id for n in np.flatnonzero(lost))} "
-            "had spent less than the stored waves say, with no credit for it. The stored spend "
-            f"counts. If that is the wrong one, {FRESH_START}."
+            f"The logs and prices say that {name_some(ads[number].id for number in lost)} had "
+            "spent less than the stored waves say, with no credit for it. The stored spend counts, "
+            "until `socialads review` stores a statement."
         )
-        billed = day.flight.billed + lost / [ad.cpe for ad in ads]
-        flight = replace(day.flight, billed=billed)
-        return replace(
-            day, flight=flight, ads=day_of(day.campaign, day.policy, day.clock, flight).ads
-        )
+        billed, postings = flight.billed.copy(), list(flight.postings)
+        for number, money in lost.items():
+            billed[number] += money / ads[number].cpe
+            posting = np.zeros(1, POSTING)
+            posting[["day", "first", "last", "billed"]] = np.nan, -np.inf, -np.inf, money
+            postings[number] = np.append(posting, postings[number])
+        flight = replace(flight, billed=billed, postings=postings)
+        budgeted = day_of(day.campaign, day.policy, day.clock, flight).ads
+        return replace(day, flight=flight, ads=budgeted)
 
     @cached_property
     def _waves(self) -> list[tuple[Row, list[Row]]]:
@@ -173,22 +198,34 @@ def _absent_rivals(day: Day, waves: Sequence[tuple[Row, list[Row]]]) -> Iterator
             yield f"ads: the row of {ad_id!r} is gone, and its rival runs. Give it a budget of 0."
 
 
+def _former_members(day: Day, seen: dict[int, Sighting]) -> Iterator[str]:
+    """Name the ads that would take their spend out of a budget group which still runs."""
+    ads = day.campaign.ads
+    budgets = {ads[number].budget_group: ads[number].group_budget for number in day.running}
+    for number, (_, row) in seen.items():
+        group, spent = row["terms"].get("budget_group"), min(row.get("spent") or 0, row["budget"])
+        if group and group in budgets and group != ads[number].budget_group and spent:
+            left = row["terms"]["group_budget"] - spent
+            if budgets[group] > left + LEAST_MONEY:
+                yield (
+                    f"ads: {row['ad_id']!r} has left the `budget_group` {group!r}, of which it had "
+                    f"spent {spent:,.2f}. Put it back, or lower that `group_budget` to {left:,.2f}."
+                )
+
+
 def _lost_rows(day: Day, seen: dict[int, Sighting]) -> Iterator[str]:
     """Name the logs that have less of a running ad than they had, up to the same time."""
-    flight, lost = day.flight, dict[str, list[tuple[str, float, float, str]]]()
+    lost = dict[str, list[tuple[str, float, float, str]]]()
     for number in seen.keys() & day.running:
         ad, sighting = day.campaign.ads[number], seen[number]
-        figures = {
-            log: (had, float(np.sum(~(times.seconds[number] >= sighting.now))))
-            for log, times in (("shown", flight.shown_times), ("engaged", flight.engaged_times))
-            if times.is_given and (had := sighting.row["delivery"].get("notes", {}).get(log))
-        }
-        if not sighting.row["delivery"] and sighting.row.get("cpe"):  # it noted only its spend
-            had, has = _stored_spend(sighting), day.flight.delivered_before(number, sighting.now)
-            figures = {"engaged": (had / sighting.row["cpe"], has / ad.cpe)}
-        for log, (had, has) in figures.items():
-            if has < (1 - ERASED) * had - 1:
-                lost.setdefault(log, []).append((ad.id, had, has, sighting.run["run_id"]))
+        before, now = dict(sighting.logged), logged(day.flight, number, sighting.now)
+        if "shown" in before:  # showings are counted up to the cap, which may have been lowered
+            cap = sighting.row["terms"].get("frequency_cap", 1)
+            before["shown"] *= min(ad.frequency_cap / cap, 1)
+        for log in sorted(before.keys() & now.keys() - {"delivered"}):
+            if now[log] < (1 - ERASED) * before[log] - 1:
+                figures = ad.id, before[log], now[log], sighting.run["run_id"]
+                lost.setdefault(log, []).append(figures)
     for log, ads in lost.items():
         ad_id, had, has, run_id = min(ads)
         yield (
@@ -196,10 +233,6 @@ def _lost_rows(day: Day, seen: dict[int, Sighting]) -> Iterator[str]:
             f"{run_id!r} saw {had:,.0f} of {ad_id!r}, where there are now {has:,.0f}. Give the "
             "whole log, and check --where and the ad's `start`. Log a refund as a credit."
         )
-
-
-def _stored_spend(seen: Sighting) -> float:
-    return seen.row.get("spent") or 0.0
 
 
 def _ended(seen: Sighting, clock: Clock, topics: tuple[float, ...]) -> Ad:

@@ -25,11 +25,12 @@ from socialads_spark.progress import counted, name_some
 
 Row = dict[str, Any]
 
-LATER_ROWS = "rows_since_now"  # in a run's inputs: those of `shown` from its own wave's time
+LATER_ROWS = "rows_since_now"  # in a run's inputs: those of a log from its own wave's time
 BUDGETS = ("budget", "daily_budget", "group_budget")
 # A job may start the next wave early, once this share of a wave is over: with the same ads, or any.
 EARLIEST, EARLIEST_WITH_MORE = 0.5, 0.9
 DAY = 86_400
+_DOCUMENTS = ("terms", "delivery", "logged")
 TRIAL = "To try something out, give this destination as --earlier, and another --out."
 
 
@@ -50,11 +51,11 @@ class Record:
         return waves_among(self.runs)
 
     def ads_of(self, runs: Sequence[Row]) -> list[list[Row]]:
-        """Return each run's `ad_results`, with the JSON of `terms` and `delivery` parsed."""
+        """Return each run's `ad_results`, with what the JSON columns hold."""
         new = [run for run in runs if run[RUN_KEY] not in self._ads]
         for run, rows in zip(new, ad_results_of(self.store, new), strict=True):
             self._ads[run[RUN_KEY]] = [
-                row | {name: json.loads(row.get(name) or "{}") for name in ("terms", "delivery")}
+                row | {name: json.loads(row.get(name) or "{}") for name in _DOCUMENTS}
                 for row in rows.to_pylist()
             ]
         return [self._ads[run[RUN_KEY]] for run in runs]
@@ -160,8 +161,9 @@ def _market_went_on(record: Record, run: Row, new: NewRun) -> str | None:
     store, last = record.store, record.waves[-1]
     if last["now"] > run["now"]:
         return f"the wave {last['run_id']!r} comes after it"
-    if rows := new.inputs.get("shown", {}).get(LATER_ROWS):
-        return f"--shown has {counted(rows, 'row')} from its time"
+    for log in ("shown", "engaged"):
+        if rows := new.inputs.get(log, {}).get(LATER_ROWS):
+            return f"--{log} has {counted(rows, 'row')} from its time"
     if (schema := store.schema(statements.TABLE)) and "now" in schema.names:
         billed = store.read(statements.TABLE, "true", ["now"])["now"].unique().to_pylist()
         if any(now > run["now"] for now in billed):

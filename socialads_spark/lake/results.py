@@ -30,10 +30,12 @@ _ADS_4 = [
 ]
 _RUNS_4 = [("wave_end", _TIME)]
 _ALLOCATIONS_4 = [("value_if_served", pa.float64())]
+_ADS_5 = [("logged", pa.string())]  # JSON
 _ADDED = {
     2: (*_BOTH_2, *_ADS_2, *_RUNS_2),
     3: (*_ADS_3, *_RUNS_3),
     4: (*_ADS_4, *_RUNS_4, *_ALLOCATIONS_4),
+    5: (*_ADS_5,),
 }
 
 
@@ -75,6 +77,7 @@ AD_RESULTS = pa.schema(
         *_ADS_2,
         *_ADS_3,
         *_ADS_4,
+        *_ADS_5,
     ]
 )
 

@@ -8,6 +8,7 @@ from datetime import UTC, datetime
 import numpy as np
 import pyarrow as pa
 
+from socialads_spark.campaign.witness import logged
 from socialads_spark.lake import results
 from socialads_spark.lake.results import RunTables, without_values
 from socialads_spark.planning.wave import Wave
@@ -66,7 +67,11 @@ def run_tables(
     return RunTables(
         pa.table(allocations).cast(results.allocations_schema(campaign.user_type)),
         pa.Table.from_pylist(
-            [row | {"run_id": run_id} for row in scored.ad_rows], results.AD_RESULTS
+            [
+                row | {"run_id": run_id, "logged": json.dumps(logged(day.flight, number))}
+                for number, row in enumerate(scored.ad_rows)
+            ],
+            results.AD_RESULTS,
         ),
         pa.Table.from_pylist([run], results.RUNS),
     )

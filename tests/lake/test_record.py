@@ -168,6 +168,30 @@ def test_a_credit_stops_nothing(plan, log):
         assert result.run["spent"] == len(log) - 100
 
 
+def test_a_credit_does_not_wear_the_stored_spend_away(plan, log):
+    amounts = pa.array([None] * len(log) + [-0.5] * 20, pa.float64())
+    rows = pa.concat_tables([log, log[:20]]).append_column("billed_amount", amounts)
+    spent = [plan(AD | {"cpe": 0.5}, on=on, engaged=rows).run["spent"] for on in (3, 4, 5)]
+    assert spent == pytest.approx([len(log) - len(since(log, 2)) / 2 - 10] * 3)
+
+
+def test_a_statement_settles_what_was_spent(plan, lake, log):
+    cheaper = AD | {"cpe": 0.5}
+    review(loners(1000), ads_of(cheaper), now=day(3), shown=log, engaged=log, out=lake)
+    assert plan(cheaper).run["spent"] == len(log) / 2
+
+
+def test_users_who_leave_the_graph_are_no_lost_rows(lake, log):
+    assert wave(300, AD, on=3, shown=log, engaged=log, out=lake).run["spent"] == len(log)
+
+
+def test_engagements_show_that_a_wave_was_served(tmp_path):
+    settings = {"out": tmp_path, "run_id": "0", "attention_window": None}
+    first = wave(1000, AD, **settings)
+    logs = {"shown": tmp_path / "allocations", "engaged": events("a", [1], noon(0))}
+    assert wave(1000, AD | {"budget": 9}, **logs, **settings).run == first.run
+
+
 def test_ads_may_end_leave_and_start_again(plan, log):
     assert plan(UNSOLD).run["seeds"]
     assert plan(UNSOLD | {"ad_id": "b"}, on=6, shown=NONE, engaged=NONE).run["seeds"] == 0
@@ -184,6 +208,8 @@ def test_an_ad_that_is_left_out_still_spends_its_group(tmp_path):
         result = wave(1000, b, on=on, **logs)
         assert column(result, "spent") == {"a": 250, "b": 1}
     assert column(result, "budget")["b"] == 50
+    with pytest.raises(InputError, match=r"lower that `group_budget` to 50\.00"):
+        wave(1000, ad("a", 400, 0, 5), b | {"end": day(5)}, on=3, **logs)
     next_year = wave(1000, ad("c", None, 9, 9, **group), on=9, **logs)
     assert column(next_year, "budget") == {"c": 300}
 
