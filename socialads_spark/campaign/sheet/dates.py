@@ -1,6 +1,5 @@
 """The moments at which a sheet's ads start and stop."""
 
-import re
 from datetime import UTC, datetime, tzinfo
 
 import numpy as np
@@ -16,7 +15,7 @@ from socialads_spark.sources.columns.nulls import ALWAYS, AMONG_NUMBERS, nulled
 from socialads_spark.sources.columns.words import ZONE
 from socialads_spark.sources.times.local import are_dates, have_no_zone
 from socialads_spark.sources.times.parsing import DAY, date_orders, read_times
-from socialads_spark.sources.times.zones import moment_of, zone_named
+from socialads_spark.sources.times.zones import moment_of, zone_in
 
 # Beside a daily budget, an end stands for none if it is this far off, or about where a count of
 # seconds fills 31 bits. Without one, the end is all that paces the ad.
@@ -46,8 +45,7 @@ def read_dates(sheet: Sheet, clock: Clock, has_daily: np.ndarray) -> tuple[np.nd
             _warn_of_midnights(sheet, (seconds % DAY == 0) & ~is_date & ~is_unset)
             seconds = seconds + DAY * is_date
         for at in np.flatnonzero(is_bare & ~is_unset & ~np.isnan(seconds)).tolist():
-            usual = clock.zone if is_date[at] or clock.is_local else UTC
-            seconds[at] = moment_of(seconds[at], zones[at] or usual)
+            seconds[at] = moment_of(seconds[at], zones[at] or clock.zone)
         moments.append(np.where(is_unset, unset, seconds))
     start, end = moments
     remedy = "Check both: a date in `end` is the last day, and a time is the moment of stopping."
@@ -88,7 +86,7 @@ def _zones(sheet: Sheet) -> list[tzinfo | None]:
     """Return the zone that each row names for its own times."""
     for column in sheet.named(ZONE):
         cells = sheet.beside.cells(column)
-        zones = {cell: _zone_in(cell) for cell in dict.fromkeys(cells) if cell}
+        zones = {cell: zone_in(cell) for cell in dict.fromkeys(cells) if cell}
         if all(zones.values()):
             if zones:
                 sheet.use(column, "gives the zone of each row's dates, and of times that name none")
@@ -100,12 +98,3 @@ def _zones(sheet: Sheet) -> list[tzinfo | None]:
                 "Write it as in Asia/Tokyo, or give the zone of all rows with --zone.",
             )
     return [None] * len(sheet.rows.rows)
-
-
-def _zone_in(cell: str) -> tzinfo | None:
-    """Read a name, also within `(GMT+09:00) Asia/Tokyo`, or else a bare offset."""
-    if named := re.search(r"[A-Za-z]+/[\w/+-]+|^(UTC|GMT)$", cell):
-        return zone_named(named[0])
-    if offset := re.fullmatch(r"(?:UTC|GMT)? ?([+-])(1[0-4]|0?\d)(?::?([0-5]\d))?", cell):
-        return datetime.strptime(f"{offset[1]}{offset[2]:0>2}{offset[3] or '00'}", "%z").tzinfo
-    return None

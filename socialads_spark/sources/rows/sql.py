@@ -4,9 +4,8 @@ import json
 import re
 from collections.abc import Iterable, Iterator, Mapping
 from contextlib import suppress
-from functools import cache
 from itertools import islice, product
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
@@ -15,10 +14,8 @@ import pyarrow.compute as pc
 from socialads_spark.errors import InputError
 from socialads_spark.sources.columns.checks import as_integers, as_text, decoded, is_number, is_text
 from socialads_spark.sources.columns.nulls import ALWAYS, AMONG_INTEGERS, nulled
+from socialads_spark.sources.duck import _connection
 from socialads_spark.sources.times.parsing import date_orders, times_in_text
-
-if TYPE_CHECKING:
-    from duckdb import DuckDBPyConnection
 
 Node = dict[str, Any]  # of DuckDB's syntax tree
 
@@ -178,18 +175,6 @@ class Condition:
             )
         ticks = np.round(np.nan_to_num(seconds) * 1e6).astype(np.int64)
         return pa.array(ticks, pa.timestamp("us", "UTC"), mask=np.isnan(seconds))
-
-
-@cache
-def _connection() -> "DuckDBPyConnection":
-    import duckdb
-
-    # A condition reads no file and fetches no extension. Filters stay in DuckDB: it would hand
-    # some to Arrow, whose rules differ.
-    switches = ("enable_external_access", "autoinstall_known_extensions")
-    config: dict[str, Any] = dict.fromkeys(switches, False)
-    connection = duckdb.connect(config=config | {"disabled_optimizers": "filter_pushdown"})
-    return connection.execute("SET GLOBAL TimeZone = 'UTC'")
 
 
 def _call(function: str, argument: str) -> str:

@@ -10,9 +10,9 @@ from socialads_spark.sources.columns.checks import as_text, mask
 from socialads_spark.sources.times.parsing import DAY
 from socialads_spark.sources.times.zones import moments_of
 
-_HAS_A_CLOCK = r":|\dT\d|\d{9}|[ _-]0{4}|[ -]\d\d?\.00"  # of a midnight, in any spelling
+_HAS_A_CLOCK = r":|\dT\d|\d{9}| 0{6}"  # of a midnight, in any spelling
 # After the clock: Z, an offset, or a name. AM and PM are none.
-_HAS_A_ZONE = r"(:\d\d|T\d{4}|\d\.\d\d\.\d\d).*([+-]\d\d?:?\d*|[Zz]|[A-Z]{3}|[a-z]/[A-Z])"
+_HAS_A_ZONE = r"(?i)(:\d\d|[T ]\d{6}).*([+-]\d|Z|[A-Z]{3})"
 
 
 def are_dates(column: pa.ChunkedArray, seconds: np.ndarray) -> np.ndarray:
@@ -42,10 +42,10 @@ def have_no_zone(column: pa.ChunkedArray, seconds: np.ndarray) -> np.ndarray:
 
 
 def in_zone(
-    column: pa.ChunkedArray, seconds: np.ndarray, zone: tzinfo, is_local: bool
+    column: pa.ChunkedArray, seconds: np.ndarray, zone: tzinfo, _: object = None
 ) -> np.ndarray:
-    """Move the dates from UTC to a zone and, if the table `is_local`, all times that name none."""
+    """Move the dates, and the times that name no zone, from UTC to a zone."""
     if (offset := zone.utcoffset(None)) is not None and not offset:
         return seconds
-    is_wall = have_no_zone(column, seconds) if is_local else are_dates(column, seconds)
+    is_wall = have_no_zone(column, seconds)
     return np.where(is_wall, moments_of(seconds, zone), seconds) if is_wall.any() else seconds

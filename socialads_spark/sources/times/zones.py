@@ -3,12 +3,12 @@
 A wall time is the seconds since 1970 on a zone's own clock.
 """
 
-from datetime import datetime, timedelta, tzinfo
+import re
+from datetime import datetime, timedelta, timezone, tzinfo
 from zoneinfo import ZoneInfo
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 # In hours. Left out are those that stand for several zones in wide use, such as CST and IST.
 _OFFSETS = {
@@ -17,10 +17,6 @@ _OFFSETS = {
     **{"NZST": 12, "NZDT": 13, "BRT": -3, "EDT": -4, "EST": -5, "CDT": -5, "MDT": -6, "MST": -7},
     **{"PDT": -7, "PST": -8},
 }
-_NAMED = (
-    r"^(?P<time>.*\d:\d\d(?:[:.,\d]*)(?: ?[AaPp][Mm])?)[ \[]+"
-    r"(?P<zone>[A-Za-z]+/[\w/+-]+|[A-Z]{3,4})\]?(?P<year>(?: \d{4})?)$"
-)
 _RULED = 86_400, 2**37  # seconds within which Python can look up a zone's rules anywhere
 
 
@@ -53,30 +49,12 @@ def moments_of(walls: np.ndarray, zone: tzinfo) -> np.ndarray:
     return walls + np.array(shifts)[quarters.indices.to_numpy()] if shifts else walls
 
 
-def without_zones(text: pa.ChunkedArray) -> tuple[pa.ChunkedArray, pa.ChunkedArray]:
-    """Return the times without their zones' names, and those names; null where there is none."""
-    zones = pc.struct_field(pc.extract_regex(text, _NAMED), "zone")
-    return pc.replace_substring_regex(text, _NAMED, r"\1\3"), zones
-
-
-def in_utc(local: np.ndarray, zones: pa.ChunkedArray) -> np.ndarray:
-    """Turn the seconds on each zone's own clock into UTC. An unknown zone gives NaN."""
-    seconds = local.copy()
-    for zone in pc.unique(zones).drop_null().to_pylist():
-        is_here = pc.equal(zones, zone).fill_null(False).to_numpy() & ~np.isnan(local)
-        seconds[is_here] -= _offsets(local[is_here], zone)
-    return seconds
-
-
-def _offsets(local: np.ndarray, zone: str) -> np.ndarray | float:
-    if "/" not in zone:
-        return 3600 * _OFFSETS.get(zone, np.nan)
-    whole = local.astype(np.int64)
-    try:
-        # Of an hour that comes twice when the clocks go back, the first is taken.
-        moments = pc.assume_timezone(
-            pa.array(whole, pa.timestamp("s")), zone, ambiguous="earliest", nonexistent="latest"
-        )
-    except pa.ArrowException:
-        return np.nan
-    return whole - moments.cast(pa.int64()).to_numpy()
+def zone_in(text: str) -> tzinfo | None:
+    """Read a zone's name or offset. Of a time that gives both, the offset comes first and wins."""
+    if offset := re.match(r"(?i)(?:Z\b|(?:UTC|GMT)? ?([+-])(1[0-4]|0?\d):?([0-5]\d)?\b)", text):
+        shift = timedelta(hours=int(offset[2] or 0), minutes=int(offset[3] or 0))
+        return timezone(-shift if offset[1] == "-" else shift)
+    if text.upper() in _OFFSETS:
+        return timezone(timedelta(hours=_OFFSETS[text.upper()]))
+    named = re.fullmatch(r"(?:\(.*\) ?|\[)?([A-Za-z]+/[\w/+-]+)\]?", text)  # (GMT+09:00) Asia/Tokyo
+    return zone_named(named[1]) if named else None
