@@ -10,10 +10,12 @@ import pyarrow.compute as pc
 
 from socialads_spark.campaign.ads import Ad, ad_ids
 from socialads_spark.campaign.clock import Clock
+from socialads_spark.machine import total_memory
 from socialads_spark.network.user_ids import UserIndex
 from socialads_spark.progress import name_some, such_as
-from socialads_spark.sources.columns.checks import EXAMPLES, Checked, as_text
+from socialads_spark.sources.columns.checks import EXAMPLES, Checked, as_text, naming
 from socialads_spark.sources.columns.spellings import find_ids, flag_near_misses, topic_key
+from socialads_spark.sources.limits import MOST_AUDIENCES, check_limit
 
 
 @dataclass(frozen=True, eq=False)
@@ -46,6 +48,9 @@ def read_audiences(
         for column in ("audience", "excluded_audience")
     }
     names = sorted({name for lists in wanted.values() for own in lists for name in own})
+    with naming("ads"):  # each is a bit for every user
+        most = min(MOST_AUDIENCES, 2 * total_memory() // max(len(index.ids), 1))
+        check_limit(len(names), most, "audiences in use", "Join some in the table of audiences.")
     ids = rows.user_ids("user_id")
     listed, users = rows.text("audience"), index.find(ids)
     numbers = _numbered(listed, names, rows.warnings)
@@ -60,7 +65,13 @@ def read_audiences(
     order = np.argsort(numbers, kind="stable")
     groups = np.split(users[order], np.searchsorted(numbers[order], np.arange(len(names))))[1:]
     audiences: dict[str, Audience] = {}
+    excluded = {name for lists in wanted["excluded_audience"] for name in lists}
     for name, members in zip(names, groups, strict=True):
+        if name in excluded and members.max(initial=-1) < 0 < len(members):
+            rows.faults.add(
+                f"audiences: no member of {name!r} is a known user, so it would exclude nobody.",
+                "Give them the ids that the edges use, or list them in --users.",
+            )
         if len(members):
             audiences[name] = Audience.of(members[members >= 0], len(index.ids))
     if len(audiences) < len(names):

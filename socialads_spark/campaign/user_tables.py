@@ -10,7 +10,7 @@ from socialads_spark.campaign.ads import Ad, ad_ids
 from socialads_spark.errors import InputError
 from socialads_spark.keywords import MOST_ATTENTION
 from socialads_spark.network.user_ids import UserIndex, distinct_ids
-from socialads_spark.progress import name_some, private
+from socialads_spark.progress import name_some
 from socialads_spark.sources.columns.checks import (
     Checked,
     as_integers,
@@ -47,20 +47,18 @@ def read_users(
             rows.flag(bad, "user_id", "is not an integer", remedy)
         elif not source.is_typed and (integers := plain_integers(listed)) is not None:
             listed = integers
-    new = listed
-    if listed.type == ids.type:  # a user of the edges keeps the spelling that they give
-        new = listed.filter(UserIndex(ids).find(listed) < 0)
-        flag_near_misses(rows, "user_id", new, ids)
+    unknown = listed.filter(UserIndex(ids).find(listed) < 0)
+    if not source.is_meant:
+        flag_near_misses(rows, "user_id", unknown, ids)
+    new = unknown if listed.type == ids.type else listed  # the edges' spelling is kept
     index = UserIndex(distinct_ids([ids, one_spelling_each(distinct_ids([new]))]))
     users = index.find(listed)
     named = np.count_nonzero(np.bincount(users[users >= 0]))
-    if len(ids) and named and len(index.ids) == len(ids) + named:
-        source.warnings.append(
-            "users: none of them is in the edges, so they limit nobody there."
-            + private(
-                f" Their ids look like {listed.drop_null()[0].as_py()!r}, and the edges' like "
-                f"{ids[0].as_py()!r}."
-            )
+    if len(ids) and named and len(index.ids) == len(ids) + named and not source.is_meant:
+        rows.faults.add(
+            "users: none of them is in the edges, so they limit nobody there. Their ids look like "
+            f"{listed.drop_null()[0].as_py()!r}, and the edges' like {ids[0].as_py()!r}.",
+            "Spell them alike; or, if they are all other users, set --where users:true.",
         )
     rows.flag_repeats(users, "user_id", "Keep one row for each user.")
     attention = np.full(len(index.ids), -1, np.int32)

@@ -1,40 +1,46 @@
 """Opening an input table on either engine, down to the rows and columns that count."""
 
 import math
-import shlex
-from collections.abc import Collection, Iterable, Iterator, Sequence
-from contextlib import contextmanager
+from collections import defaultdict
+from collections.abc import Collection
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from socialads_spark.engines.base import Engine
-from socialads_spark.errors import InputError
-from socialads_spark.progress import Progress, counted
+from socialads_spark.progress import Progress, counted, private
 from socialads_spark.sources.columns.asides import asides_among, is_aside, partner
-from socialads_spark.sources.columns.checks import Checked, Faults
+from socialads_spark.sources.columns.checks import Checked, Faults, decoded, is_text, naming
 from socialads_spark.sources.columns.schemas import UNITS, TableSchema
 from socialads_spark.sources.columns.words import unit_in
-from socialads_spark.sources.parts import Part, Source, derived, is_in_memory
-from socialads_spark.sources.reading import Reading
-from socialads_spark.sources.rows.markers import Census, Marker, markers_for
+from socialads_spark.sources.limits import LONGEST_ID, check_limit, check_rows
+from socialads_spark.sources.parts import (
+    Part,
+    Source,
+    count_rows,
+    derived,
+    first_rows,
+    is_in_memory,
+)
+from socialads_spark.sources.reading import SAMPLE_ROWS, Reading
+from socialads_spark.sources.rows.kinds import Census, is_harmless, refuse_kinds, take_census
+from socialads_spark.sources.rows.undirected import obeying_type
 from socialads_spark.sources.rows.where import Where
 from socialads_spark.sources.times.clocks import date_and_clock, with_joined
-
-Censuses = dict[tuple[str, Marker], Census]  # by the aside's name, and the marker
 
 
 def open_input(
     engine: Engine, schema: TableSchema, table: Any, progress: Progress, since: float = -math.inf
 ) -> Source:
-    """Open the rows that `--where` keeps, and refuse a table that marks some of them as dead."""
+    """Open the rows that `--where` keeps, and refuse a table in which some may not count."""
     with naming(schema.name):
         reading = replace(reading_of(engine, schema), since=since)
         source = open_rows(engine, reading, table, progress)
-        check_markers(engine, reading, source)
-        source = without_asides(source, schema)
+        check_kinds(engine, reading, source)
+        source = obeying_type(without_asides(source, schema))
     if "billed_amount" not in source.names:
         return source
     unit = unit_in(source.names["billed_amount"]) or engine.settings.sheet.get("amounts", "units")
@@ -55,15 +61,6 @@ def _divided(divisor: int, rows: pa.Table) -> pa.Table:
     return checked.rows
 
 
-@contextmanager
-def naming(table: str) -> Iterator[None]:
-    """Name the table in an error, as one about a path or a condition does not know it."""
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f"{table}: {str(error).removeprefix(f'{table}: ')}") from None
-
-
 def reading_of(engine: Engine, schema: TableSchema) -> Reading:
     settings = engine.settings
     where = Where(settings.conditions(schema.name))
@@ -74,12 +71,16 @@ def open_rows(engine: Engine, reading: Reading, table: Any, progress: Progress) 
     """Open the rows that `--where` keeps, with their asides."""
     name, where, source = reading.schema.name, reading.where, engine.open(table, reading)
     where.check_columns()
+    idle = _check_limits(reading, source)
+    source.types = {name: kind for name, kind in source.types.items() if name not in idle}
     for tally in where.tally():
-        tell = progress.note if tally["kept"] or not tally["of"] else progress.warn
-        tell(
-            f'{name}: --where "{tally["condition"]}" kept {tally["kept"]:,} of the '
-            f"{counted(int(tally['of']), 'row')} that it saw."
-        )
+        condition = private(f' "{tally["condition"]}"')
+        text = f"{name}: --where{condition} kept {tally['kept']:,} of the "
+        text += f"{counted(int(tally['of']), 'row')} that it saw."
+        if tally["kept"] or not tally["of"]:
+            progress.note(text.replace(condition, f' "{tally["condition"]}"'))
+        else:
+            progress.warn(text)
     about = source.about | {"where": where.tally()} if where else source.about
     return replace(
         source,
@@ -90,55 +91,54 @@ def open_rows(engine: Engine, reading: Reading, table: Any, progress: Progress) 
     )
 
 
+def _check_limits(reading: Reading, source: Source) -> list[str]:
+    """Refuse what is too large by its count of rows or its first ones. Return the idle asides."""
+    check_rows(reading.schema.name, count_rows(source.parts))
+    part = next((part for part in source.parts if part.rows), None)
+    if not part or not any(
+        is_aside(n) or not pa.types.is_primitive(t) for n, t in source.types.items()
+    ):
+        return []
+    sample = first_rows(part, SAMPLE_ROWS)
+    for name in {*reading.schema.names_of("user", "text")}.intersection(sample.column_names):
+        if name.endswith(("id", "src", "dst")) and is_text(decoded(sample[name]).type):
+            longest = pc.max(pc.binary_length(decoded(sample[name]))).as_py() or 0
+            check_limit(longest, LONGEST_ID, f"bytes in one `{name}`", "Give shorter ids.")
+    return reading.idle(sample)
+
+
 @dataclass(frozen=True)
 class _TakeCensus:
+    table: str
     part: Part
-    wanted: Sequence[tuple[str, Marker]]
+    columns: dict[str, str]  # each aside's own name
     result_bytes: int = 0
 
-    def __call__(self) -> Censuses:
-        censuses = {(name, marker): Census(marker) for name, marker in self.wanted}
-        for batch in self.part.only({name for name, _ in self.wanted}).batches():
-            for (name, _), census in censuses.items():
-                # Files that were written before the column was added hold live rows.
-                is_there = name in batch.column_names
-                census.count(batch[name] if is_there else pa.chunked_array([pa.nulls(len(batch))]))
+    def __call__(self) -> dict[str, Census]:
+        censuses = {path: Census() for path in self.columns.values()}
+        for batch in self.part.only(self.columns).batches():
+            for name, path in self.columns.items():
+                if name not in batch.column_names:  # in a file from before it was added
+                    censuses[path][None] += len(batch)
+                elif not is_harmless(self.table, path, censuses[path]):
+                    censuses[path] += take_census(self.table, path, batch[name])
         return censuses
 
 
-def check_markers(engine: Engine, reading: Reading, source: Source) -> None:
-    table, columns = reading.schema.name, asides_among(list(source.types))
-    totals = {
-        (name, marker): Census(marker)
-        for name, column in columns.items()
-        if not reading.where.vouches_for(column)
-        for marker in markers_for(table, column)
-    }
-    if not totals:
-        return
-    tasks = [_TakeCensus(part, list(totals)) for part in source.parts if part.rows]
+def check_kinds(
+    engine: Engine, reading: Reading, source: Source, but: Collection[str] = ()
+) -> None:
+    """Refuse a table with an unread column that may say which of its rows do not count."""
+    table, asides = reading.schema.name, asides_among(list(source.types))
+    columns = {n: p for n, p in asides.items() if not (reading.where.vouches_for(p) or p in but)}
+    tasks = [_TakeCensus(table, part, columns) for part in source.parts if part.rows and columns]
+    totals: dict[str, Census] = defaultdict(Census)
     # Rows that the driver holds are not worth a journey to the workers.
     is_here = any(map(is_in_memory, source.parts))
-    outcomes: Iterable[Censuses] = (task() for task in tasks) if is_here else engine.run(tasks)
-    for censuses in outcomes:
-        for key, census in censuses.items():
-            totals[key].merge(census)
-    refusals = []
-    for (name, _), census in totals.items():
-        if not (census.is_marker and census.marked_rows):
-            continue
-        finding = f"{table}: {census.finding(columns[name])}"
-        if census.is_uniform:
-            source.warnings.append(f"{finding} As all rows say so, all were read.")
-            continue
-        remedy = f"{table}:{census.condition(columns[name])}"
-        remedy = shlex.quote(remedy) if set(remedy) & set('"$`\\!') else f'"{remedy}"'
-        refusals.append(
-            f"{finding} Leave them out with --where {remedy}, or say that they are meant "
-            f"with --where {table}:true."
-        )
-    if refusals:
-        raise InputError("\n".join(refusals))
+    for censuses in (task() for task in tasks) if is_here else engine.run(tasks):
+        for path, census in censuses.items():
+            totals[path].update(census)
+    refuse_kinds(table, totals)
 
 
 def without_asides(source: Source, schema: TableSchema, but: Collection[str] = ()) -> Source:
@@ -148,12 +148,12 @@ def without_asides(source: Source, schema: TableSchema, but: Collection[str] = (
     for name in schema.names_of("time"):
         if partner(name) in source.types:
             pair = {name, partner(name)}
-            batches = (batch for part in source.parts for batch in part.only(pair).batches())
+            batches = (
+                first_rows(part.only(pair), SAMPLE_ROWS) for part in source.parts if part.rows
+            )
             first = next((batch for batch in batches if pair <= set(batch.column_names)), None)
             if first and (found := date_and_clock(first, name, partner(name))):
                 halves[name], types[name] = found, pa.large_string()
-    if len(types) == len(source.types):
-        return source
     parts = [part.only({*types, *map(partner, halves)}) for part in source.parts]
     for name, pair_names in halves.items():
         parts = [derived(part, change=partial(with_joined, name, pair_names)) for part in parts]

@@ -16,7 +16,7 @@ def query(sql: str, rows: pa.Table | None = None, *parameters: str) -> np.ndarra
         if rows is not None:
             cursor.register("rows", rows)
         (column,) = cursor.execute(sql, parameters).fetchnumpy().values()
-    return column  # type: ignore[return-value]
+    return column
 
 
 @cache

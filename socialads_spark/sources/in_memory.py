@@ -12,7 +12,8 @@ import pyarrow as pa
 from socialads_spark.errors import InputError
 from socialads_spark.sources.columns.asides import is_aside
 from socialads_spark.sources.columns.nested import column_paths, picked, roots_of
-from socialads_spark.sources.reading import Reading
+from socialads_spark.sources.limits import check_columns
+from socialads_spark.sources.reading import SAMPLE_ROWS, Reading
 
 _SAMPLED_OBJECTS = 10_000  # the first of a column, which tell what fields its objects have
 
@@ -37,15 +38,19 @@ def to_arrow(name: str, table: Any, reading: Reading) -> pa.Table:
         return _from_columns(name, list(table.items()), reading)
     if isinstance(table, list) and table and all(isinstance(row, Mapping) for row in table):
         keys = dict.fromkeys(key for row in table for key in row)
+        check_columns(len(keys))
         return _from_columns(
             name, [(key, [row.get(key) for row in table]) for key in keys], reading
         )
     try:
         if library == "polars" and hasattr(table, "lazy"):
-            present = column_paths(
-                _outline(*column) for column in table.lazy().collect_schema().items()
-            )
-            columns = reading.match(present)
+            types = table.lazy().collect_schema()
+            present = column_paths(_outline(*column) for column in types.items())
+            columns = {
+                ours: path
+                for ours, path in reading.match(present).items()
+                if not (is_aside(ours) and str(types.get(path)).endswith(("Object", "128")))
+            }
             table = table.lazy().select(roots_of(columns.values(), present)).collect().to_arrow()
         elif hasattr(table, "__arrow_c_stream__") and hasattr(table, "schema"):
             table = pa.table(table)
@@ -74,40 +79,45 @@ def _pandas_columns(frame: Any) -> list[tuple[Any, Any]]:
 
 def _from_columns(name: str, given: Sequence[tuple[Any, Any]], reading: Reading) -> pa.Table:
     given = [(str(path), values) for path, values in given]
-    given += [field for path, values in given for field in _fields(path, values)]
+    given += [field for path, values in given for field in _fields(path, values, reading)]
     present, columns = [path for path, _ in given], {}
     for ours, path in reading.match(present).items():
+        values = given[present.index(path)][1]
         try:
-            columns[ours] = _as_array(given[present.index(path)][1])
-        except (pa.ArrowException, OverflowError, TypeError) as error:
-            if is_aside(ours) and not reading.where.columns_among([path]):
-                continue  # it only had the name of a marker
-            raise InputError(
-                f"{name}: cannot read `{path}`: {error}. Give it a sequence of values of one plain "
-                "type, as with .astype(str) for ids."
-            ) from None
+            if not (
+                is_aside(ours) and reading.idle(pa.table({ours: _as_array(values[:SAMPLE_ROWS])}))
+            ):
+                columns[ours] = _as_array(values)
+        except (pa.ArrowException, OverflowError, TypeError, KeyError) as error:
+            if not is_aside(ours) or reading.where.columns_among([path]):
+                raise InputError(
+                    f"{name}: cannot read `{path}`: {error}. Give it a sequence of values of one "
+                    "plain type, as with .astype(str) for ids."
+                ) from None
     lengths = {ours: len(column) for ours, column in columns.items()}
     if len(set(lengths.values())) > 1:
         raise InputError(f"{name}: the columns differ in length: {lengths}. Give them one.")
     return pa.table(columns)
 
 
-def _fields(path: str, values: Any) -> Iterator[tuple[str, Any]]:
+def _fields(path: str, values: Any, reading: Reading, depth: int = 0) -> Iterator[tuple[str, Any]]:
     """Yield the path and the values of each field, at any depth, of a column of objects."""
     fields: dict[str, Any] = {}
     if isinstance(values, pa.Array | pa.ChunkedArray):
         if pa.types.is_struct(values.type):
             fields = dict(zip((field.name for field in values.type), values.flatten(), strict=True))
     elif isinstance(values, list | tuple) or str(getattr(values, "dtype", "")) == "object":
-        objects = (each for each in islice(values, _SAMPLED_OBJECTS) if isinstance(each, dict))
-        keys = dict.fromkeys(key for each in objects for key in each)
-        # A plain value among objects is in none of their fields, and would be lost.
-        if keys and all(isinstance(each, dict) or _is_null(each) for each in values):
+        is_named = any(name.startswith(f"{path}.") for name in reading.renamed.values())
+        sample = values if is_named else islice(values, _SAMPLED_OBJECTS)
+        keys = dict.fromkeys(key for each in sample if isinstance(each, dict) for key in each)
+        check_columns(len(keys), depth)
+        # A plain value among objects is in none of their fields, so only the user may drop it.
+        if keys and (is_named or all(isinstance(each, dict) or _is_null(each) for each in values)):
             rows = [each if isinstance(each, dict) else {} for each in values]
             fields = {key: [row.get(key) for row in rows] for key in keys}
     for key, inner in fields.items():
         yield f"{path}.{key}", inner
-        yield from _fields(f"{path}.{key}", inner)
+        yield from _fields(f"{path}.{key}", inner, reading, depth + 1)
 
 
 def _is_null(value: Any) -> bool:

@@ -1,5 +1,6 @@
 """An input table as parts that any worker can read, with columns under our names."""
 
+import json
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
@@ -13,12 +14,18 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.columns.asides import is_aside
-from socialads_spark.sources.columns.checks import Checked, Faults, as_text, decoded, filtered
+from socialads_spark.sources.columns.asides import asides_among, is_aside
+from socialads_spark.sources.columns.checks import (
+    Checked,
+    Faults,
+    as_text,
+    decoded,
+    filtered,
+    naming,
+)
 from socialads_spark.sources.columns.nested import column_paths, picked, roots_of
 from socialads_spark.sources.columns.schemas import SCHEMAS
 from socialads_spark.sources.rows.totals import find_totals
-from socialads_spark.sources.rows.undirected import obey_type
 from socialads_spark.sources.rows.where import Where
 from socialads_spark.sources.times.parsing import DateOrder, date_orders
 from socialads_spark.storage.locations import Location
@@ -38,6 +45,7 @@ class FilePart:
     ad_id: str | None = None  # where all its rows are known to be of one ad
     row_groups: tuple[int, ...] | None = None  # None for ORC
     constants: Mapping[str, int | str | None] = field(default_factory=dict)  # from its folders
+    batch_rows: int | None = None
     is_split = False
 
     def batches(self) -> Iterator[pa.Table]:
@@ -60,13 +68,14 @@ class FilePart:
     def _read(self, file: pa.NativeFile, columns: list[str]) -> Iterator[pa.RecordBatch]:
         if self.row_groups is not None:
             parquet = open_parquet(file)
-            batches = parquet.iter_batches(BATCH_ROWS, self.row_groups, columns, use_threads=False)
+            size = self.batch_rows or BATCH_ROWS
+            batches = parquet.iter_batches(size, self.row_groups, columns, use_threads=False)
             return (with_instants(batch, parquet) for batch in batches)
         from pyarrow.orc import ORCFile
 
         orc = ORCFile(file)
         columns = roots_of(columns, column_paths(orc.schema))
-        return (orc.read_stripe(stripe, columns) for stripe in range(orc.nstripes))
+        return (with_instants(orc.read_stripe(stripe, columns)) for stripe in range(orc.nstripes))
 
 
 def open_parquet(file: pa.NativeFile) -> pq.ParquetFile:
@@ -74,14 +83,22 @@ def open_parquet(file: pa.NativeFile) -> pq.ParquetFile:
     return pq.ParquetFile(file, coerce_int96_timestamp_unit="us")
 
 
-def with_instants(rows: Any, parquet: pq.ParquetFile) -> Any:
-    """Mark a file's INT96 times as UTC, which they are, though pyarrow gives them no zone."""
-    names = {column.path for column in parquet.schema if column.physical_type == "INT96"}
-    fields = [
-        own.with_type(pa.timestamp("us", "UTC")) if own.name in names else own
-        for own in rows.schema
-    ]
-    return rows.cast(pa.schema(fields, rows.schema.metadata)) if names else rows
+def with_instants(rows: Any, parquet: pq.ParquetFile | None = None) -> Any:
+    """Mark as UTC the times of ORC, or Parquet's INT96, to which pyarrow gives no zone."""
+    paths = parquet and {
+        column.path for column in parquet.schema if column.physical_type == "INT96"
+    }
+
+    def marked(column: pa.Field, path: str) -> pa.Field:
+        if pa.types.is_struct(kind := column.type):
+            return column.with_type(pa.struct(marked(own, f"{path}.{own.name}") for own in kind))
+        is_instant = pa.types.is_timestamp(kind) and (paths is None or path in paths)
+        return column.with_type(pa.timestamp(kind.unit, kind.tz or "UTC")) if is_instant else column
+
+    schema = pa.schema(
+        [marked(column, column.name) for column in rows.schema], rows.schema.metadata
+    )
+    return rows if schema == rows.schema else rows.cast(schema)
 
 
 def with_constants(rows: pa.Table, constants: Mapping[str, int | str | None]) -> pa.Table:
@@ -197,14 +214,16 @@ def cut_row_groups(
 def row_groups_between(file: pq.FileMetaData, path: str, days: tuple[date, date]) -> set[int]:
     """Return the row groups whose statistics put all of a column between two days."""
     place = [file.schema.column(k).path for k in range(file.num_columns)].index(path)
-    found = set()
-    for group in range(file.num_row_groups):
-        own = file.row_group(group).column(place).statistics
-        if own and own.has_min_max and own.has_null_count and not own.null_count:
-            with suppress(OverflowError, ValueError):  # a year that Python lacks
-                if str(days[0]) <= str(own.min) and str(own.max) < str(days[1]):
-                    found.add(group)
-    return found
+    unit = json.loads(file.schema.column(place).logical_type.to_json()).get("timeUnit")
+    ticks = {"milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}.get(unit, 1 / 86_400)
+    first, end = ((day - date(1970, 1, 1)).days * 86_400 * ticks for day in days)
+    found = (file.row_group(group).column(place).statistics for group in range(file.num_row_groups))
+    return {
+        group
+        for group, known in enumerate(found)
+        if known and known.has_min_max and known.has_null_count and not known.null_count
+        if isinstance(known.min_raw, int) and first <= known.min_raw and known.max_raw < end
+    }
 
 
 def field_metadata(fields: Iterable[pa.Field]) -> dict[str, dict[bytes, bytes]]:
@@ -241,17 +260,27 @@ def kept_rows(source: Source, where: Where) -> Source:
     """Apply the conditions, for which the driver reads only the asides, a batch at a time."""
     if not where:
         return source
-    asides, masks = set(filter(is_aside, source.types)), [np.empty(0, np.bool_)]
+    names = {
+        n for n, path in asides_among(list(source.types)).items() if where.columns_among([path])
+    }
+    batches = gathered(batch for part in source.parts for batch in part.only(names).batches())
+    return replace(source, parts=masked(source.parts, map(where.keeps, batches)))
 
-    def batches() -> Iterator[pa.Table]:
-        return gathered(batch for part in source.parts for batch in part.only(asides).batches())
 
-    has_text = any(not pa.types.is_primitive(source.types[name]) for name in asides)
-    for rows in batches() if has_text else ():
-        where.survey(rows)
-    masks += map(where.keeps, batches())
-    by_part = np.split(np.concatenate(masks), np.cumsum([part.rows for part in source.parts]))
-    return replace(source, parts=[p for p in map(derived, source.parts, by_part) if p.rows])
+def masked(parts: Sequence[Part], masks: Iterable[np.ndarray]) -> list[Part]:
+    """Keep the rows that the masks mark, which run through all the parts."""
+    is_kept = np.concatenate([np.empty(0, np.bool_), *masks])
+    by_part = np.split(is_kept, np.cumsum([part.rows for part in parts]))
+    return [part for part in map(derived, parts, by_part) if part.rows]
+
+
+def first_rows(part: Part, count: int) -> pa.Table:
+    """Read the start of a part, from before any of its rows were left out."""
+    if isinstance(part, DerivedPart):
+        return first_rows(part.part, count)
+    return next(
+        (replace(part, batch_rows=count) if isinstance(part, FilePart) else part).batches()
+    )[:count]
 
 
 def gathered(batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
@@ -273,12 +302,11 @@ def source_of(
 ) -> Source:
     """Tables in memory, with columns under our names."""
     metadata = field_metadata(field for rows in tables for field in rows.schema)
-    tables, symmetric = obey_type(tables)
     sources = []
     for rows, ad_id in zip_longest(tables, ad_ids):
         part = TablePart(InMemoryTable(rows), 0, len(rows), ad_id)
         sources.append(Source([part], column_types(rows.schema, ad_id), about))
-    return replace(join_sources(name, sources, about), symmetric=symmetric, metadata=metadata)
+    return replace(join_sources(name, sources, about), metadata=metadata)
 
 
 def column_types(schema: pa.Schema, ad_id: str | None = None) -> dict[str, pa.DataType]:
@@ -307,7 +335,6 @@ def join_sources(name: str, sources: Sequence[Source], about: dict[str, Any]) ->
         about,
         any(source.is_typed for source in filled),
         filled[0].symmetric,
-        warnings=[warning for source in sources for warning in source.warnings],
         metadata={column: found for source in sources for column, found in source.metadata.items()},
     )
 
@@ -353,7 +380,9 @@ def _collected(batch: pa.Table, name: str) -> pa.ChunkedArray:
     if pa.types.is_nested(batch[name].type):
         cells = [str(cell) if cell else None for cell in batch[name].to_pylist()]
         return pa.chunked_array([cells], pa.large_string())
-    return as_text(batch[name])
+    with suppress(InputError):
+        return as_text(batch[name])
+    return pa.chunked_array([pa.nulls(len(batch), pa.large_string())])
 
 
 def collect(name: str, source: Source, faults: Faults) -> Checked:
@@ -369,9 +398,8 @@ def collect(name: str, source: Source, faults: Faults) -> Checked:
         raise InputError(f"{name}: its files differ in type ({error}). Give them one.") from None
     if source.is_typed:  # a text file has lost its totals already
         (schema,) = (schema for schema in SCHEMAS if schema.name == name)
-        totals, doubts = find_totals(rows, schema)
-        source.warnings += [f"{name}: {doubt}" for doubt in doubts]
-        rows = rows.filter(pa.array(~totals)) if totals.any() else rows
+        with naming(name):
+            rows = rows.filter(~totals) if (totals := find_totals(rows, schema)).any() else rows
     checked = Checked(name, rows, faults)
     checked.warnings = source.warnings
     return checked

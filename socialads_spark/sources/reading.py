@@ -2,21 +2,29 @@
 
 import math
 from collections import Counter
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
+from itertools import chain
 
 import pyarrow as pa
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.columns.asides import aside, partner
-from socialads_spark.sources.columns.nested import steps_to
-from socialads_spark.sources.columns.schemas import TableSchema, match_columns
-from socialads_spark.sources.rows.markers import markers_for
+from socialads_spark.sources.columns.asides import aside, asides_among, partner
+from socialads_spark.sources.columns.schemas import (
+    SCHEMAS,
+    TableSchema,
+    match_columns,
+    names_for,
+    plain_name,
+)
+from socialads_spark.sources.limits import check_columns
+from socialads_spark.sources.rows.kinds import is_harmless, take_census
 from socialads_spark.sources.rows.where import Where
 from socialads_spark.sources.times.clocks import partner_among
 from socialads_spark.sources.times.parsing import DAY
 
+SAMPLE_ROWS = 200  # the first of a table, which show the columns that have many values
 _FIRST_REAL_TIME = 978_307_200  # of 2001; clocks that were never set start in 1970, 1980 or 2000
 
 
@@ -30,43 +38,49 @@ class Reading:
     decimal: str | None = None
     where: Where = field(default_factory=Where)
     since: float = -math.inf  # rows with an earlier `time` are of no use, and may be left out
-    # Chooses, of all the table's names, further ones that are wanted as asides.
-    wants: Callable[[str], bool] = lambda path: False
     # What the parts have shown so far: our names with theirs, and all their other plain columns.
     found: dict[str, str] = field(default_factory=dict)
     others: dict[str, None] = field(default_factory=dict)
 
     def match(self, present: Sequence[str]) -> dict[str, str]:
         """Map our column names, and those of the asides, to the table's own names or paths."""
+        check_columns(len(present))
         places = match_columns(self.schema, present, self.renamed)
         found = {name: present[at] for name, at in places.items()}
         self._refuse_twins(list(found.values()), present)
         return found | self.asides(present, found)
 
     def asides(self, present: Sequence[str], found: Mapping[str, str]) -> dict[str, str]:
-        """Choose the columns that a condition names, that mark rows, or that qualify a value."""
+        """Choose the columns that a condition names, and those that may bear on the rows."""
         self._refuse_twins(named := self.where.columns_among(present), present)
         counts = Counter(present)
-        parents = {path: ".".join(steps_to(path, counts)[:-1]) for path in present}
-        # Deep in some other object, a `status` says nothing about the row.
-        required = (found.get(column.name) for column in self.schema.columns if column.required)
-        homes = {"", *map(parents.get, filter(None, required))}
-        objects = set(parents.values())
-        beside = [p for p in present if parents[p] in homes and counts[p] == 1 and p not in objects]
-        free = [path for path in beside if path not in found.values()]
-        marking = [path for path in beside if markers_for(self.schema.name, path)]
+        objects = {path.rpartition(".")[0] for path in present}
         others = [p for p in present if counts[p] == 1 and p not in {*objects, *found.values()}]
         self.found.update({name: path for name, path in found.items() if path in counts})
         self.others.update(dict.fromkeys(others))
-        wanted = [
-            path for path in (*others, *found.values()) if path in counts and self.wants(path)
-        ]
-        asides = {aside(path): path for path in (*named, *marking, *wanted)}
+        wanted = others  # of the ads, any may be a term, or a column to group them by
+        if self.schema.name != "ads":
+            (whole,) = (schema for schema in SCHEMAS if schema.name == self.schema.name)
+            names = (names_for(whole, c, self.renamed) for c in whole.columns if c.name != "type")
+            ours = set(map(plain_name, chain(*names)))
+            wanted = [path for path in present if path == found.get("type")]
+            wanted += [path for path in others if plain_name(path) not in ours]
+        asides = {aside(path): path for path in (*named, *wanted)}
         for name in self.schema.names_of("time"):
-            if name in found and (other := partner_among(found[name], free)):
+            if name in found and (other := partner_among(found[name], others)):
                 asides[partner(name)] = other
                 self.others.pop(other, None)
         return asides
+
+    def idle(self, sample: pa.Table) -> list[str]:
+        """Return the asides that the first rows show to be not worth reading."""
+        name = self.schema.name
+        return [
+            coded
+            for coded, path in asides_among(sample.column_names).items()
+            if name != "ads" and not self.where.columns_among([path])
+            if is_harmless(name, path, take_census(name, path, sample[coded]))
+        ]
 
     def needless(self, kind: pa.DataType | None) -> tuple[date, date] | None:
         """Return the days between which a `time` of this type is too early, in any zone.

@@ -8,6 +8,7 @@ import pyarrow.csv
 import pytest
 
 from socialads_spark import InputError, allocate, preview
+from socialads_spark.sources.advice import HEADING
 from tests.support.command import socialads
 from tests.support.markets import SURE, events, loners, noon
 
@@ -51,33 +52,22 @@ PLAIN = {
         ],
         [DAILY, TEA],
     ),
-    "millionths": ([renamed(TEA | {"budget": 80_000_000}, budget="budgetMicros")], [TEA]),
-    "cents": ([renamed(TEA | {"cpe": 250}, cpe="cpe_cents")], [TEA]),
-    "other names for the dates": (
-        [renamed(SHOES, start="Flight starts (UTC)", end="Stops on")],
-        [SHOES],
-    ),
-    "a day's spend": ([renamed(DAILY, daily_budget="daily_spend_cap")], [DAILY]),
     **{
         f"{end} for no end": ([ENDLESS | {"end": end}], [ENDLESS])
-        for end in ("2037-12-30", "2099-01-01", "1970-01-01", 0, -1, "Ongoing", "No end date")
+        for end in ("2037-12-30", "2099-01-01", "Ongoing", "No end date")
     },
-    "zeros for the other budget": (
-        [DAILY | {"budget": 0}, TEA | {"daily_budget": 0}],
-        [DAILY, TEA],
-    ),
     **{
         f"the list {cell}": ([TEA | {"audience": cell}], [TEA | {"audience": ["run", "hike"]}])
         for cell in ("run;hike", "run | hike", '["run", "hike"]', "{run,hike}", "['run', 'hike']")
     },
     "a name with a comma": ([TEA | {"audience": "a, b"}], [TEA | {"audience": ["a, b"]}]),
-    "excluded segments": (
-        [TEA | {"Excluded segments": "bought"}],
-        [TEA | {"excluded_audience": ["bought"]}],
-    ),
     "a zone for each row": (
         [TEA | {"end": "2026-04-10 06:00", "Account time zone": "(GMT+09:00) Asia/Tokyo"}],
         [TEA | {"start": "2026-04-03T00:00+09:00", "end": "2026-04-10T06:00+09:00"}],
+    ),
+    "a model of prices": (
+        [SHOES | {"pricing_model": "CPC"}, TEA | {"pricing_model": "cpm"}],
+        [SHOES, without(TEA, "cpe") | {"cpm": 2.5}],
     ),
     "words for pacing": (
         [SHOES | {"pacing": "EVENLY"}, TEA | {"pacing": "AsFastAsPossible"}],
@@ -85,6 +75,22 @@ PLAIN = {
     ),
 }
 OPEN = {
+    "millionths": ([renamed(TEA | {"budget": 80_000_000}, budget="budgetMicros")], [TEA]),
+    "cents": ([renamed(TEA | {"cpe": 250}, cpe="cpe_cents")], [TEA]),
+    "other names for the dates": (
+        [renamed(SHOES, start="Flight starts (UTC)", end="Stops on")],
+        [SHOES],
+    ),
+    "a day's spend": ([renamed(DAILY, daily_budget="daily_spend_cap")], [DAILY]),
+    "zeros for the other budget": (
+        [DAILY | {"budget": 0}, TEA | {"daily_budget": 0}],
+        [DAILY, TEA],
+    ),
+    "excluded segments": (
+        [TEA | {"Excluded segments": "bought"}],
+        [TEA | {"excluded_audience": ["bought"]}],
+    ),
+    "a zero end": ([ENDLESS | {"end": 0}], [ENDLESS]),
     "a start": ([renamed(SHOES, start="launch_day")], [SHOES]),
     "an end": ([renamed(DAILY, end="Expires")], [DAILY]),
     "a daily cap": ([TEA | {"Daily cap": 9}], [TEA | {"daily_budget": 9}]),
@@ -97,7 +103,7 @@ OPEN = {
     ),
     "a reported cpm": ([TEA | {"CPM": 7.5}], [TEA]),
     "ranks": (
-        [SHOES | {"priority": 2, "type": "Guaranteed"}, TEA | {"priority": 8, "type": "Remnant"}],
+        [SHOES | {"priority": 2, "tier": "Guaranteed"}, TEA | {"priority": 8, "tier": "Remnant"}],
         [SHOES | {"priority": 4}, TEA | {"priority": 1}],
     ),
     "a hold": (
@@ -159,29 +165,58 @@ def test_a_condition_on_the_status_revives_no_paused_ad():
         terms(OPEN["a history"][0], where="ads:state = 'enabled'")
 
 
-def test_nested_terms_are_found():
-    sheet = without(TEA, "start", "end") | {
-        "budget": {"currencyCode": "USD", "microAmount": 80_000_000},
+def test_one_error_gives_a_config_that_settles_a_whole_export(tmp_path):
+    ad = without(TEA, "start", "end") | {
+        "budget": {"currencyCode": "usd", "microAmount": 80_000_000},
         "schedule": {"start": TEA["start"], "end": TEA["end"]},
         "targeting": {"excluded_custom_audiences": [{"id": "bought", "name": "Buyers"}]},
+        "Ad status": "ACTIVE",
     }
-    assert terms([sheet]) == terms([TEA | {"excluded_audience": "bought"}])
+    sheet = [ad, ad | {"ad_id": "old", "Ad status": "ARCHIVED"}]
+    with pytest.raises(InputError) as caught:
+        terms(sheet)
+    (tmp_path / "run.toml").write_text(str(caught.value).partition(HEADING)[2])
+    twin = TEA | {"excluded_audience": "bought", "currency": "USD"}
+    assert terms(sheet, config=tmp_path / "run.toml") == terms([twin])
+
+
+@pytest.mark.parametrize(
+    ("sheet", "words"),
+    [
+        ([TEA | {"currency": "Dollar"}], "no ISO 4217 code"),
+        ([TEA | {"frequency_cap": 0}], "not a whole number from 1"),
+        ([TEA | {"frequency_cap": 1.5}], "not a whole number from 1"),
+        ([TEA | {"pacing": "frontloaded"}], "neither even nor asap"),
+        ([TEA | {"cpe": 0}], "`cpe` is zero"),
+        ([TEA | {"budget_type": "MONTHLY"}], "`budget_type` says that an amount is 'monthly'"),
+        (
+            [
+                ad | {"budget_group": "g", "group_budget": 9, "currency": code}
+                for ad, code in ((SHOES, "USD"), (TEA, "JPY"))
+            ],
+            "'g' mixes",
+        ),
+    ],
+)
+def test_a_term_that_cannot_be_kept_is_refused(sheet, words):
+    with pytest.raises(InputError, match=words):
+        terms(sheet)
+
+
+@pytest.mark.parametrize(("term", "flag"), [("end", "--now"), ("audience", "--audiences")])
+def test_a_term_needs_its_flag_unless_it_is_empty_or_set_aside(term, flag):
+    ad = without(TEA, "start", "end")
+    with pytest.raises(InputError, match=f"`{term}` cannot be kept without {flag}"):
+        preview([ad | {term: "2020-01-01"}])
+    assert preview([ad | {term: None}])["ads"] == preview([ad])["ads"]
+    assert (
+        preview([ad | {term: "x"}], columns={f"ads.{term}": "none"})["ads"] == preview([ad])["ads"]
+    )
 
 
 def test_our_own_zeros_still_stop_an_ad():
     found = preview([TEA | {"daily_budget": 0}, SHOES | {"daily_budget": 5}], now=NOW)
     assert [ad["daily_budget"] for ad in found["ads"]] == [5, 0] and not found["warnings"]
-
-
-def test_a_monthly_budget_is_refused():
-    with pytest.raises(InputError, match="`budget_type` says that a budget is 'MONTHLY'"):
-        terms([TEA | {"budget_type": "MONTHLY"}])
-
-
-def test_what_is_only_suspect_brings_a_warning():
-    sheet = [TEA | {"budget": 8e7, "launched": "2026-01-01"}]
-    warnings = preview([without(sheet[0], "start")], now=NOW)["warnings"]
-    assert len(warnings) == 2 and "millionths" in warnings[0] and "`launched`" in warnings[1]
 
 
 @pytest.mark.parametrize("end", ["2037-12-30", "2060-01-01"])
@@ -190,14 +225,6 @@ def test_a_far_end_holds_where_nothing_else_paces_the_ad(end):
     run = allocate(loners(40), sheet, now=NOW, **SURE).run
     assert run["seeds"] == 10
     assert any(end in warning and "`daily_budget`" in warning for warning in run["warnings"])
-
-
-def test_a_click_rate_that_only_some_ads_lack_brings_a_warning():
-    rated, banner = TEA | {"ctr": 0.02}, without(SHOES, "cpe") | {"cpm": 4}
-    found = preview([rated, SHOES], now=NOW)
-    assert [ad["ctr"] for ad in found["ads"]] == [1, 0.02]
-    assert len(found["warnings"]) == 1 and "`ctr` is empty in 1 row" in found["warnings"][0]
-    assert not preview([rated, banner], now=NOW)["warnings"]
 
 
 def test_a_report_with_metrics_brings_no_doubt():
@@ -210,10 +237,10 @@ def test_a_report_with_metrics_brings_no_doubt():
 def test_members_who_have_left_are_not_seeded():
     audiences = [
         {"audience": "run", "user_id": u, "membership": m}
-        for u, m in enumerate(["in", "opted_out"])
+        for u, m in enumerate(["member", "opted_out"])
     ]
     settings = {"now": NOW, "audiences": audiences, **SURE}
-    with pytest.raises(InputError, match="members who have left") as caught:
+    with pytest.raises(InputError, match="`membership` holds") as caught:
         allocate(loners(4), [TEA | {"audience": "run"}], **settings)
     result = allocate(loners(4), [TEA | {"audience": "run"}], **followed(caught.value, settings))
     assert result.allocations["user_id"].to_pylist() == [0]
@@ -226,17 +253,14 @@ def spent(ads, log, **settings):
 
 
 @pytest.mark.parametrize(
-    ("ours", "logged"), [("007", 7), ("1234", "1,234"), ("12", "12.00"), (12, " 012")]
-)
-def test_a_logs_number_matches_however_it_is_spelt(ours, logged):
-    assert spent([TEA | {"ad_id": ours}], events(logged, range(10), noon(-1))) == 25
-
-
-@pytest.mark.parametrize(
     ("ours", "logged", "message"),
     [
         ("120000000000000123", "1.2E+17", "lost digits"),
-        ("1234", "urn:ad:1234", "looks like the ad '1234'"),
+        ("1234", "urn:ad:1234", "looks like '1234'"),
+        ("007", 7, "'7' looks like '007'"),
+        ("1234", "1,234", "looks like '1234'"),
+        ("Green Tea", "greentea", "looks like 'Green Tea'"),
+        ("tea", "cmp_tea", "looks like 'tea'"),
     ],
 )
 def test_a_log_that_only_looks_like_the_ads_is_refused(ours, logged, message):

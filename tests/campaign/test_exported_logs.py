@@ -90,7 +90,7 @@ def test_a_stray_engagement_is_billed_and_stops_no_other_from_spreading():
 
     (stray, warnings), (unknown, _) = outcome(4_070_908_800), outcome(None)
     assert stray == unknown > outcome(START + 20 * DAY)[0]
-    assert "2099-01-01 in (ad_id='007', user_id=99" in warnings
+    assert "2099-01-01" in warnings and "user_id" not in warnings
 
 
 def test_an_ad_that_ran_at_another_time_has_no_stray_rows():

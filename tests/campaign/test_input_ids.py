@@ -58,12 +58,40 @@ def test_integer_users_match_text_edges():
     assert pairs(run(edges, ADS[:1], users=users, attention=0).allocations) == [(BIG, "10")]
 
 
-def test_users_who_match_nobody_earn_a_warning(tmp_path):
-    (tmp_path / "users.csv").write_text("user_id,attention\nu10,0\nu20,0\n")
-    result = run(saved(EDGES, tmp_path / "edges.csv"), users=tmp_path / "users.csv")
-    (warning,) = result.run["warnings"]
-    assert "none of them is in the edges" in warning
-    assert "'u10'" in warning
+@pytest.mark.parametrize("form", ["u{}", "9{}"])
+def test_users_who_match_nobody_are_refused(form, tmp_path):
+    users = {"user_id": [form.format(user) for user in (10, 20)], "attention": [0, 0]}
+    edges = saved(EDGES, tmp_path / "edges.csv")
+    assert "--where users:true" in refusal(edges, users=users)
+    assert run(edges, users=users, where="users:true").run["users"] == 9
+
+
+NAMES = [f"u{number}@example.com" for number in range(6)]
+NAMED = {"src": NAMES[:3], "dst": NAMES[3:], "p": [0.5] * 3}
+
+
+@pytest.mark.parametrize(
+    "spell",
+    [str.upper, " {}".format, '"{}"'.format, "mailto:{}".format, lambda id: id.partition("@")[0]],
+)
+@pytest.mark.parametrize("table", ["users", "clicks", "audiences", "shown", "engaged"])
+def test_a_user_that_nearly_matches_stops_every_join(table, spell):
+    rows = {"ad_id": [BIG] * 2, "user_id": [NAMES[0], spell(NAMES[1])], "audience": ["no"] * 2}
+    rows |= {"attention": [0, 0], "ctr": [0.5, 0.5]}
+    ads = changed(ADS, excluded_audience=["no", None]) if table == "audiences" else ADS
+    tables = {"engaged": {"ad_id": [], "user_id": []}, table: rows}
+    assert f"{spell(NAMES[1])!r} looks like {NAMES[1]!r}" in refusal(NAMED, ads, **tables)
+
+
+def test_one_stranger_among_many_may_end_in_a_users_name():
+    users = ["ann_lee", *(f"guest{number}" for number in range(9))]
+    edges = {"src": ["lee", "bo"], "dst": ["cy", "di"], "p": [0.5] * 2}
+    assert run(edges, engaged={"ad_id": [BIG] * 10, "user_id": users}).run["spent"] > 0
+
+
+def test_an_excluded_audience_of_strangers_is_refused():
+    ads, members = changed(ADS, excluded_audience=["no", None]), {"audience": ["no"], "user": [99]}
+    assert "would exclude nobody" in refusal(ads=ads, audiences=members)
 
 
 def test_clicks_of_strangers_are_counted():

@@ -124,7 +124,7 @@ def test_unused_columns_are_not_converted():
 def test_a_sheet_as_a_european_spreadsheet_saves_it(encoding, tmp_path):
     text = "Frühling;;\r\n\r\nAd ID;BUDGET;CPE;CTR\r\n007;4.800,00 €;1.200,00;100%\r\n;;;\r\n"
     (tmp_path / "ads.csv").write_bytes(f"{text}{SMALL};1,5;0,5;\r\n".encode(encoding))
-    result = run(ads=tmp_path / "ads.csv")
+    result = run(ads=tmp_path / "ads.csv", encoding="cp1252")
     assert pairs(result.allocations) == BEST
     assert result.ad_results["revenue"].to_pylist() == [4800, 1.5]
 

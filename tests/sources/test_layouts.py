@@ -7,7 +7,7 @@ import pyarrow as pa
 import pytest
 from deltalake import DeltaTable, write_deltalake
 
-from socialads_spark.sources.text import unpack
+from socialads_spark.sources import limits
 from tests.support.doc_examples import fenced_blocks
 from tests.support.layouts import EMPTY_RESULTS, LAYOUTS, REFUSED, STALE, write
 from tests.support.stars import ADS, BEST, BIG, EDGES, changed, pairs, refusal, run, saved
@@ -103,15 +103,9 @@ def test_totals_in_a_typed_table(label, tmp_path):
     assert_best(run(ads=saved(pa.concat_tables([total, ADS]), tmp_path / "ads.parquet")))
 
 
-def test_a_warning_is_given_once_for_all_parts(tmp_path):
-    write(tmp_path, {f"{n}.csv": f"source,target,weight\n{n},9,1\n" for n in range(3)})
-    (warning,) = [w for w in run(tmp_path).run["warnings"] if w.startswith("edges")]
-    assert "in 0.csv and 2 more, every weight" in warning
-
-
 def test_the_documented_remedy_for_too_much_text(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
-    monkeypatch.setattr(unpack, "total_memory", lambda: 0)
+    monkeypatch.setattr(limits, "total_memory", lambda: 0)
     plain = saved(EDGES, tmp_path / "edges.csv")
     (tmp_path / "edges.csv.gz").write_bytes(gzip.compress(plain.read_bytes()))
     assert "docs/files.md" in refusal("edges.csv.gz")

@@ -61,7 +61,9 @@ def test_tables_with_no_rows(tmp_path):
 )
 def test_times_are_handed_on_as_the_file_has_them(times):
     sheet = xlsx(Sheet=[["user", "post_id", "created_at"], *([1, "a", time] for time in times)])
-    assert [row[2] for row in rows(sheet, ACTIONS)] == times
+    assert [row[2] for row in rows(sheet, ACTIONS)] == [
+        str(t).removesuffix(" 00:00:00") for t in times
+    ]
 
 
 @pytest.mark.parametrize("cell", ["sport:0.7; music:0.3", '{"sport": 0.7, "music": 0.3}', "sport"])

@@ -66,7 +66,7 @@ def test_a_column_that_older_files_lack_is_null_in_them(tmp_path):
     newer = {"ad_id": ["a", "a"], "user_id": [2, 3], "deleted_at": [None, "2026-04-01"]}
     saved(pa.table(newer), tmp_path / "2.parquet")
     assert users_kept(tmp_path, "deleted_at is null") == [1, 2]
-    with pytest.raises(InputError, match="`deleted_at` marks 1 row"):
+    with pytest.raises(InputError, match="`deleted_at` holds null"):
         opened(tmp_path, ENGAGED)
 
 
@@ -122,7 +122,7 @@ def test_a_sheets_totals_go_first_and_rows_left_out_are_not_checked(is_workbook,
     text = "\n".join(";".join(map(str, row)) for row in sheet).encode()
     (tmp_path / "ads").write_bytes(xlsx(ads=sheet) if is_workbook else text)
     rows = opened(tmp_path / "ads", ADS_SCHEMA, where="ads:status <> 'Removed' and budget > 9")[1]
-    assert rows == [{"ad_id": "hats", "budget": 30, "cpe": 1}]
+    assert rows == [{"ad_id": "hats", "budget": 30, "cpe": 1, "currency": "€"}]
     with pytest.raises(InputError, match="`cpe` holds 'shared'"):
         opened(tmp_path / "ads", ADS_SCHEMA, where="ads:cpe > 0")
 
@@ -184,6 +184,6 @@ def test_the_run_tells_and_stores_what_each_condition_kept(tmp_path):
     assert '"src = 10" kept 3 of the 5 rows' in done.err
     assert '"dst > 11" kept 2 of the 3 rows' in done.err
     stored = done.json["run"]
-    assert stored["settings"]["where"] == {"edges": conditions, "shown": "true"}
+    assert stored["settings"]["where"] == {"edges": ["src = ?", "dst > ?"], "shown": "true"}
     assert [tally["kept"] for tally in stored["inputs"]["edges"]["where"]] == [3, 2]
     assert "shown, which is not given" in json.dumps(stored["warnings"])

@@ -73,7 +73,7 @@ def saved_events(form, folder):
 
 
 def users_kept(table, condition, engine="local"):
-    rows = opened(table, ENGAGED, engine, where={"engaged": condition})[1]
+    rows = opened(table, ENGAGED, engine, where={"engaged": [condition, "true"]})[1]
     return sorted(int(row["user_id"]) for row in rows)
 
 

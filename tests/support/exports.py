@@ -42,7 +42,7 @@ def _digits(seconds: int) -> int:
 # Each with some words of the warning that it must bring.
 ODD_LOGS = {
     "a clock a year ahead": (with_row(ACTIONS, user_id=7, time=1_800_000_000), "2027-01-15"),
-    "a time never set": (with_row(ACTIONS, time=0), "1970-01-01 in (user_id="),
+    "a time never set": (with_row(ACTIONS, time=0), "1970-01-01"),
     "a stray among digits": (with_row(_in_turn("time", _digits), time=0), "1970-01-01"),
     "a visitor": (with_row(ACTIONS, user_id=None), "`user_id` is null in 1 of"),
     "topics": (

@@ -12,15 +12,15 @@ from socialads_spark.campaign.sheet.choices import read_pacing, read_priorities
 from socialads_spark.campaign.sheet.dates import read_dates
 from socialads_spark.campaign.sheet.money import read_currencies, read_money
 from socialads_spark.campaign.sheet.opening import Sheet
-from socialads_spark.campaign.sheet.unread import check_unread
+from socialads_spark.campaign.sheet.unread import check_kinds, check_terms
 from socialads_spark.campaign.terms import Terms
 from socialads_spark.campaign.topics import topic_weights
 from socialads_spark.errors import InputError
 from socialads_spark.lake.model import topic_names
 from socialads_spark.sources.columns.checks import Checked, as_text, decoded, is_list
 from socialads_spark.sources.columns.spellings import topic_key
+from socialads_spark.sources.limits import MOST_ADS
 
-MOST_ADS = 100_000
 MOST_SHOWINGS = 10_000  # of one ad to one user
 LEAST_CPE = 1e-12
 _ITEM = r"""\s*(?:"((?:[^"\\]|\\.)*)"|'([^']*)'|([^,;|\n]+))"""
@@ -40,11 +40,12 @@ def read_ads(
     rows = sheet.rows
     if not 0 < len(rows.rows) <= MOST_ADS:
         raise InputError(f"ads: the table has {len(rows.rows):,} rows. Give 1 to {MOST_ADS:,} ads.")
+    check_terms(sheet)
     ids = rows.text("ad_id")
-    codes = pc.dictionary_encode(ids.combine_chunks()).indices.fill_null(-1).to_numpy()
-    rows.flag_repeats(codes, "ad_id", "Keep one row for each ad.")
     read_money(sheet, bool(clock))
-    budget = rows.numbers_or("budget", np.inf) if clock else rows.numbers("budget")
+    check_kinds(sheet)
+    may_lack = clock or sheet.looks_back
+    budget = rows.numbers_or("budget", np.inf) if may_lack else rows.numbers("budget")
     price, by_impression = _read_prices(rows, sheet.looks_back)
     budget = np.where(np.isinf(budget) & (price == 0), 0, budget)
     currencies, rates = read_currencies(sheet), rows.numbers_or("ctr", np.nan, most=1)
@@ -70,7 +71,6 @@ def read_ads(
         "group_budget": group_budget.tolist(),
         "by_impression": by_impression.tolist(),
     }
-    check_unread(sheet, clock, audiences is not None)
     fields = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
     return sorted((Ad(**own) for own in fields if own["id"] is not None), key=lambda ad: ad.id)
 

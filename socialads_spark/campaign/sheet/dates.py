@@ -12,7 +12,6 @@ from socialads_spark.campaign.terms import LONGEST
 from socialads_spark.progress import counted, name_some
 from socialads_spark.sources.columns.checks import Checked, is_text, mask
 from socialads_spark.sources.columns.nulls import ALWAYS, AMONG_NUMBERS, nulled
-from socialads_spark.sources.columns.words import ZONE
 from socialads_spark.sources.times.local import are_dates, have_no_zone
 from socialads_spark.sources.times.parsing import DAY, date_orders, read_times
 from socialads_spark.sources.times.zones import moment_of, zone_in
@@ -20,11 +19,8 @@ from socialads_spark.sources.times.zones import moment_of, zone_in
 # Beside a daily budget, an end stands for none if it is this far off, or about where a count of
 # seconds fills 31 bits. Without one, the end is all that paces the ad.
 FAR_OFF, LAST_SECOND = 10 * 365 * DAY, 2**31
-_UNSET = (
-    r"(?i)^(ongoing|on-going|open([ -]?ended)?|never|none|no end( date| time)?|not set|unset|tbd"
-    r"|indefinite(ly)?|unlimited|continuous(ly)?|evergreen|always on|forever|infinity|∞|immediately"
-    r"|run (continuously|indefinitely)|until (cancell?ed|stopped|paused)|0000-00-00.*)$"
-)
+_UNSET = r"(?i)^(ongoing|open([ -]?ended)?|never|none|no end( date)?|not set|0000-00-00.*)$"
+_ZONE = r"(.* )?(time zone|timezone|tz)( (name|id))?"
 
 
 def read_dates(sheet: Sheet, clock: Clock, has_daily: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -36,13 +32,16 @@ def read_dates(sheet: Sheet, clock: Clock, has_daily: np.ndarray) -> tuple[np.nd
         cells = Checked(
             rows.name, pa.table({"ad_id": rows.rows["ad_id"], name: column}), rows.faults
         )
-        cells.origins = rows.origins
         seconds = read_times(cells, name, optional=True, orders=orders)
         is_date, is_bare = are_dates(column, seconds), have_no_zone(column, seconds)
         is_unset = mask(column.is_null(nan_is_null=True)) | (seconds < DAY)
         if name == "end":
             is_unset |= _stand_for_none(sheet, seconds, clock, has_daily)
-            _warn_of_midnights(sheet, (seconds % DAY == 0) & ~is_date & ~is_unset)
+            if (is_midnight := (seconds % DAY == 0) & is_bare & ~is_date & ~is_unset).any():
+                sheet.warn(
+                    f"`end` is a time at midnight in {counted(int(is_midnight.sum()), 'row')}, so "
+                    "the ad stops as that day begins. To run on that day too, give a bare date."
+                )
             seconds = seconds + DAY * is_date
         for at in np.flatnonzero(is_bare & ~is_unset & ~np.isnan(seconds)).tolist():
             seconds[at] = moment_of(seconds[at], zones[at] or clock.zone)
@@ -67,29 +66,25 @@ def _stand_for_none(
 ) -> np.ndarray:
     is_never = ends > clock.now + LONGEST  # nobody takes 9999 for a date
     is_far = ((ends > clock.now + FAR_OFF) | (abs(ends - LAST_SECOND) < 32 * DAY)) & ~is_never
-    kept = "lets the ad spend its budget until then. If it stands for none, give a `daily_budget`"
-    for is_own, effect in ((has_daily, "was read as no end"), (~has_daily, kept)):
-        if len(far := ends[is_far & is_own]):
-            sheet.warn(f"an `end` of {datetime.fromtimestamp(far[0], UTC):%Y-%m-%d} {effect}.")
-    return is_never | (is_far & has_daily)
-
-
-def _warn_of_midnights(sheet: Sheet, is_midnight: np.ndarray) -> None:
-    if is_midnight.any():
+    if len(far := ends[is_far & ~has_daily]):
         sheet.warn(
-            f"`end` is a time at midnight in {counted(int(is_midnight.sum()), 'row')}, so the ad "
-            "stops as that day begins. To run on that day too, give a date with no time."
+            f"an `end` of {datetime.fromtimestamp(far[0], UTC):%Y-%m-%d} lets the ad spend its "
+            "budget until then. If it stands for none, give a `daily_budget`."
         )
+    if (ends < DAY).any() and sheet.hints.zero != "unlimited":
+        remedy = "Give --sheet zero=unlimited if that stands for no end, or else give the date."
+        sheet.refuse("an `end` is zero, which is the start of 1970.", remedy)
+    return is_never | (is_far & has_daily)
 
 
 def _zones(sheet: Sheet) -> list[tzinfo | None]:
     """Return the zone that each row names for its own times."""
-    for column in sheet.named(ZONE):
+    for column in sheet.named(_ZONE):
         cells = sheet.beside.cells(column)
         zones = {cell: zone_in(cell) for cell in dict.fromkeys(cells) if cell}
         if all(zones.values()):
             if zones:
-                sheet.use(column, "gives the zone of each row's dates, and of times that name none")
+                sheet.use(column)
                 return [zones.get(cell or "") for cell in cells]
         elif "zone" not in sheet.settled:
             sheet.refuse(

@@ -1,4 +1,4 @@
-"""What a sheet's amounts mean: their unit, the days that they are for, and a zero."""
+"""What a sheet's amounts mean: their unit and currency, what they are for, and a zero."""
 
 import re
 
@@ -8,125 +8,109 @@ from socialads_spark.campaign.sheet.opening import Sheet
 from socialads_spark.progress import counted, name_some
 from socialads_spark.sources.columns.checks import Checked, Faults
 from socialads_spark.sources.columns.currencies import is_currency
-from socialads_spark.sources.columns.words import CURRENCY, KIND, is_named, words_of
+from socialads_spark.sources.columns.schemas import ADS, UNITS, plain_name
+from socialads_spark.sources.columns.words import CURRENCY, unit_in, words_of
 
-BUDGETS, PRICES = ("budget", "daily_budget", "group_budget"), ("cpe", "cpm")
-UNITS = {"units": 1, "cents": 100, "micros": 1_000_000}
-_UNIT_NAMES = {"cents": r".*\b(cents?|pence|minor)\b.*", "micros": r".*(micro|millionth).*"}
-_PERIODS = {
-    "day": r".*\b(daily|days?)\b.*",
-    "other": r".*\b(week|month|quarter|year|annual|hour).*",
-    "none": r".*\b(infinite|unlimited|no limit|uncapped)\b.*",
-    "whole": r".*\b(total|lifetime|life|campaign|flight|custom period|overall|entire|once)\b.*",
+# Another column may say of each row which of two amounts it has, by these words.
+_BUDGET_TYPE = r".*\b(budget|spend|amount) ?(type|mode|period|kind|interval|recurrence)"
+_BUDGETS = {
+    "budget": r"\b(total|lifetime|flight|infinite|unlimited)\b",
+    "daily_budget": r"\b(daily|day)\b",
 }
-# An ad whose budget buys more than so many engagements more likely has it in millionths.
-MOST_LIKELY = 2_000_000
+_PRICES = {"cpe": r"\bcp[ce]$", "cpm": r"\bcpm$"}
+MOST_LIKELY = 2_000_000  # engagements; a budget that buys more is more likely in millionths
 
 
 def read_money(sheet: Sheet, is_market: bool) -> None:
     """Bring the amounts in `sheet.rows` to our own meanings."""
     rows = sheet.rows
     unchecked = Checked(rows.name, rows.rows, Faults())  # they are checked once they are ours
-    amounts = {name: unchecked.numbers_or(name, np.nan, np.inf) for name in (*BUDGETS, *PRICES)}
-    given = {name: own.copy() for name, own in amounts.items()}
+    amounts = {name: unchecked.numbers_or(name, np.nan, np.inf) for name in ADS.names_of("money")}
+    given = {name: values.copy() for name, values in amounts.items()}
     _scale(sheet, amounts)
-    _sort_by_type(sheet, amounts, is_market)
-    if is_market:
-        _read_zeros(sheet, amounts["budget"], amounts["daily_budget"])
-    for name, own in amounts.items():
-        if not np.array_equal(own, given[name], equal_nan=True):
+    for column in sheet.named(_BUDGET_TYPE):
+        _sort_by_type(sheet, amounts, column, _BUDGETS, is_market)
+    for column in sheet.named(r".*\b(pric|bid|bill|cost|rate|charg).*"):
+        if any(re.search("|".join(_PRICES.values()), word) for word in _words(sheet, column)):
+            _sort_by_type(sheet, amounts, column, _PRICES, is_market)
+    _read_zeros(sheet, amounts["budget"], amounts["daily_budget"])
+    for name, values in amounts.items():
+        if not np.array_equal(values, given[name], equal_nan=True):
             rows.numbers_or(name, np.nan, np.inf)  # a cell that is no number would be lost
-            rows.put(name, own)
+            rows.put(name, values)
 
 
 def _scale(sheet: Sheet, amounts: dict[str, np.ndarray]) -> None:
-    names = {name: own for name, own in sheet.names.items() if name in amounts}
-    units = {name: sheet.hints.amounts or _unit_in(own) for name, own in names.items()}
+    """A column's name gives its unit, and `--sheet amounts=` that of the others."""
+    units = {name: unit_in(path) for name, path in sheet.names.items() if name in amounts}
     for name, unit in units.items():
-        amounts[name] /= UNITS[unit]
-        if unit != "units" and not sheet.hints.amounts:
-            sheet.warn(f"`{names[name]}` is in {unit}, and was divided by {UNITS[unit]:,}.")
+        amounts[name] /= UNITS[unit or sheet.hints.amounts or "units"]
     budgets = np.fmin(amounts["budget"], amounts["daily_budget"])
-    is_sold = budgets > 0
-    bought = budgets[is_sold] / np.fmax(amounts["cpe"], amounts["cpm"])[is_sold].clip(1e-12)
-    if sheet.hints.amounts or not len(bought):
+    bought = budgets / np.fmax(amounts["cpe"], amounts["cpm"]).clip(1e-12)
+    bought, budgets = bought[bought > 0], budgets[bought > 0]
+    bare = [
+        sheet.names[name] for name in units if not (units[name] or np.isnan(amounts[name]).all())
+    ]
+    if sheet.hints.amounts or not bare:
         return
-    scaled = {units[name] for name in names if name in BUDGETS} - {"units"}
-    if scaled and (bought < 0.01).all():
+    if unit := min(filter(None, units.values()), default=None):
+        is_plausible = ((bought > 10) & (bought < MOST_LIKELY)).any()
+        first, second = ("units", unit) if is_plausible else (unit, "units")
         sheet.refuse(
-            f"the budgets are in {(unit := min(scaled))}, and no budget buys a single unit at its "
-            "price.",
-            f"If the prices are in {unit} too, give --sheet amounts={unit}.",
+            f"some amounts are in {unit}, and `{bare[0]}` does not say its unit.",
+            f"Give --sheet amounts={first} if it is in {first}, or else amounts={second}.",
         )
-    elif not scaled and (bought >= MOST_LIKELY).all() and not (budgets[is_sold] % 10_000).any():
+    elif len(bought) and (bought >= MOST_LIKELY).all() and not (budgets % 10_000).any():
         sheet.warn(
             "every budget is a round number that buys millions of engagements, as if it were in "
-            "millionths. If so, end its column's name in `_micros`; if not, give --sheet "
-            "amounts=units."
+            "micros. If so, end its column's name in `_micros`; if not, give --sheet amounts=units."
         )
 
 
-def _unit_in(name: str) -> str:
-    return next((unit for unit, own in _UNIT_NAMES.items() if is_named(name, own)), "units")
+def _words(sheet: Sheet, column: str) -> list[str]:
+    return [words_of(cell or "") for cell in sheet.beside.cells(column)]
 
 
-def _sort_by_type(sheet: Sheet, amounts: dict[str, np.ndarray], is_market: bool) -> None:
-    """Put each amount under `budget` or `daily_budget`, where another column says which it is."""
-    budget, daily = amounts["budget"], amounts["daily_budget"]
-    for column in sheet.named(
-        rf"(?!.*(freq\w* cap|frequency \w|report|bill|pac|bid|attrib)){KIND}"
-    ):
-        cells = sheet.beside.cells(column)
-        periods = np.array([_period_in(cell) for cell in cells])
-        if not {"day", "other", "none", "whole"} & {*periods}:
-            continue
-        if not is_named(column, r".*\b(budget|spend|amount)\b.*"):
-            if {"day", "whole"} == {*periods} - {""}:
-                sheet.warn(
-                    f"`{column}` may say which budgets are daily. If so, name it `budget_type`."
-                )
-            continue
-        unread = np.isin(periods, ["other", "unknown"] + ["day"] * (not is_market))
-        if unread.any():
-            sheet.refuse(
-                f"`{column}` says that a budget is "
-                f"{name_some({cells[k]: 0 for k in np.flatnonzero(unread)})}.",
-                "Give each ad's total as `budget`. With --now, a daily budget will do too.",
-            )
-            continue
-        is_alone = np.isnan(budget) | np.isnan(daily)
-        amount, is_day, is_whole = np.fmax(budget, daily), periods == "day", periods == "whole"
-        for own, is_own in ((daily, is_day), (budget, is_whole)):
-            own[:] = np.where(is_alone & (periods != ""), np.where(is_own, amount, np.nan), own)
-        sheet.use(column, f"makes the amount of {counted(int(is_day.sum()), 'ad')} a daily budget")
-
-
-def _period_in(cell: str | None) -> str:
-    words = words_of(cell or "")
-    return words and next((n for n, own in _PERIODS.items() if re.fullmatch(own, words)), "unknown")
+def _sort_by_type(
+    sheet: Sheet,
+    amounts: dict[str, np.ndarray],
+    column: str,
+    types: dict[str, str],
+    is_market: bool,
+) -> None:
+    """Put each row's one amount under the name that another column gives it."""
+    words, (usual, other) = _words(sheet, column), (amounts[name] for name in types)
+    is_usual, is_other = (np.array([bool(re.search(p, w)) for w in words]) for p in types.values())
+    is_other &= is_market
+    sheet.use(column)
+    if unread := {
+        w: 0 for w, is_read in zip(words, is_usual ^ is_other, strict=True) if w and not is_read
+    }:
+        sheet.refuse(
+            f"`{column}` says that an amount is {name_some(unread)}.",
+            "Give it as `{}` or, with --now, as `{}`; or leave out those ads.".format(*types),
+        )
+    is_moved, amount = (
+        (np.isnan(usual) | np.isnan(other)) & (is_usual ^ is_other),
+        np.fmax(usual, other),
+    )
+    for values, is_its in ((usual, is_usual), (other, is_other)):
+        values[is_moved] = np.where(is_its, amount, np.nan)[is_moved]
 
 
 def _read_zeros(sheet: Sheet, budget: np.ndarray, daily: np.ndarray) -> None:
     """Under our own names a zero stops an ad. Ad systems write it for a budget that is not set."""
     zeros = {"budget": (budget == 0) & (daily > 0), "daily_budget": (daily == 0) & (budget > 0)}
+    count = int(sum(map(np.sum, zeros.values())))
+    is_ours = all(plain_name(sheet.names.get(name, name)) == plain_name(name) for name in zeros)
     is_either_or = all(map(np.any, zeros.values())) and not ((budget > 0) & (daily > 0)).any()
-    meaning = sheet.hints.zero or ("unlimited" if is_either_or else None)
-    advice = (
-        "Give --sheet zero=unlimited if it stands for no limit, or zero=nothing if it stops the ad."
-    )
-    for (name, is_zero), amounts in zip(zeros.items(), (budget, daily), strict=True):
-        if not is_zero.any():
-            continue
-        said = f"`{sheet.names.get(name, name)}` is zero in {counted(int(is_zero.sum()), 'row')}"
-        said += " whose other budget is not"
-        if meaning == "unlimited":
-            amounts[is_zero] = np.nan
-            if not sheet.hints.zero:
-                sheet.warn(f"{said}, which was read as no limit. {advice}")
-        elif not (meaning or sheet.is_ours(name) or name in sheet.settled):
-            sheet.refuse(f"{said}.", advice)
-        elif not meaning and (name == "budget" or not all(map(sheet.is_ours, zeros))):
-            sheet.warn(f"{said}, so those ads get no seeds. {advice}")
+    if sheet.hints.zero == "unlimited":
+        budget[zeros["budget"]], daily[zeros["daily_budget"]] = np.nan, np.nan
+    elif count and not sheet.hints.zero and (is_either_or or not is_ours):
+        sheet.refuse(
+            f"one of an ad's two budgets is zero in {counted(count, 'row')}.",
+            "Give --sheet zero=unlimited if that stands for no limit, or else zero=nothing.",
+        )
 
 
 def read_currencies(sheet: Sheet) -> list[str | None]:

@@ -1,43 +1,52 @@
-"""Columns that were not read, though their names and values look like a term that the ads lack."""
+"""Columns that were not read, though they look like a term, or may mark ads that do not run."""
 
+import re
 import shlex
 
-import numpy as np
+from socialads_spark.campaign.sheet.opening import AUDIENCE_COLUMNS, NOTHING, Sheet
+from socialads_spark.sources.rows.kinds import refuse_kinds, take_census
 
-from socialads_spark.campaign.clock import Clock
-from socialads_spark.campaign.sheet.opening import AUDIENCE_COLUMNS, Sheet
-from socialads_spark.sources.columns.words import LOOKS_LIKE
-from socialads_spark.sources.times.parsing import read_times
+_DATE = r"\d{8}|\d[-/. ]\w+[-/., ]+\d|[a-z]{3} \d+,? \d{4}"
+_NO_TERM = (
+    "(?!.*(report|stat|window|freq|impression|click|recommend|suggest|remain|spent|size|count\\b"
+    "|reach|type|mode|expansion|keyword|placement|%))"
+)
+_LOOKS_LIKE = {
+    "start": r".*\b(start|begin|launch).*",
+    "end": r".*\b(ends?\b|ending|stop|expir|until|finish|deadline).*",
+    "daily_budget": r"(?=.*\b(daily|day)\b).*\b(cap|budget|limit|goal|max)\b.*",
+    "budget": r"(?!.*\b(daily|day|id|name|group)\b)"
+    r".*\b(budget|(lifetime|total|spend) (cap|limit))\b.*",
+    "group_budget": r".*\b(group|shared) budget\b(?! (id|name)).*",
+    "audience": r"(?!.*(exclu|negative|suppress|block)).*\b(audience|segment|cohort|targeting).*",
+    "excluded_audience": r".*\b(exclu|negative|suppress|block ?list|blocked).*",
+}
 
-RECENT = 10**9  # seconds since 1970; a smaller number is a count of something else
-_NOTHING = {"[]", "{}", "0", "true", "false", "none", "null", "all", "n/a", "-"}
 
-
-def check_unread(sheet: Sheet, clock: Clock | None, has_audiences: bool) -> None:
-    """Stop where such a column would change the plan, and warn where it would not yet."""
-    for term, pattern in LOOKS_LIKE.items():
-        if term in sheet.names or term in sheet.settled:
+def check_terms(sheet: Sheet) -> None:
+    """Refuse a column whose name and values look like a term that the ads lack."""
+    for term, pattern in _LOOKS_LIKE.items():
+        is_idle = sheet.looks_back and term in AUDIENCE_COLUMNS
+        if term in sheet.names or term in sheet.settled or is_idle:
             continue
-        is_like: object
-        matters: object
-        for column in (name for name in sheet.named(pattern) if name in sheet.unused):
+        for column in (name for name in sheet.named(_NO_TERM + pattern) if name in sheet.unused):
+            cells = {cell.lower() for cell in sheet.beside.cells(column) if cell}
             if term in AUDIENCE_COLUMNS:
-                cells = {cell.lower() for cell in sheet.beside.cells(column) if cell}
-                is_like, matters = bool(cells - _NOTHING), has_audiences
-            elif term in ("start", "end") and clock:
-                times = read_times(sheet.beside, column, optional=True)
-                is_like, matters = (
-                    (times > RECENT).any(),
-                    term == "end" or (times > clock.now).any(),
-                )
+                is_like = bool(cells - NOTHING - {"0", "true", "false", "all"})
+            elif term in ("start", "end"):
+                is_like = any(re.search(_DATE, cell) for cell in cells)
             else:
-                is_like, matters = (sheet.beside.numbers_or(column, np.nan) > 0).any(), True
-            problem = f"`{column}` is not read, and looks like each ad's `{term}`."
-            remedy = (
-                f"Give --columns ads.{term}={shlex.quote(column)} if it is, or --columns "
-                f"ads.{term}=none if it is not."
-            )
-            if is_like and matters:
-                sheet.refuse(problem, remedy)
-            elif is_like:
-                sheet.warn(f"{problem} {remedy}")
+                is_like = any(re.search("[1-9]", cell) for cell in cells)
+            if is_like:
+                sheet.refuse(
+                    f"`{column}` is not read, and looks like each ad's `{term}`.",
+                    f"Give --columns ads.{term}={shlex.quote(column)} if it is, or --columns "
+                    f"ads.{term}=none if it is not.",
+                )
+
+
+def check_kinds(sheet: Sheet) -> None:
+    names = [name for name in sheet.unused if name in sheet.beside.rows.column_names]
+    cells = {name: sheet.beside.rows[name] for name in names if name not in sheet.settled}
+    with sheet.rows.faults.gathering():
+        refuse_kinds("ads", {name: take_census("ads", name, cells[name]) for name in cells})

@@ -1,21 +1,28 @@
 """Input tables without Spark: files through pyarrow, and Delta tables through deltalake."""
 
-from collections.abc import Collection
+import mmap
+import tempfile
+import weakref
+from collections.abc import Collection, Iterator
+from dataclasses import dataclass
+from functools import cached_property
 from itertools import compress
-from typing import TYPE_CHECKING, Any
+from typing import IO, TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from socialads_spark.engines.local.store import delta_schema, open_delta, query_delta, quoted
+from socialads_spark.engines.local.store import delta_schema, open_delta, quoted, stream_delta
+from socialads_spark.sources.columns.asides import is_aside
 from socialads_spark.sources.columns.nested import column_paths, picked, roots_of
 from socialads_spark.sources.files.data_files import open_files
 from socialads_spark.sources.files.finding import DELTA, LoggedTable
 from socialads_spark.sources.files.listing import ArrowListing
 from socialads_spark.sources.in_memory import library_of
 from socialads_spark.sources.opening import open_table, partition_columns
-from socialads_spark.sources.parts import Source, kept_rows, source_of
-from socialads_spark.sources.reading import Reading
+from socialads_spark.sources.parts import Source, TablePart, gathered, kept_rows, source_of
+from socialads_spark.sources.reading import SAMPLE_ROWS, Reading
 from socialads_spark.storage.locations import Location
+from socialads_spark.storage.staging import InMemoryTable
 
 if TYPE_CHECKING:
     from deltalake import DeltaTable
@@ -52,9 +59,49 @@ def _read(
         column = quoted(str(time))  # deltalake skips files by their least and greatest times
         tests.append(f"({column} IS NULL OR {column} < '{days[0]}' OR {column} >= '{days[1]}')")
     where = " AND ".join([*tests, *_partition_tests(delta, schema, reading)]) or "true"
-    rows = query_delta(delta, table.root, roots_of(columns.values(), present), where)
-    about = about | {"delta_version": delta.version()}
-    return kept_rows(source_of(reading.schema.name, [picked(rows, columns)], about), reading.where)
+
+    def batches(columns: dict[str, str], limit: str = "") -> Iterator[pa.Table]:
+        found = stream_delta(delta, table.root, roots_of(columns.values(), present), where + limit)
+        return gathered(picked(rows, columns) for rows in found)
+
+    if any(map(is_aside, columns)):
+        idle = reading.idle(next(batches(columns, f" LIMIT {SAMPLE_ROWS}")))
+        columns = {name: path for name, path in columns.items() if name not in idle}
+    name, about = reading.schema.name, about | {"delta_version": delta.version()}
+    # A second query might give the rows in another order, so they are read once.
+    source = source_of(name, [next(rest := batches(columns))], about)
+    keep = InMemoryTable if name == "edges" else _Spill().put
+    source.parts += [TablePart(keep(rows), 0, len(rows)) for rows in rest]
+    return kept_rows(source, reading.where)
+
+
+class _Spill:
+    """A temporary file with no name, for the rows of a log, which may be larger than memory."""
+
+    @cached_property
+    def file(self) -> IO[bytes]:
+        weakref.finalize(self, (file := tempfile.TemporaryFile()).close)  # noqa: SIM115
+        return file
+
+    def put(self, rows: pa.Table) -> "_Spilled":
+        start = self.file.tell()
+        with pa.ipc.new_stream(self.file, rows.schema) as writer:
+            writer.write_table(rows)
+        self.file.flush()
+        return _Spilled(self, start)
+
+
+@dataclass(frozen=True)
+class _Spilled:
+    spill: _Spill
+    start: int
+
+    def load(self) -> pa.Table:
+        mapped = mmap.mmap(self.spill.file.fileno(), 0, access=mmap.ACCESS_READ)
+        return pa.ipc.open_stream(pa.py_buffer(mapped)[self.start :]).read_all()
+
+    def __reduce__(self) -> tuple[type, tuple[pa.Table]]:
+        return InMemoryTable, (self.load(),)  # for a worker, which has not that file
 
 
 def _partition_tests(delta: "DeltaTable", schema: pa.Schema, reading: Reading) -> list[str]:

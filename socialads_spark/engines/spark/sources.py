@@ -3,7 +3,7 @@
 import re
 from collections.abc import Callable, Iterator, Sequence
 from itertools import accumulate, groupby
-from pathlib import Path
+from pathlib import Path, PurePath
 from typing import TYPE_CHECKING, Any
 
 from socialads_spark.engines.spark.columns import quoted
@@ -13,14 +13,17 @@ from socialads_spark.engines.spark.listing import SparkListing, is_on_this_machi
 from socialads_spark.engines.spark.options import hadoop_options
 from socialads_spark.engines.spark.store import is_catalog_name, quote_name
 from socialads_spark.errors import InputError
+from socialads_spark.sources.columns.asides import asides_among
 from socialads_spark.sources.columns.nested import column_paths, roots_of
 from socialads_spark.sources.files import formats
 from socialads_spark.sources.files.data_files import columnar_format, open_contents, open_files
 from socialads_spark.sources.files.finding import DELTA, STREAM, File, LoggedTable, data_files
 from socialads_spark.sources.files.folder_columns import FolderColumns
+from socialads_spark.sources.limits import MOST_SHEET_ROWS, check_text_size
 from socialads_spark.sources.opening import partition_columns
 from socialads_spark.sources.parts import Source, join_sources
-from socialads_spark.sources.reading import Reading
+from socialads_spark.sources.reading import SAMPLE_ROWS, Reading
+from socialads_spark.sources.text.unpack import OPENERS
 from socialads_spark.storage.locations import Location
 
 if TYPE_CHECKING:
@@ -34,8 +37,6 @@ OpenFrame = Callable[
 FETCH_BYTES = 128 << 20  # of text files in one job, well under Spark's limit on results
 _URI = "_metadata.file_path"
 _COMMIT = re.compile(r"[0-9]{20}\.(json|checkpoint\..*)")
-_COLUMNAR_SUFFIXES = {"parquet": formats.PARQUET, "parq": formats.PARQUET, "orc": formats.ORC}
-_OTHER_SUFFIXES = {"csv", "tsv", "txt", "json", "jsonl", "xlsx", "gz", "bz2", "zst", "lz4", "zip"}
 
 
 class SparkReader(SparkListing):
@@ -108,14 +109,11 @@ class SparkReader(SparkListing):
         """Files that the workers can open themselves are left to them: that spares the JVM."""
         if all(is_on_this_machine(self.spark, file.root) for file in files):
             return open_files(files, reading, about)
-        unnamed = [
-            file for file in files if _suffix(file) not in (*_COLUMNAR_SUFFIXES, *_OTHER_SUFFIXES)
-        ]
-        sniffed = self._format_of(unnamed[0]) if unnamed else None
-        kinds = {file: _COLUMNAR_SUFFIXES.get(_suffix(file)) for file in files}
-        kind = columnar_format(kinds | dict.fromkeys(unnamed, sniffed), about)
+        # Only the first file of each ending is looked into, as each look is a Spark job.
+        firsts = {_suffix(file): file for file in reversed(files)}
+        kind = columnar_format({file: self._format_of(file) for file in firsts.values()}, about)
         if kind is None:
-            return open_contents(files, self._contents(files, about), reading, about)
+            return open_contents(files, self._contents(files, reading.schema.name), reading, about)
         sources = []
         for root, (*group,) in groupby(files, lambda file: file.root):
             folders = FolderColumns(group, reading)
@@ -127,22 +125,22 @@ class SparkReader(SparkListing):
 
     def _format_of(self, file: File) -> str | None:
         """By the start of its first line, which an executor reads without the rest of the file."""
+        if (named := formats.format_of(b"", file.name)) or _suffix(file) in OPENERS:
+            return named
         lines = self._reader(file.root).text(file.location.spark_pattern).limit(1)
         heads = lines.selectExpr(f"substring(cast(value AS binary), 1, {formats.HEAD_BYTES})")
         head = b"".join(bytes(row[0]) for row in heads.collect())
         # An ORC file's first line may end right after its mark.
         return formats.ORC if head == b"ORC" else formats.format_of(head)
 
-    def _contents(self, files: Sequence[File], about: dict[str, Any]) -> Iterator[bytes]:
-        from socialads_spark.sources.text.unpack import check_text_size
-
+    def _contents(self, files: Sequence[File], table: str) -> Iterator[bytes]:
         size = 0
         for _, (*group,) in groupby(files, lambda file: file.root):
             found = self._binary_files(group)
             rows = found.select(_URI, "length").collect()
             sizes = {relative_name(uri, group[0].root): length for uri, length in rows}
             size += sum(sizes.values())
-            check_text_size(size, about["source"])
+            check_text_size(table, size)
             ends = accumulate(sizes.get(file.relative, 0) for file in group)
             for _, pairs in groupby(zip(group, ends, strict=True), lambda p: p[1] // FETCH_BYTES):
                 batch = [file for file, _ in pairs]
@@ -184,5 +182,14 @@ class SparkReader(SparkListing):
         return self.spark.read.options(**hadoop_options(self.spark, location), **strict)
 
 
+def narrowed(frame: "DataFrame", reading: Reading) -> "DataFrame":
+    """Leave out the asides that are not worth reading, and the rows past a table's limit."""
+    if reading.schema.name == "ads":
+        return frame if reading.where else frame.limit(MOST_SHEET_ROWS + 1)
+    if not (asides := list(asides_among(frame.columns))):
+        return frame
+    return frame.drop(*reading.idle(collect_arrow(frame.select(*asides).limit(SAMPLE_ROWS))))
+
+
 def _suffix(file: File) -> str:
-    return file.name.rpartition(".")[2].lower()
+    return PurePath(file.name).suffix[1:].lower()

@@ -9,7 +9,9 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from socialads_spark.errors import InputError
+from socialads_spark.sources.advice import HEADING, config_lines
 from socialads_spark.sources.columns import id_types, nulls
+from socialads_spark.sources.limits import LONGEST_ID
 
 EXAMPLES = 3
 _ROUNDED = "is too large for its type, {}, to hold exactly"
@@ -39,7 +41,7 @@ class Faults:
         try:
             yield
         except InputError as error:
-            self.add(str(error), "")
+            self.add(str(error).partition(HEADING)[0], "")
 
     def raise_any(self) -> None:
         lines = []
@@ -47,7 +49,20 @@ class Faults:
             rows = f" in {count:,} row{'s' * (count != 1)}." if count else ""
             lines += [f"{problem}{rows} {remedy}".strip(), *(f"    {row}" for row in examples)]
         if lines:
-            raise InputError("\n".join(lines))
+            raise InputError((message := "\n".join(lines)) + config_lines(message))
+
+
+@contextmanager
+def naming(what: str) -> Iterator[None]:
+    """Put the name of a table or a file before an error that does not know it."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{what}: {str(error).removeprefix(f'{what}: ')}") from None
+
+
+def holds(condition: pa.ChunkedArray) -> bool:
+    return bool(pc.any(condition).as_py())
 
 
 def is_text(kind: pa.DataType) -> bool:
@@ -100,16 +115,14 @@ class Checked:
     def __init__(self, name: str, rows: pa.Table, faults: Faults, ad_id: str | None = None) -> None:
         self.name, self.rows, self.faults = name, rows, faults
         self.warnings: list[str] = []
-        self.origins: dict[str, str] = {}  # the table's own names, where ours would not tell them
         self._known = {} if ad_id is None else {"ad_id": ad_id}
 
     def flag(self, bad: np.ndarray, column: str, problem: str, remedy: str) -> None:
         places = np.flatnonzero(bad)
         if len(places):
             examples = map(self.row_text, places[:EXAMPLES])
-            own = f" (the table's `{self.origins[column]}`)" if column in self.origins else ""
             self.faults.add(
-                f"{self.name}: `{column}`{own} {problem}", remedy, len(places), tuple(examples)
+                f"{self.name}: `{column}` {problem}", remedy, len(places), tuple(examples)
             )
 
     def put(self, name: str, column: np.ndarray | pa.ChunkedArray) -> None:
@@ -255,6 +268,8 @@ class Checked:
         if column.null_count:
             self.flag(mask(column.is_null()), name, "is null", "Fill it in, or drop the row.")
         if column.type == pa.large_string():
+            too_long = mask(pc.greater(pc.binary_length(column), LONGEST_ID))
+            self.flag(too_long, name, f"is longer than {LONGEST_ID:,} bytes", "Give shorter ids.")
             self.flag(mask(pc.equal(column, "")), name, "is empty", "Fill it in, or drop the row.")
         return column
 

@@ -16,7 +16,7 @@ def may_be_one(first: str, second: str) -> bool:
     """Tell whether two codes or signs can stand for one currency, as `CAD` and `$` can."""
     if is_currency(first) and is_currency(second):
         return first == second
-    return bool(_signs(first) & _signs(second))
+    return bool(_signs(first) & _signs(second)) or max(first, second).endswith(min(first, second))
 
 
 @cache
@@ -30,4 +30,4 @@ def _signs(mark: str) -> set[str]:
             signs.add(numbers.get_currency_symbol(mark, Locale.parse(locale)))
     plain = {unicodedata.normalize("NFKC", sign).rstrip(".").upper() for sign in signs}
     plain = {sign.replace("円", "¥").replace("元", "¥") for sign in plain}
-    return plain | {sign[-1] for sign in plain if is_currency(mark) and not sign[-1:].isalpha()}
+    return plain | {sign[-1] for sign in plain if not sign[-1:].isalpha() and is_currency(mark)}

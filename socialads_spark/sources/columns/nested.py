@@ -5,6 +5,8 @@ from collections.abc import Collection, Iterable, Iterator
 import pyarrow as pa
 import pyarrow.compute as pc
 
+from socialads_spark.sources.limits import check_columns
+
 
 def column_paths(fields: Iterable[pa.Field]) -> list[str]:
     """Return the columns' names in their order, and after them the paths of all nested fields."""
@@ -12,12 +14,13 @@ def column_paths(fields: Iterable[pa.Field]) -> list[str]:
     return [field.name for field in fields] + list(_nested_paths(fields, ""))
 
 
-def _nested_paths(fields: Iterable[pa.Field], prefix: str) -> Iterator[str]:
+def _nested_paths(fields: Iterable[pa.Field], prefix: str, depth: int = 0) -> Iterator[str]:
+    check_columns(0, depth)
     for field in fields:
         if pa.types.is_struct(field.type):
             parent = f"{prefix}{field.name}."
             yield from (parent + child.name for child in field.type)
-            yield from _nested_paths(field.type, parent)
+            yield from _nested_paths(field.type, parent, depth + 1)
 
 
 def steps_to(path: str, present: Collection[str]) -> list[str]:

@@ -7,7 +7,6 @@ from dataclasses import dataclass, replace
 from typing import Literal
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.columns.words import gist_of
 
 Kind = Literal["user", "text", "money", "count", "chance", "weights", "time", "label"]
 
@@ -18,7 +17,6 @@ class Column:
     kind: Kind
     aliases: tuple[str, ...] = ()  # in order of preference
     required: bool = True
-    gist: str | None = None  # a pattern for `gist_of` any other name that plainly means this one
 
 
 @dataclass(frozen=True)
@@ -49,8 +47,6 @@ _TIME_NAMES = ("timestamp", "created_at", "event_time", "datetime", "ts", "date"
 _AUDIENCE_NAMES = ("audience_id", "audience_name", "segment", "segment_id")
 _START_NAMES = ("start_date", "start_time", "starts_at", "start_at", "begin_date", "flight_start")
 _END_NAMES = ("end_date", "end_time", "ends_at", "end_at", "stop_date", "stop_time", "flight_end")
-_WHOLE, _SPEND = "(total|lifetime|overall)", "(budget|spend (cap|limit))"
-_LISTS = "(audience|segment)s?"
 NO_COLUMN = "none"  # what --columns maps one of ours to, where no column of the table means that
 UNITS = {"units": 1, "cents": 100, "micros": 1_000_000}  # in which an amount may be given
 _CURRENCY = Column("currency", "label", ("currency_code",), required=False)
@@ -70,27 +66,22 @@ ADS = TableSchema(
     "ads",
     (
         Column("ad_id", "text", (*_AD_NAMES, "id")),
-        Column("budget", "money", gist=rf"({_WHOLE} )?{_SPEND}|budget {_WHOLE}"),
-        Column("cpe", "money", ("cost_per_engagement",), gist="cpe|cost engagement"),
-        Column("cpm", "money", required=False, gist="cpm"),
+        Column("budget", "money", ("total_budget", "lifetime_budget")),
+        Column("cpe", "money", ("cost_per_engagement",)),
+        Column("cpm", "money", required=False),
         Column("topics", "weights", required=False),
         Column("topic", "text", required=False),
         Column("ctr", "chance", _CTR_NAMES, required=False),
-        Column("start", "time", _START_NAMES, required=False, gist="starts?|begins?"),
-        Column("end", "time", _END_NAMES, required=False, gist="ends?|stops?"),
-        Column("daily_budget", "money", required=False, gist=rf"(daily|day) {_SPEND}|{_SPEND} day"),
-        Column("pacing", "label", required=False, gist="pacing( delivery)? (type|mode)"),
+        Column("start", "time", _START_NAMES, required=False),
+        Column("end", "time", _END_NAMES, required=False),
+        Column("daily_budget", "money", required=False),
+        Column("pacing", "label", required=False),
         Column("priority", "count", required=False),
-        Column("audience", "text", _AUDIENCE_NAMES, required=False, gist=f"(included? )?{_LISTS}"),
-        Column(
-            "excluded_audience",
-            "text",
-            required=False,
-            gist=rf"exclu\w+ {_LISTS}|{_LISTS} exclu\w+",
-        ),
+        Column("audience", "text", _AUDIENCE_NAMES, required=False),
+        Column("excluded_audience", "text", required=False),
         Column("exclusion_group", "text", required=False),
         Column("budget_group", "text", required=False),
-        Column("group_budget", "money", required=False, gist="group budget"),
+        Column("group_budget", "money", required=False),
         Column("frequency_cap", "count", required=False),
         _CURRENCY,
     ),
@@ -214,9 +205,7 @@ def _place_of(
 ) -> int | None:
     """Find one of our columns among those not yet taken; None if it may be absent, and is."""
     bound, mapped = bound_name(schema, column, renamed), mapped_name(schema, column, renamed)
-    wanted = [bound] if bound else list(filter(None, (mapped, column.name, *column.aliases)))
-    if column.kind == "money" and not bound:
-        wanted += [f"{column.name}_{unit}" for unit in ("cents", "micros")]
+    wanted = names_for(schema, column, renamed)
     free = {at: name for at, name in enumerate(present) if at not in taken}
     matches, fields = _first_matches(wanted, _within_reach(free, present, mapped)), list[str]()
     if not matches and bound and is_numeral(bound) and int(bound) - 1 in free:
@@ -226,10 +215,6 @@ def _place_of(
     if not matches and not bound:
         beside = None if column.required else [present[at] for at in taken]
         matches = _nested_matches(wanted, free, beside)
-    if not matches and not bound and column.gist:
-        matches = _gist_matches(schema, column.gist, free, present)
-        if len(matches) == 1:
-            matches, fields = _opened(matches[0], present, wanted)
     if not matches and not column.required and (bound or "").lower() == NO_COLUMN:
         return None
     if len(matches) == 1 or (column.kind == "label" and (matches or not bound)):
@@ -259,6 +244,15 @@ def _place_of(
     return None
 
 
+def names_for(schema: TableSchema, column: Column, renamed: Mapping[str, str]) -> list[str]:
+    """Return the names under which a column is looked for, in order of preference."""
+    if bound := bound_name(schema, column, renamed):
+        return [bound]
+    names = [*filter(None, (mapped_name(schema, column, renamed), column.name, *column.aliases))]
+    units = ("cents", "micros") if column.kind == "money" else ()
+    return names + [f"{column.name}_{unit}" for unit in units]
+
+
 def mapped_name(schema: TableSchema, column: Column, renamed: Mapping[str, str]) -> str | None:
     return renamed.get(f"{schema.name}.{column.name}") or renamed.get(column.name)
 
@@ -285,33 +279,15 @@ def _first_matches(wanted: Iterable[str], present: Mapping[int, str]) -> list[in
     return []
 
 
-def _gist_matches(
-    schema: TableSchema, gist: str, free: Mapping[int, str], present: Sequence[str]
-) -> list[int]:
-    """Return the outermost columns whose names say this, and are not those of another of ours."""
-    ours = {
-        plain_name(name) for column in schema.columns for name in (column.name, *column.aliases)
-    }
-    found = {
-        at: path
-        for at, path in free.items()
-        if re.fullmatch(gist, gist_of(path)) and plain_name(path.partition(".")[0]) not in ours
-    }
-    return [at for at, path in found.items() if path.rpartition(".")[0] not in found.values()]
-
-
-def _is_nested(path: str, present: Sequence[str]) -> bool:
-    return "." in path and path.rpartition(".")[0] in present
-
-
 def _within_reach(
-    free: Mapping[int, str], present: Sequence[str], mapped: str | None
+    free: Mapping[int, str], present: Collection[str], mapped: str | None
 ) -> dict[int, str]:
     """Return the top-level columns, and the nested field that the user has named."""
+    parents = {*present} - {""}
     return {
         at: path
         for at, path in free.items()
-        if not _is_nested(path, present) or path.lower() == (mapped or "").lower()
+        if path.rpartition(".")[0] not in parents or path.lower() == (mapped or "").lower()
     }
 
 

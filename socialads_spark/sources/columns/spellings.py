@@ -55,29 +55,7 @@ def find_ids(ids: pa.ChunkedArray, known: pa.ChunkedArray) -> np.ndarray:
     return places.fill_null(-1).to_numpy()
 
 
-def find_ads(ids: pa.ChunkedArray, known: pa.ChunkedArray) -> np.ndarray:
-    """Return `find_ids` for a log's ads, of which a number may also be written in another way."""
-    places = find_ids(ids, known)
-    if (is_unknown := places < 0).any():
-        numbers: dict[Decimal | None, int] = {}
-        for place, number in enumerate(map(_number_in, known.to_pylist())):
-            numbers[number] = -1 if number in numbers or number is None else place
-        coded = ids.filter(is_unknown).combine_chunks().dictionary_encode(null_encoding="encode")
-        found = [numbers.get(_number_in(text), -1) for text in coded.dictionary.to_pylist()]
-        places = places.copy()
-        places[is_unknown] = np.array(found)[coded.indices.to_numpy()]
-    return places
-
-
-def _number_in(text: str | None) -> Decimal | None:
-    """Read `007`, `+7`, `7.00` or `1,234`. An exponent counts only where no digit is left out."""
-    text = (text or "").strip().removeprefix("'")
-    if re.fullmatch(r"[0-9]{1,3}([,\s][0-9]{3})+", text):
-        text = re.sub(r"\D", "", text)
-    if not re.fullmatch(r"\+?[0-9]{1,40}(\.[0-9]*([eE]\+?[0-9]{1,2})?)?", text):
-        return None
-    exponent = (number := Decimal(text)).as_tuple().exponent
-    return number if number == number.to_integral_value() and int(exponent) <= 0 else None
+find_ads = find_ids
 
 
 def one_spelling_each(ids: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -130,10 +108,11 @@ def flag_near_misses(
         )
     if pairs := near_misses(unknown, as_text(known)):
         table = "ads" if name == "ad_id" else "users"
+        remedy = "set --where users:true" if rows.name == "users" else f"list them in --{table}"
         rows.faults.add(
             f"{rows.name}: `{name}` has ids that match nothing, but would in another spelling or "
             "letter case.",
-            f"Spell them alike in both tables. If they are other {table}, list them in --{table}.",
+            f"Spell them alike in both tables. If they are other {table}, {remedy}.",
             examples=tuple(f"{given!r} looks like {match!r}" for given, match in pairs),
         )
 
@@ -195,12 +174,7 @@ def rounding_fault(table: str, column: str, twins: list[tuple[int, int]]) -> tup
 
 
 def flag_shortened(rows: Checked, unknown: pa.ChunkedArray) -> None:
-    """Refuse a log's ad ids that a spreadsheet has cut short, as in 1.2E+17."""
-    if len(cut := unknown.filter(pc.match_substring_regex(unknown, SHORTENED))):
-        rows.faults.add(
-            f"{rows.name}: `ad_id` has ids that lost digits, such as {cut[0].as_py()}.",
-            "Export the ids again from their source, as integers or text.",
-        )
+    """`flag_near_misses` covers this."""
 
 
 def topic_key(name: str) -> str:

@@ -8,11 +8,12 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.columns.checks import plain_integers
+from socialads_spark.sources.columns.checks import naming, plain_integers
 from socialads_spark.sources.columns.nested import column_paths, picked, roots_of
 from socialads_spark.sources.files import formats
 from socialads_spark.sources.files.finding import File
 from socialads_spark.sources.files.folder_columns import FolderColumns
+from socialads_spark.sources.limits import check_text_size
 from socialads_spark.sources.parts import (
     FilePart,
     Source,
@@ -28,7 +29,6 @@ from socialads_spark.sources.parts import (
     with_instants,
 )
 from socialads_spark.sources.reading import Reading
-from socialads_spark.sources.rows.undirected import holds_both_ways
 
 COLUMNAR = (formats.PARQUET, formats.ORC)
 
@@ -43,9 +43,7 @@ def open_files(files: Sequence[File], reading: Reading, about: dict[str, Any]) -
             size += 0 if kind == formats.ARROW else stream.size()
     if columnar_format(kinds, about):
         return kept_rows(_open_columnar(kinds, reading, about), reading.where)
-    from socialads_spark.sources.text.unpack import check_text_size
-
-    check_text_size(size, about["source"])
+    check_text_size(reading.schema.name, size)
     return open_contents(files, _contents(files), reading, about)
 
 
@@ -83,11 +81,9 @@ def open_contents(
     if not tables:
         return empty_source(reading, about)
     if reading.schema.name == "edges" and not texts.is_typed:
-        tables = _with_integer_ids(tables)
+        tables = _with_integer_ids(tables, reading.where.is_just_true)
     source = source_of(reading.schema.name, tables, about, ad_ids)
-    source.is_typed, source.warnings = texts.is_typed, texts.warnings
-    source.symmetric |= texts.symmetric
-    return source
+    return replace(source, is_typed=texts.is_typed, symmetric=texts.symmetric)
 
 
 def empty_source(reading: Reading, about: dict[str, Any]) -> Source:
@@ -113,7 +109,7 @@ def _contents(files: Sequence[File]) -> Iterator[bytes]:
 def _open_columnar(kinds: dict[File, Any], reading: Reading, about: dict[str, Any]) -> Source:
     name, folders, sources = reading.schema.name, FolderColumns(list(kinds), reading), []
     for file, kind in kinds.items():
-        schema, stored = _describe(file, kind, name)
+        schema, stored = _describe(file, kind)
         asides = folders.asides(file)
         present = column_paths(schema)
         columns = folders.reading_of(file).match(present)
@@ -132,12 +128,12 @@ def _open_columnar(kinds: dict[File, Any], reading: Reading, about: dict[str, An
         ]
         types = column_types(with_constants(empty, constants).schema, ad_id)
         sources.append(Source(list(parts), types, about, metadata=field_metadata(empty.schema)))
-    return _obeying_type(name, join_sources(name, sources, about))
+    return join_sources(name, sources, about)
 
 
-def _describe(file: File, kind: str, table: str) -> tuple[pa.Schema, Any]:
+def _describe(file: File, kind: str) -> tuple[pa.Schema, Any]:
     """The file's columns, and its metadata or, of an ORC file, its number of rows."""
-    with _opened(file) as stream:
+    with _opened(file) as stream, naming(str(file.location)):
         try:
             if kind == formats.PARQUET:
                 parquet = open_parquet(stream)
@@ -146,36 +142,32 @@ def _describe(file: File, kind: str, table: str) -> tuple[pa.Schema, Any]:
             from pyarrow.orc import ORCFile
 
             orc = ORCFile(stream)
-            return orc.schema, orc.nrows
+            return with_instants(orc.schema.empty_table()).schema, orc.nrows
         except (pa.ArrowException, OSError) as error:
             reason = file.location.redact(str(error))
-            raise formats.broken(table, str(file.location), kind, reason) from None
+            raise formats.broken(kind, reason) from None
 
 
-def _obeying_type(name: str, source: Source) -> Source:
-    """Only where some rows are undirected and some not must the files be read here."""
-    if "type" not in source.types:
-        return source
-    marks = set()
-    for part in source.parts:
-        for batch in part.only({"type"}).batches():
-            marks.update(pc.unique(holds_both_ways(batch["type"])).to_pylist())
-    if len(marks) > 1:
-        return replace(
-            source_of(name, list(source.batches()), source.about), metadata=source.metadata
-        )
-    types = {name: kind for name, kind in source.types.items() if name != "type"}
-    parts = [part.only(types) for part in source.parts]
-    return replace(source, parts=parts, types=types, symmetric=marks == {True})
-
-
-def _with_integer_ids(tables: list[pa.Table]) -> list[pa.Table]:
+def _with_integer_ids(tables: list[pa.Table], is_meant: bool) -> list[pa.Table]:
     """Integers only if every id reads back as it was typed: 007 makes them all text."""
     converted = []
     for table in tables:
         for name in ("src", "dst"):
             if (integers := plain_integers(table[name])) is None:
+                if not is_meant:
+                    _refuse_strays(name, table[name])
                 return tables
             table = table.set_column(table.column_names.index(name), name, integers)
         converted.append(table)
     return converted
+
+
+def _refuse_strays(name: str, ids: pa.ChunkedArray) -> None:
+    """A few words among whole numbers are likelier a note or a formatted number than users."""
+    odd = ids.filter(pc.invert(pc.ascii_is_decimal(pc.ascii_ltrim(ids, "-"))))
+    is_grouped = pc.all(pc.match_substring_regex(odd[:99], r"^\d{1,3}([.,\pZ]\d{3})+$")).as_py()
+    if is_grouped or 0 < len(odd) <= min(3, len(ids) // 4):
+        raise InputError(
+            f"`{name}` holds whole numbers but for {odd[:3].to_pylist()}. Mend or delete those "
+            "rows. If they are users, give --where edges:true."
+        )

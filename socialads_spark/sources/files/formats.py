@@ -4,15 +4,18 @@ import json
 import re
 from typing import Any
 
+import numpy as np
 import pyarrow as pa
 
 from socialads_spark.errors import InputError
 from socialads_spark.sources.columns.nested import column_at, column_paths
 from socialads_spark.sources.in_memory import to_arrow
-from socialads_spark.sources.parts import open_parquet
+from socialads_spark.sources.limits import MOST_COLUMNS, check_columns
+from socialads_spark.sources.parts import open_parquet, with_instants
 from socialads_spark.sources.reading import Reading
 
 HEAD_BYTES = 2048
+UNDECODED = "\ufffd"  # stands for bytes that are not in a text's encoding
 PARQUET, ORC, ARROW, JSON = "Parquet", "ORC", "Arrow", "JSON"
 
 _READ = {
@@ -21,33 +24,17 @@ _READ = {
     ARROW: rb"ARROW1\0|\xff\xff\xff\xff|FEA1\0",
     JSON: rb'((#|//).*\n)*\s*(\[\s*)?\{\s*"',
 }
-_NETWORKX = "In Python, give the graph that networkx.{} returns, or save it with write_edgelist."
-_EXPORT = "Save the table as Parquet or CSV."
+_STEPS = bytes.maketrans(b'[{]}"', b"\1\1\xff\xff\0")  # into JSON's brackets, and out of them
+_NO_SIGNS = bytes(set(range(256)) - set(b'[{]}"'))
+_NETWORKX = "In Python, load it with NetworkX and give the graph, or save it with write_edgelist."
 _COMMENTS = rb"(\s*(#|%|//|Creator |Version )[^\n]*\n)*\s*"
 _NOT_READ = (
-    ("GML", _COMMENTS + rb"graph\s*\[", _NETWORKX.format("read_gml")),
-    ("GraphML", rb"\s*(<.*)?<graphml", _NETWORKX.format("read_graphml")),
-    ("GEXF", rb"\s*(<.*)?<gexf", _NETWORKX.format("read_gexf")),
-    ("Pajek", _COMMENTS + rb"(?i:\*(vertices|network))\s", _NETWORKX.format("read_pajek")),
-    (
-        "Graphviz DOT",
-        _COMMENTS + rb'(strict\s+)?(di)?graph(\s+(\w+|"[^"]*"))?\s*\{',
-        _NETWORKX.format("nx_pydot.read_dot"),
-    ),
-    ("HTML", rb"(?i:\s*<(!doctype html|html|table))", f"Check the download. {_EXPORT}"),
-    ("XML", rb"\s*<\?xml", _EXPORT),
-    (
-        "Avro",
-        rb"Obj\x01",
-        'Give the DataFrame of spark.read.format("avro"), or save it as Parquet.',
-    ),
-    ("SQLite", rb"SQLite format 3\0", _EXPORT),
-    ("NumPy", rb"\x93NUMPY", "In Python, load it and give a dict of its columns."),
-    ("Python pickle", rb"\x80[\x04\x05]\x95", _EXPORT),
-    ("R data", rb"RD[XA][23]\n|X\n\0\0\0", "Save the table with write.csv."),
-    ("HDF5", rb"\x89HDF", _EXPORT),
-    ("PDF", rb"%PDF-", _EXPORT),
-    ("7z or RAR", rb"7z\xbc\xaf|Rar!\x1a", "Unpack it, and give the file that holds the table."),
+    (_COMMENTS + rb"graph\s*\[", f"is in the GML format. {_NETWORKX}"),
+    (_COMMENTS + rb"(?i:\*(vertices|network))\s", f"is in the Pajek format. {_NETWORKX}"),
+    (_COMMENTS + rb"(strict\s+)?(di)?graph[^\n,;]*\{", f"is in the DOT format. {_NETWORKX}"),
+    (rb"\s*(<.*)?<(graphml|gexf)", f"is GraphML or GEXF. {_NETWORKX}"),
+    (rb"(?i:\s*<(!doctype|html|table|\?xml))", "is HTML or XML. Check the download, or give CSV."),
+    (rb"Obj\x01", 'is Avro. Give the DataFrame of spark.read.format("avro"), or Parquet.'),
 )
 
 
@@ -57,28 +44,31 @@ def format_of(head: bytes, name: str = "") -> str | None:
     return next(found, PARQUET if name.lower().endswith(".parquet") else None)
 
 
-def refuse_foreign(head: bytes, table: str, file_name: str) -> None:
-    for kind, magic, remedy in _NOT_READ:
-        if re.match(magic, head[:HEAD_BYTES], re.DOTALL):
-            raise InputError(
-                f"{table}: {file_name} is in the {kind} format, which is not read. {remedy}"
-            )
+def checked_text(data: bytes, text: bytes) -> bytes:
+    """Return the text of some bytes, unless they are of a format that is not read."""
+    for magic, problem in _NOT_READ:
+        if re.match(magic, text[:HEAD_BYTES], re.DOTALL):
+            raise InputError(f"it {problem}")
+    if re.search(rb"[\x00\x04-\x08\x0e-\x1f]", text[:HEAD_BYTES]) or data.startswith(b"%PDF-"):
+        raise InputError(
+            "it is neither text nor a workbook. Give CSV, xlsx, JSON, Parquet, ORC or Arrow. End "
+            "the name of a compressed file in .gz, .bz2, .xz, .zst, .lz4 or .zip."
+        )
+    return text
 
 
-def broken(table: str, file_name: str, kind: str, reason: object) -> InputError:
-    return InputError(
-        f"{table}: {file_name} is no whole {kind} file ({reason}). Write or fetch it again."
-    )
+def broken(kind: str, reason: object) -> InputError:
+    return InputError(f"it is no whole {kind} file ({reason}). Write or fetch it again.")
 
 
-def read_typed(data: bytes, kind: str, reading: Reading, file_name: str) -> pa.Table:
+def read_typed(data: bytes, kind: str, reading: Reading) -> pa.Table:
     """A whole file that is in memory, with its columns under our names."""
     try:
-        table = _read_json(data, reading, file_name) if kind == JSON else _read_columns(data, kind)
+        table = _read_json(data, reading) if kind == JSON else _read_columns(data, kind)
     except InputError:
         raise
-    except (pa.ArrowException, OSError, ValueError, RecursionError) as error:
-        raise broken(reading.schema.name, file_name, kind, error) from None
+    except (pa.ArrowException, OSError, ValueError) as error:
+        raise broken(kind, error) from None
     return to_arrow(reading.schema.name, table, reading)
 
 
@@ -87,18 +77,18 @@ def _read_columns(data: bytes, kind: str) -> pa.Table:
 
     file = pa.BufferReader(data)
     if kind == PARQUET:
-        return open_parquet(file).read()
+        return with_instants((parquet := open_parquet(file)).read(), parquet)
     if kind == ORC:
-        return orc.ORCFile(file).read()
-    if data.startswith(b"ARROW1"):
-        return pa.ipc.open_file(file).read_all()
-    if data.startswith(b"FEA1"):
-        return feather.read_table(file)
-    return pa.ipc.open_stream(file).read_all()
+        return with_instants(orc.ORCFile(file).read())
+    is_stream = data.startswith(b"\xff")
+    return pa.ipc.open_stream(file).read_all() if is_stream else feather.read_table(file)
 
 
-def _read_json(data: bytes, reading: Reading, file_name: str) -> Any:
+def _read_json(data: bytes, reading: Reading) -> Any:
     """One object a line, a list of objects, or an object of columns."""
+    if UNDECODED.encode() in data and not reading.encoding:
+        raise InputError("it is not UTF-8. Name its encoding, as in --encoding cp1252.")
+    check_columns(0, _depth(data))  # Arrow's parser recurses until the stack is gone
     if (table := _read_json_lines(data, reading)) is not None:
         return table
     decoder = json.JSONDecoder(object_hook=_unwrapped if b'"$' in data else None)
@@ -110,14 +100,19 @@ def _read_json(data: bytes, reading: Reading, file_name: str) -> Any:
     if len(values) > 1 or isinstance(first, list):
         return values if len(values) > 1 else first
     if "nodes" in first:
-        raise InputError(
-            f"{reading.schema.name}: {file_name} is a graph in node-link JSON, which is not read. "
-            + _NETWORKX.format("node_link_graph")
-        )
+        raise InputError(f"it is a graph in node-link JSON. {_NETWORKX}")
     if all(isinstance(column, list | dict) for column in first.values()):
         # pandas keys each column's values by row.
         return {k: list(v.values()) if isinstance(v, dict) else v for k, v in first.items()}
     return values
+
+
+def _depth(data: bytes) -> int:
+    """Return how deeply the brackets outside strings nest."""
+    signs = data.replace(b"\\\\", b"").replace(b'\\"', b"").translate(_STEPS, _NO_SIGNS)
+    steps = np.frombuffer(signs.replace(b"\0\0", b""), np.int8)
+    is_quoted = np.cumsum(steps == 0, dtype=np.uint8) % 2 == 1
+    return int(np.cumsum(steps[~is_quoted], dtype=np.int32).max(initial=0))
 
 
 def _unwrapped(fields: dict[str, Any]) -> Any:
@@ -130,6 +125,9 @@ def _read_json_lines(data: bytes, reading: Reading) -> pa.Table | None:
     """The fast way, or None where Arrow cannot read the values or might change an id."""
     from pyarrow.json import ParseOptions, read_json
 
+    # Arrow gives every row each key of any row.
+    if len({*re.findall(rb'"[^"\n]{0,99}"\s?:', data[: 1 << 22])}) > MOST_COLUMNS:
+        return None
     try:
         table = read_json(pa.BufferReader(data))
         if dates := [field.name for field in table.schema if pa.types.is_timestamp(field.type)]:

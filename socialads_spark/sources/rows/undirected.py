@@ -1,44 +1,34 @@
 """Obeys an edge table's `type` column, by which Gephi marks the rows that hold both ways."""
 
+from dataclasses import replace
+
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from socialads_spark.sources.columns.checks import Checked, Faults, as_text, decoded, is_text
+from socialads_spark.sources.columns.checks import as_text, is_list, mask
+from socialads_spark.sources.parts import Source, count_rows, derived, masked
 
 BOTH_WAYS = r"(?i)^\s*(undirected|mutual)\s*$"
 
 
-def holds_both_ways(types: pa.ChunkedArray) -> pa.ChunkedArray:
-    types = decoded(types)
-    if not is_text(types.type):
-        return pa.chunked_array([pa.repeat(False, len(types))])
-    return pc.match_substring_regex(types, BOTH_WAYS).fill_null(False)
+def obeying_type(edges: Source) -> Source:
+    """Drop the column. If only some rows hold both ways, they come again, reversed."""
+    if "type" not in edges.types:
+        return edges
+    types = {name: kind for name, kind in edges.types.items() if name != "type"}
+    parts, marked = [part.only(types) for part in edges.parts], []
+    if not is_list(edges.types["type"]):
+        cells = (batch["type"] for part in edges.parts for batch in part.only({"type"}).batches())
+        marked = masked(
+            parts, (mask(pc.match_substring_regex(as_text(c), BOTH_WAYS)) for c in cells)
+        )
+    if 0 < count_rows(marked) == count_rows(parts):
+        return replace(edges, parts=parts, types=types, symmetric=True)
+    return replace(
+        edges, parts=parts + [derived(part, change=_swapped) for part in marked], types=types
+    )
 
 
-def obey_type(tables: list[pa.Table]) -> tuple[list[pa.Table], bool]:
-    """The parts without `type`, and whether all rows hold both ways. If only some, they double."""
-    marks = [
-        holds_both_ways(rows["type"]) if "type" in rows.column_names else pa.array([], pa.bool_())
-        for rows in tables
-    ]
-    tables = [
-        rows.select([name for name in rows.column_names if name != "type"]) for rows in tables
-    ]
-    marked = sum(pc.sum(mark, min_count=0).as_py() for mark in marks)
-    if marked in (0, sum(map(len, tables))):
-        return tables, marked > 0
-    return [_doubled(rows, mark) for rows, mark in zip(tables, marks, strict=True)], False
-
-
-def _doubled(rows: pa.Table, marked: pa.ChunkedArray) -> pa.Table:
-    if not pc.any(marked).as_py():
-        return rows
-    columns = {name: decoded(rows[name]) for name in rows.column_names}
-    if columns["src"].type != columns["dst"].type:
-        checked = Checked("edges", rows, faults := Faults())
-        ends = {end: checked.user_ids(end) for end in ("src", "dst")}
-        faults.raise_any()
-        is_mixed = ends["src"].type != ends["dst"].type
-        columns |= {end: as_text(ids) if is_mixed else ids for end, ids in ends.items()}
-    back = pa.table(columns | {"src": columns["dst"], "dst": columns["src"]})
-    return pa.concat_tables([pa.table(columns), back.filter(marked)])
+def _swapped(rows: pa.Table) -> pa.Table:
+    swaps = {"src": "dst", "dst": "src"}
+    return pa.table({name: rows[swaps.get(name, name)] for name in rows.column_names})

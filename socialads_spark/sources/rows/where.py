@@ -12,7 +12,7 @@ import pyarrow as pa
 
 from socialads_spark.errors import InputError
 from socialads_spark.sources.columns.asides import asides_among
-from socialads_spark.sources.rows.sql import Condition, witnesses_of
+from socialads_spark.sources.rows.sql import Condition
 
 Partition = Mapping[str, str | None]  # each column's value, as the name of a folder spells it
 
@@ -28,7 +28,6 @@ class Where:
         self._columns = {name for condition in self.conditions for name in condition.columns}
         self.is_just_true = any(text.strip().lower() == "true" for text in texts)
         self._present: dict[str, None] = {}  # the columns of all parts, in order
-        self._witnesses: dict[str, dict[int, str]] = {}
         self._counts = np.zeros(len(texts) + 1, np.int64)  # rows read, then left by each condition
 
     def __bool__(self) -> bool:
@@ -40,26 +39,17 @@ class Where:
         return [name for name in present if name.lower() in self._columns]
 
     def vouches_for(self, column: str) -> bool:
-        """Tell whether the user has said that the rows which this column marks are meant."""
-        paths = (".".join(path) for condition in self.conditions for path in condition.paths)
-        return self.is_just_true or column.lower() in paths
-
-    def survey(self, rows: pa.Table) -> None:
-        """Note the kinds of text in some rows, so that a column has one type in all batches."""
-        for key, name in asides_among(rows.column_names).items():
-            if name.lower() in self._columns:
-                known = self._witnesses.get(name.lower(), {})
-                self._witnesses[name.lower()] = witnesses_of(rows[key]) | known
+        """Tell whether the user has said which values of this column count."""
+        return self.is_just_true or column.lower() in self._columns
 
     def keeps(self, rows: pa.Table) -> np.ndarray:
         """Tell which rows meet all the conditions, by the asides that they have."""
         columns = {name.lower(): rows[key] for key, name in asides_among(rows.column_names).items()}
-        witnesses = {name: own.values() for name, own in self._witnesses.items()}
         is_kept = np.ones(len(rows), np.bool_)
         self._counts[0] += len(rows)
         for number, condition in enumerate(self.conditions, 1):
             with _naming(condition.text):
-                is_kept &= condition.holds(columns, len(rows), witnesses)
+                is_kept &= condition.holds(columns, len(rows))
             self._counts[number] += is_kept.sum()
         return is_kept
 

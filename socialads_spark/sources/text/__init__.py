@@ -1,7 +1,4 @@
-"""Reads edge lists, CSV files and workbooks as people bring them.
-
-bytes -> unpack -> decode (or workbook) -> layout -> split -> rows -> ids and numbers
-"""
+"""Reads CSV files, edge lists and workbooks: unpack -> header or edge_list -> cells -> values."""
 
 from socialads_spark.sources.text.reader import TextParts
 

@@ -2,80 +2,58 @@
 
 import re
 from collections.abc import Iterable
+from contextlib import suppress
 
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from socialads_spark.sources.columns.nulls import NO_TEXT
+from socialads_spark.sources.columns.checks import holds, is_number
 
-_PLAIN = r"(?i)^[-+]?(([0-9]+\.?[0-9]*|\.[0-9]+)(e[-+]?[0-9]+)?|nan|inf|infinity)$"
 AMBIGUOUS = r"^[^0-9.,]*[1-9][0-9]{0,2}[.,][0-9]{3}([^0-9e.,][^0-9]*)?$"
-_CURRENCY = (
-    r"(?:[A-Z]{0,2}[$£¥€₹₩₽₺₪₫฿₴₦₱￥円元]|USD|EUR|GBP|CHF|JPY|CNY|INR|CAD|AUD|BRL|kr\.?|zł|Kč)"
-)
-_GROUPING = "[ '\u2019\u00a0\u2009\u202f{other}]"
+LIST = r"^[\[({]|[;|\x02]|[0-9%],?\s+[0-9.]|,.*[,.]|\..*,"
+_CURRENCY = r"(?:[A-Z]{0,2}[$£¥€₹₩₽₺₪₫฿₴₦₱￥円元]|[A-Z]{3}|kr\.?|zł|Kč)"
 _FORMS = {
     mark: re.compile(
         # Groups of two before the last three digits are India's way.
-        rf"(?P<whole>[0-9]*|[1-9][0-9]{{0,2}}(?:{group}[0-9]{{2,3}})*{group}[0-9]{{3}})"
-        rf"(?:[{mark}](?P<fraction>[0-9]*))?(?P<exponent>[eE][-+]?[0-9]+)?"
+        rf"(?P<sign>[-+]?)(?P<whole>[0-9]*|[1-9][0-9]{{0,2}}({group}[0-9]{{2,3}})*{group}[0-9]{{3}})"
+        rf"([{mark}](?P<fraction>[0-9]*))?(?P<exponent>[eE][-+]?[0-9]+)?"
     )
-    for mark, group in ((".", _GROUPING.format(other=",")), (",", _GROUPING.format(other=".")))
+    for mark, group in ((".", r"[\s'\u2019,]"), (",", r"[\s'\u2019.]"))
 }
-_LIST_SIGNS = r"^[\[({]|[;|]|[0-9%],?\s+[0-9.]|,.*[,.]|\..*,"
-_EVIDENCE_CELLS = 10_000
+SAMPLE = 10_000  # cells, by which a column is judged
 
 
 def read_chances(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     """Null where a cell is no number. A chance has no thousands, so either mark is decimal."""
-    try:
+    with suppress(pa.ArrowInvalid):
         return cells.cast(pa.float64())
-    except pa.ArrowInvalid:
-        text = pc.replace_substring(cells, ",", ".")
-    if pc.any(pc.ends_with(text, "%")).as_py():
-        # An exponent keeps 0.7% equal to 0.007, which dividing by 100 does not.
-        text = pc.replace_substring_regex(text, r"[\s\pZ]*%$", "e-2")
-    return pc.if_else(pc.match_substring_regex(text, _PLAIN), text, NO_TEXT).cast(pa.float64())
+    # An exponent keeps 0.7% equal to 0.007, which dividing by 100 does not.
+    text = pc.replace_substring_regex(pc.replace_substring(cells, ",", "."), r"[\s\pZ]*%$", "e-2")
+    return pc.if_else(is_number(text), text, None).cast(pa.float64())
 
 
-def read_amounts(cells: pa.ChunkedArray, decimal: str | None, plain_is_decimal: bool) -> pa.Array:
+def read_amounts(cells: pa.ChunkedArray, decimal: str | None) -> pa.ChunkedArray:
     """Null where a cell is no number, or is like `1,200` and `decimal` does not settle it."""
-    plain = pc.match_substring_regex(cells, _PLAIN)
-    if not plain_is_decimal:
-        plain = pc.and_not(plain, pc.match_substring_regex(cells, AMBIGUOUS))
-    written = pc.unique(cells.filter(pc.invert(plain)))
-    values = pa.array([_amount(text, decimal) for text in written.to_pylist()], pa.float64())
-    return pc.coalesce(
-        pc.if_else(plain, cells, NO_TEXT).cast(pa.float64()),
-        values.take(pc.index_in(cells, written)),
-    )
+    distinct = pc.unique(cells)
+    is_plain = pc.and_not(is_number(distinct), pc.match_substring_regex(distinct, AMBIGUOUS))
+    written = distinct.filter(pc.invert(is_plain)).to_pylist()
+    amounts = pa.array([_amount(text, decimal) for text in written], pa.float64())
+    plain = pc.if_else(is_plain, distinct, None).cast(pa.float64())
+    values = pc.replace_with_mask(plain, pc.invert(is_plain).fill_null(False), amounts)
+    return values.take(pc.index_in(cells, distinct))
 
 
 def decimal_marks(columns: Iterable[pa.ChunkedArray]) -> set[str]:
     """The decimal marks of the cells that can be read in one way only."""
-    marks: set[str] = set()
-    for cells in columns:
-        marked = cells.filter(pc.match_substring_regex(cells, "^[^e]*[.,][^e]*$"))
-        for text in pc.unique(marked)[:_EVIDENCE_CELLS].to_pylist():
-            if len(readings := _readings(text.rstrip("%"))) == 1:
-                marks.update(readings)
-    return marks
+    marked = (
+        cells.filter(pc.match_substring_regex(cells, "^[^e]*[.,][^e]*$")) for cells in columns
+    )
+    texts = (text for cells in marked for text in pc.unique(cells)[:SAMPLE].to_pylist())
+    return {min(found) for text in texts if len(found := _readings(text.rstrip("%"))) == 1}
 
 
 def currencies(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.struct_field(pc.extract_regex(cells, f"(?P<sign>{_CURRENCY})"), "sign")
-
-
-def holds_lists(cells: pa.ChunkedArray) -> bool:
-    """Judged by the first cells; a list among single numbers further down is refused."""
-    sample = cells.drop_null()[:_EVIDENCE_CELLS]
-    return bool(pc.any(pc.match_substring_regex(sample, _LIST_SIGNS)).as_py())
-
-
-def holds_names(cells: pa.ChunkedArray) -> bool:
-    """As in `sport:0.7; music:0.3`, which only the topics' own names can make sense of."""
-    unread = cells.filter(pc.is_null(read_lists(cells)))
-    return bool(pc.any(pc.match_substring_regex(unread, r"[\pL:=]")).as_py())
 
 
 def read_lists(cells: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -85,22 +63,17 @@ def read_lists(cells: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def _read_lists(cells: pa.Array) -> pa.Array:
     text = pc.utf8_trim(cells, "[](){} ")
-    if pc.any(pc.match_substring(text, "%")).as_py():
+    if holds(pc.match_substring(text, "%")):
         text = pc.replace_substring_regex(text, r"[\s\pZ]+%", "%")
     # Commas are decimal in `0,2 0,8`, `0,2;0,8` and `0,25`; not in `0.2,0.8` or `0,1`.
     commas_divide = pc.and_not(
         pc.match_substring_regex(text, r"\.|^[^\s;|]*$"),
         pc.match_substring_regex(cells, r"^[0-9]+,([2-9]|[0-9]{2,})%?$"),
     )
-    has_gap = pc.match_substring_regex(text, r"(^|[,;|])\s*([,;|]|$)")
-    text = pc.if_else(
-        commas_divide, pc.replace_substring(text, ",", " "), pc.replace_substring(text, ", ", " ")
-    )
-    items = pc.utf8_split_whitespace(
-        pc.replace_substring(pc.replace_substring(text, ";", " "), "|", " ")
-    )
+    text = pc.if_else(commas_divide, pc.replace_substring(text, ",", ";"), text)
+    items = pc.split_pattern_regex(text, r"\s*[;|\x02]\s*|,?\s+")
     values = read_chances(items.values)
-    faulty = pc.fill_null(has_gap, True).to_numpy(zero_copy_only=False).copy()
+    faulty = cells.is_null().to_numpy(zero_copy_only=False).copy()
     faulty[pc.list_parent_indices(items).filter(pc.is_null(values)).to_numpy()] = True
     return pa.ListArray.from_arrays(items.offsets, values, mask=pa.array(faulty))
 
@@ -109,6 +82,8 @@ def _amount(text: str, decimal: str | None) -> float | None:
     readings = _readings(text)
     if len(set(readings.values())) == 1:
         return next(iter(readings.values()))
+    if decimal == "":  # programs write commas between cells, and a plain 1.200 for 1.2
+        decimal = "." if re.fullmatch(r"[-+\d.]+", text) else None
     # Where the dollar or pound sign leads, a comma before three digits groups them.
     return readings.get(decimal or ("." if re.match(r"-?[$£][^.]*$", text) else ""))
 
@@ -116,13 +91,9 @@ def _amount(text: str, decimal: str | None) -> float | None:
 def _readings(text: str) -> dict[str, float]:
     """The cell's value under each decimal mark that gives it one."""
     text = re.sub(rf"^([-+]?){_CURRENCY}\s*|\s*{_CURRENCY}$", r"\1", text.replace("\u2212", "-"))
-    sign = text[:1] if text.startswith(("-", "+")) else ""
     readings = {}
     for mark, form in _FORMS.items():
-        match = form.fullmatch(text.removeprefix(sign))
-        if match and (match["whole"] or match["fraction"]):
-            whole = re.sub("[^0-9]", "", match["whole"])
-            readings[mark] = float(
-                f"{sign}{whole}.{match['fraction'] or 0}{match['exponent'] or ''}"
-            )
+        if (found := form.fullmatch(text)) and (found["whole"] or found["fraction"]):
+            digits = f"{re.sub('[^0-9]', '', found['whole'])}.{found['fraction'] or 0}"
+            readings[mark] = float(f"{found['sign']}{digits}{found['exponent'] or ''}")
     return readings

@@ -4,111 +4,85 @@ import csv
 import io
 import re
 import zipfile
-from collections.abc import Mapping
-from contextlib import suppress
 
-import pyarrow as pa
-import pyarrow.compute as pc
+from socialads_spark.errors import InputError
+from socialads_spark.sources.columns.schemas import plain_name
+from socialads_spark.sources.limits import check_text_size
+from socialads_spark.sources.reading import Reading
+from socialads_spark.sources.text.header import find_header, first_lines
 
-from socialads_spark.sources.columns.schemas import TableSchema, plain_name
-from socialads_spark.sources.text.layout import find_header, first_lines
-from socialads_spark.sources.text.messages import Messages
-from socialads_spark.sources.text.unpack import ZIP_MAGIC
-
-SHEET_DELIMITER = "\t"
-DATE_CELL = "<date or time "
+MAGIC = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")  # of xlsx, and of the older xls
 _FIRST_INEXACT = 1e15  # spreadsheets keep 15 digits and zero the rest
-_MOST_CELLS = 100_000_000
-_FILLED_CELL = re.compile(rb'<c r="([A-Z]{1,3})(\d{1,9})"[^>]*(?<!/)>')
+_MOST_CELLS = 20_000_000
+_FILLED_CELL = rb'<c r="([A-Z]{1,3})(\d{1,9})"[^>]*(?<!/)>'
+_UNCALCULATED = (
+    rb'<c (r="\w+")(?![^>]*t="str")[^>]*><f[^>]*(?:/>|>[^<]*</f>)(?:<v ?/>|<v></v>)?</c>'
+)
 
 
-def sheet_as_csv(
-    data: bytes, schema: TableSchema, renamed: Mapping[str, str], messages: Messages
-) -> bytes:
-    """The sheet that holds the table, a line for each of its rows."""
+def sheet_as_csv(data: bytes, reading: Reading) -> bytes:
+    """Return the sheet that is named after the table, or else the only one with its columns."""
+    schema = reading.schema
     try:
-        sheets = _read_sheets(data, messages)
-    except (KeyboardInterrupt, SystemExit):
+        sheets = _read_sheets(
+            _with_errors_as_text(data, schema.name) if data[:2] == b"PK" else data
+        )
+    except (KeyboardInterrupt, SystemExit, InputError):
         raise
     except BaseException as error:  # a panic in calamine's Rust code is no Exception
-        raise messages.error(
-            f"the workbook cannot be read ({error}). Save it again as xlsx with no password, "
-            "or as CSV."
-        ) from error
+        raise InputError(
+            f"the workbook cannot be read ({error}). Save it as xlsx with no password, or as CSV. "
+            "If it is an archive, end its name in .zip."
+        ) from None
     if len(sheets) <= 1:
         return next(iter(sheets.values()), b"")
-    fitting = [
-        name
-        for name, text in sheets.items()
-        if find_header(first_lines(text), schema, renamed, SHEET_DELIMITER)
-    ]
-    chosen = [name for name in sheets if plain_name(name) == schema.name] or fitting
+    chosen = [name for name in sheets if plain_name(name) == schema.name]
+    chosen = chosen or [name for name in sheets if find_header(first_lines(sheets[name]), reading)]
     if len(chosen) != 1:
-        needed = [column.name for column in schema.columns if column.required]
-        raise messages.error(
-            f"{len(fitting)} of the sheets {list(sheets)} have the columns {needed}. "
+        raise InputError(
+            f"{len(chosen)} of the sheets {list(sheets)} have the columns that are needed. "
             f"Name the one to read `{schema.name}`."
         )
-    if others := [name for name in fitting if name not in chosen]:
-        messages.warn(f"the sheet {chosen[0]!r} was read, and {others} left out.")
     return sheets[chosen[0]]
 
 
-def restore_times(cells: pa.ChunkedArray, as_text: bool = False) -> pa.ChunkedArray:
-    """Timestamps where every cell was a date in its sheet; else the text that each cell showed."""
-    text = pc.replace_substring_regex(cells, rf"^{DATE_CELL}(.*)>$|^([0-9.]+)e\+0$", r"\1\2")
-    if pc.all(pc.starts_with(cells, DATE_CELL)).as_py() and not as_text:
-        with suppress(pa.ArrowInvalid):  # a time of day, or a duration
-            return text.cast(pa.timestamp("us"))
-    return text
-
-
-def _read_sheets(data: bytes, messages: Messages) -> dict[str, bytes]:
+def _read_sheets(data: bytes) -> dict[str, bytes]:
     from python_calamine import CalamineWorkbook, SheetTypeEnum, SheetVisibleEnum
 
-    if data.startswith(ZIP_MAGIC):
-        _inspect(data, messages)
-    workbook = CalamineWorkbook.from_filelike(io.BytesIO(data))
-    sheets = {}
+    workbook, sheets = CalamineWorkbook.from_filelike(io.BytesIO(data)), {}
     for sheet in workbook.sheets_metadata:
-        if sheet.typ != SheetTypeEnum.WorkSheet or sheet.visible != SheetVisibleEnum.Visible:
-            continue
-        cells = workbook.get_sheet_by_name(sheet.name)
-        if cells.start and (rows := cells.to_python()):
-            text = io.StringIO()
-            text.write("\n" * cells.start[0])  # so that line numbers are row numbers
-            writer = csv.writer(text, delimiter=SHEET_DELIMITER, lineterminator="\n")
-            writer.writerows(map(_cell_text, row) for row in rows)
-            sheets[sheet.name] = text.getvalue().encode()
+        if sheet.typ == SheetTypeEnum.WorkSheet and sheet.visible == SheetVisibleEnum.Visible:
+            cells = workbook.get_sheet_by_name(sheet.name)
+            if cells.start and (rows := cells.to_python()):
+                writer = csv.writer(text := io.StringIO(), delimiter="\t", lineterminator="\n")
+                writer.writerows(map(_cell_text, row) for row in rows)
+                sheets[sheet.name] = text.getvalue().encode()
     return sheets
 
 
-def _inspect(data: bytes, messages: Messages) -> None:
-    """Look for what calamine hides or does not survive."""
-    with zipfile.ZipFile(io.BytesIO(data)) as archive:
-        parts = [n for n in archive.namelist() if re.fullmatch(r"xl/worksheets/[^/]+\.xml", n)]
-        sheets = [archive.read(part) for part in parts]
-    for xml in sheets:
-        # calamine allocates the whole rectangle, and aborts the process where it cannot.
-        cells = _FILLED_CELL.findall(xml)
-        height = max((int(row) for _, row in cells), default=0)
-        width = 26 ** max((len(letters) for letters, _ in cells), default=0)
-        if height * width > max(_MOST_CELLS, 100 * len(cells)):
-            raise ValueError("a stray cell lies far outside the table: delete it")
-    if any(re.search(rb' t="e"|</f><v ?/>|</f><v></v>|</f></c>', xml) for xml in sheets):
-        messages.warn(
-            "some cells hold errors such as #N/A, or formulas that were never calculated. "
-            "They were read as empty."
-        )
+def _with_errors_as_text(data: bytes, table: str) -> bytes:
+    """calamine reads an error, or a formula with no value, as empty: that would lift a limit."""
+    archive, copied = zipfile.ZipFile(io.BytesIO(data)), io.BytesIO()
+    check_text_size(table, sum(member.file_size for member in archive.infolist()))
+    with zipfile.ZipFile(copied, "w") as copy:
+        for name in archive.namelist():
+            xml = archive.read(name)
+            if name.startswith("xl/worksheets/"):
+                # calamine allocates the whole rectangle, and aborts the process where it cannot.
+                cells = re.findall(_FILLED_CELL, xml)
+                height = max((int(row) for _, row in cells), default=0)
+                width = 26 ** max((len(letters) for letters, _ in cells), default=0)
+                if height * width > max(_MOST_CELLS, 100 * len(cells)):
+                    raise InputError("a stray cell lies far outside the table. Delete it.")
+                xml = re.sub(_UNCALCULATED, rb'<c \1 t="e"><v>#CALC!</v></c>', xml)
+                xml = re.sub(rb'(<c [^>]*)\bt="e"', rb'\1t="str"', xml)
+            copy.writestr(name, xml)
+    return copied.getvalue()
 
 
 def _cell_text(cell: object) -> str:
-    if isinstance(cell, str):
-        return re.sub(r"[\r\n]+", " ", cell)
-    if isinstance(cell, bool):
-        return str(cell).upper()
-    if not isinstance(cell, int | float):
-        return f"{DATE_CELL}{cell}>"
+    if isinstance(cell, bool) or not isinstance(cell, int | float):
+        return re.sub(r"[\r\n]+", " ", str(cell))
     if abs(cell) < _FIRST_INEXACT and cell == int(cell):
         return str(int(cell))
     # With an exponent, a number is never ambiguous, says nothing about the decimal mark of the

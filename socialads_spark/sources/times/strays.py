@@ -46,6 +46,8 @@ def usual_span(counted_days: list[Days]) -> tuple[float, float]:
 
 def stray_warning(table: str, count: int, examples: list[tuple[float, str]], effect: str) -> str:
     """Each example is a time, and the row that has it."""
-    rows = "; ".join(f"{np.datetime64(int(time // DAY), 'D')} in ({row})" for time, row in examples)
-    where = counted(count, "row") + private(f": {rows}")
-    return f"{table}: `time` is far from all others in {where}. {effect}"
+    dates = (np.datetime64(int(time // DAY), "D") for time, _ in examples)
+    rows = "; ".join(
+        f"{on}{private(f' in ({row})')}" for on, (_, row) in zip(dates, examples, strict=True)
+    )
+    return f"{table}: `time` is far from all others in {counted(count, 'row')}: {rows}. {effect}"

@@ -12,11 +12,11 @@ from socialads_spark.sources.reading import Reading
 from socialads_spark.sources.text import TextParts
 
 
-def read(data, schema, renamed=None, **settings):
+def read(data, schema, renamed=None, name="input", **settings):
     data, parts = data.encode() if isinstance(data, str) else data, TextParts()
-    found = parts.read(data, Reading(schema, renamed or {}, **settings), "input")
-    found = found.drop_columns(list(filter(is_aside, found.column_names)))
-    return SimpleNamespace(rows=found, symmetric=parts.symmetric, warnings=parts.warnings)
+    found = parts.read(data, Reading(schema, renamed or {}, **settings), name)
+    found = found.select([n for n in found.column_names if not is_aside(n) and n != "currency"])
+    return SimpleNamespace(rows=found, symmetric=parts.symmetric)
 
 
 def rows(data, schema, **settings):

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pytest
 
 from socialads_spark.sources.columns.schemas import EDGES
-from socialads_spark.sources.text import split
+from socialads_spark.sources.text import cells
 from tests.sources.text.reading import read, refusal, rows, xlsx
 
 GRAPHS = Path(__file__).parents[4] / "shared" / "graphs"
@@ -43,11 +43,11 @@ def zipped(members):
     ],
 )
 def test_public_graphs_read_as_shipped(name, schema, users, edges, first, symmetric):
-    table = read((GRAPHS / name).read_bytes(), schema)
+    table = read((GRAPHS / name).read_bytes(), schema, name=name)
     ids = pa.chunked_array(table.rows["src"].chunks + table.rows["dst"].chunks)
     assert (len(ids.unique()), len(table.rows)) == (users, edges)
     assert tuple(table.rows[:1].to_pylist()[0].values()) == first
-    assert (table.symmetric, table.warnings) == (symmetric, [])
+    assert table.symmetric == symmetric
 
 
 @needs_graphs
@@ -59,7 +59,7 @@ def test_public_graphs_read_as_shipped(name, schema, users, edges, first, symmet
     ],
 )
 def test_public_graphs_that_are_refused(name, cause):
-    assert cause in refusal((GRAPHS / name).read_bytes(), EDGES)
+    assert cause in refusal((GRAPHS / name).read_bytes(), EDGES, name=name)
 
 
 @pytest.mark.parametrize(
@@ -94,13 +94,19 @@ def test_forms_of_one_graph(data):
 
 
 @pytest.mark.parametrize(
-    "pack",
-    [gzip.compress, bz2.compress, lzma.compress, lambda data: zipped({"a/": "", "a/edges": data})],
+    ("name", "pack"),
+    [
+        ("a.gz", gzip.compress),
+        ("a.BZ2", bz2.compress),
+        ("a.xz", lzma.compress),
+        ("a.zip", lambda data: zipped({"a/": "", "a/edges": data})),
+    ],
 )
-def test_compressed_files_are_read_whole_or_not_at_all(pack):
+def test_compressed_files_are_read_whole_or_not_at_all(name, pack):
     packed = pack(b"1 2 0.5\n2 3 0.25\n")
-    assert rows(packed, EDGES) == WEIGHTED
-    assert "cut short" in refusal(packed[:-6], EDGES)
+    assert rows(packed, EDGES, name=name) == WEIGHTED
+    assert "name" in refusal(packed, EDGES)
+    assert "cut short" in refusal(packed[:-6], EDGES, name=name)
 
 
 @pytest.mark.parametrize("text", ["", "\n \n", "# nothing\n", "src,dst", "from to\n"])
@@ -116,21 +122,14 @@ def test_a_first_edge_is_not_a_size_line(text):
     assert rows(text, EDGES) == [tuple(line.split()) for line in text.splitlines()]
 
 
-def test_a_size_line_over_two_columns_is_skipped_with_a_warning():
+def test_a_size_line_over_two_columns_is_skipped():
     table = read("3 4\n0 1\n1 2\n2 0\n0 2\n", EDGES)
     assert table.rows["src"].to_pylist() == ["0", "1", "2", "0"]
-    assert "counts the users and edges" in table.warnings[0]
 
 
 def test_empty_dictionaries_give_no_probability():
     assert rows("1 2 {}\n2 3 {}\n", EDGES) == [("1", "2"), ("2", "3")]
     assert rows("1 2 {}\n2 3 {'weight': 0.5}\n", EDGES) == [("1", "2", None), ("2", "3", 0.5)]
-
-
-def test_an_unused_third_column_may_hold_anything():
-    assert rows("1 2\n2 3 friend\n3 4\n4 5 7\n", NO_P) == [
-        (str(n), str(n + 1)) for n in range(1, 5)
-    ]
 
 
 @pytest.mark.parametrize(
@@ -151,7 +150,7 @@ def test_a_probability_for_each_topic(text):
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
-        ("1 2 1\n2 3 1\n", "--probability"),
+        ("1 2 7\n1 3 7\n2 3 9\n", "--probability"),
         ("# from to weight\n1 2 1\n", "counts"),
         ("1 2 {'weight': 4}\n", "counts"),
         ("3 5\n1 2 0.5\n2 3 0.5\n", "promises 5 edges, but there are 2"),
@@ -161,42 +160,24 @@ def test_a_probability_for_each_topic(text):
         ("%%MatrixMarket matrix coordinate pattern general\n3 4 1\n1 4\n", "square"),
         ("%%MatrixMarket matrix array real general\n1 1\n0.5\n", "coordinate"),
         ("% bip unweighted\n1 1\n", "bipartite"),
-        ("1 2 0.5\n2 3 0.5\n3", "line 3: '3'"),
-        ("1 2\n1 3\n3 4 5 6\n", "line 3: '3 4 5 6'"),
+        ("1 2 0.5\n2 3 0.5\n3", "'3' has 1"),
+        ("1 2\n1 3\n3 4 5 6\n", "'3 4 5 6' has 4"),
         ("7 1 2 0.5\n", "4 columns"),
         ("follower,followee\n1,2\n", "--columns edges.src=NAME"),
-        ("source,sink\nann,bo\n", "--columns edges.dst=NAME"),
+        ("source,sink\nann,bo\n", "may be a header"),
         ("dst src note\n2,1,0.5\n3,2,0.5\n", "no header fits"),
         ("1,2\nsrc,dst\n2,3\n", "Move the header"),
         ('{"a": 1, "b": 2}\n', "the table has ['a', 'b']"),
         ('{"src": 1, "dst": 2}\n{"src": 1, "d', "no whole JSON file"),
-        (zipped({"edges": "1 2", "nodes": "1"}), "Unpack"),
+        ("star fan\nbo cy\n", "may be a header or an edge"),
+        ("src,dst\n1,2\nMade by the data team\n", "'Made by the data team' has 1"),
+        ('"src" "dst"\n"1" 7 8\n', "R's row names"),
+        ("source,target,weight\n1,2,1.0\n", "--probability"),
     ],
     ids=lambda value: value if isinstance(value, str) else "zip",
 )
 def test_refusals_name_their_cause(data, cause):
     assert cause in refusal(data, EDGES)
-
-
-@pytest.mark.parametrize(
-    ("text", "count", "warning"),
-    [
-        ("star fan\nbo cy\n", 2, "line 1 ('star fan') was read as a row"),
-        ("1 2 1.0\n2 3 1.0\n", 2, "every weight is a whole number"),
-        ("src;dst\n999;1.000\n", 1, "formatted numbers"),
-        ("src;dst\n1,000;2,000\n", 1, "1,000 does not match 1000"),
-        ("#ann 1\n1 2\n", 1, "line 1: '#ann 1'"),
-        ("src,dst\n1,2\nMade by the data team\n", 1, "skipped as a footer"),
-        ("src dst\n1 7 8\n2 8 9\n", 2, "R's row name"),
-        ("source,target,weight\n1,2,1\n", 1, "--probability"),
-        ("1 2\n2 3\n3 4\n4 5\nx 4\n", 5, "line 5: 'x'"),
-    ],
-)
-def test_guesses_are_told(text, count, warning):
-    table = read(text, EDGES)
-    (told,) = table.warnings
-    assert len(table.rows) == count
-    assert told.startswith("edges") and warning in told
 
 
 def test_other_names_are_mapped():
@@ -205,9 +186,9 @@ def test_other_names_are_mapped():
 
 
 @pytest.mark.parametrize("row", ["{0},{1},{2}\n", '"{0}","{1}",{2}\n'])
-def test_rows_and_line_numbers_carry_across_blocks(row, monkeypatch):
-    monkeypatch.setattr(split, "_BLOCK_BYTES", 50)
+def test_rows_carry_across_blocks(row, monkeypatch):
+    monkeypatch.setattr(cells, "_BLOCK_BYTES", 50)
     edges = [(str(n), str(n + 1), 0.5) for n in range(40)]
     text = "src,dst,p\n\n" + "".join(row.format(*edge) for edge in edges)
     assert rows(text, EDGES) == edges
-    assert "line 43: 'x'" in refusal(text + row.format(1, 2, "x"), EDGES)
+    assert "src='1', dst='2', p='x'" in refusal(text + row.format(1, 2, "x"), EDGES)

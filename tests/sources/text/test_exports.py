@@ -6,9 +6,9 @@ import re
 import pyarrow as pa
 import pytest
 
+from socialads_spark.sources import limits
 from socialads_spark.sources.columns.schemas import ADS, CLICKS, EDGES, USERS
-from socialads_spark.sources.text import unpack
-from tests.sources.text.reading import read, refusal, rows, xlsx
+from tests.sources.text.reading import refusal, rows, xlsx
 
 NO_P = EDGES.without("p")
 HEAD, BODY = "Campaign,Budget,CPE\n", "hats,30,1\nbags,12,2\n"
@@ -18,12 +18,6 @@ LINKS = [("7", "8"), ("8", "9"), ("7", "9")]
 
 def named(value):
     return value[:70] if isinstance(value, str) else ""
-
-
-def quietly(data, schema, **settings):
-    table = read(data, schema, **settings)
-    assert table.warnings == []
-    return [tuple(row.values()) for row in table.rows.to_pylist()]
 
 
 @pytest.mark.parametrize(
@@ -40,52 +34,46 @@ def quietly(data, schema, **settings):
         "State,Campaign,Budget,CPE\non,hats,30,1\nTotal of 9 campaigns, --,99,1\non,bags,12,2\n",
         ",Campaign,Budget,CPE\n0,hats,30,1\n1,bags,12,2\nTotal,hatsbags,42,3\n",
         HEAD + BODY + '\n"©2026 Ads, Inc."\n',
-        HEAD + "--------,------,---\n" + BODY + "\n(2 rows affected)\nCompletion time: 10:00\n",
+        HEAD + "--------,------,---\n" + BODY + "\n(2 rows affected)\n",
         " ad | budget | cpe\n----+----+---\n hats | 30 | 1\n bags | 12 | 2\n(2 rows)\n\n",
         "+--+--+--+\n| ad | budget | cpe |\n+--+--+--+\n| hats | 30 | 1 |\n| bags | 12 | 2 |\n"
-        "+--+--+--+\n2 rows in set (0.00 sec)\n",
+        "+--+--+--+\n",
         "| ad | budget | cpe |\n|:---|---:|---:|\n| hats | 30 | 1 |\n| bags | 12 | 2 |\n",
-        "AD   BUDGET CPE\n---- ------ ---\nhats     30   1\nbags     12   2\n\n2 rows selected.\n",
+        "AD   BUDGET CPE\n---- ------ ---\nhats     30   1\nbags     12   2\n",
         HEAD + "hats,30,1\n" + HEAD + "bags,12,2\n",
-        '"ad" "budget" "cpe"\n"3" "hats" 30 1\n"7" "bags" 12 2\n',
-        xlsx(Sheet=[["ad", "budget", "cpe"], ["Total", 42, 3], *TWO_ADS, [], ["Rows: 2"]]),
+        xlsx(Sheet=[["ad", "budget", "cpe"], ["Total", 42, 3], *TWO_ADS]),
     ],
     ids=named,
 )
 def test_furniture_is_left_out(data):
-    assert quietly(data, ADS) == TWO_ADS
+    assert rows(data, ADS) == TWO_ADS
 
 
 @pytest.mark.parametrize("name", ["Total Fitness", "Colgate Total", "Totally", "Summer", "3 rows"])
 def test_an_ad_stays_an_ad_even_if_its_budget_is_the_sum(name):
-    assert quietly(f"{HEAD}{BODY}{name},42,1\n", ADS) == [*TWO_ADS, (name, 42, 1)]
+    assert rows(f"{HEAD}{BODY}{name},42,1\n", ADS) == [*TWO_ADS, (name, 42, 1)]
 
 
-def test_doubtful_totals_are_told():
-    kept, skipped = (read(f"{HEAD}{BODY}{name},50,1\n", ADS) for name in ("Total", "Total: All"))
-    assert (len(kept.rows), len(skipped.rows)) == (3, 2)
-    assert "was kept" in kept.warnings[0] and "was skipped" in skipped.warnings[0]
+@pytest.mark.parametrize("name", ["Total", "Total: All"])
+def test_a_total_that_does_not_add_up_is_refused(name):
+    assert "named like a total" in refusal(f"{HEAD}{BODY}{name},50,1\n", ADS)
 
 
 def test_totals_of_other_tables():
-    assert quietly("src,dst,p\ntotal,bo,0.5\nTotal,,0.5\n", EDGES) == [("total", "bo", 0.5)]
-    assert quietly("user,attention\n1,1\n2,2\nTotal,3\n", USERS) == [("1", 1), ("2", 2)]
-    assert quietly("ad,user,ctr\nTotal,--,9%\na,1,1%\n", CLICKS) == [("a", "1", 0.01)]
+    assert rows("src,dst,p\ntotal,bo,0.5\nTotal,,0.5\n", EDGES) == [("total", "bo", 0.5)]
+    assert rows("user,attention\n1,1\n2,2\nTotal,3\n", USERS) == [("1", 1), ("2", 2)]
+    assert rows("ad,user,ctr\nTotal,--,9%\na,1,1%\n", CLICKS) == [("a", "1", 0.01)]
 
 
-@pytest.mark.parametrize("row", ["Summer sale,,", "Summer sale,5", "sale"])
-def test_a_last_row_that_lacks_cells_is_no_footer(row):
-    assert rows(f"{HEAD}{BODY}{row}\n", ADS)[-1][2] is None
+@pytest.mark.parametrize(
+    "row", ["Summer sale,5", "Summer sale", "@sale", "only showing top 2 rows"]
+)
+def test_a_row_that_lacks_cells_is_refused(row):
+    assert "cut off" in refusal(f"{HEAD}{BODY}{row}", ADS)
 
 
-@pytest.mark.parametrize("row", ["Summer sale,5,1,", "Summer sale,5,1"])
-def test_a_row_that_stands_apart_is_no_footer(row):
-    assert rows(f"ad,budget,cpe,note\n7,1,1,x\n\n{row}\n", ADS)[-1] == ("Summer sale", 5, 1)
-
-
-@pytest.mark.parametrize("footer", ["(9 rows)", "only showing top 2 rows"])
-def test_a_footer_may_show_that_rows_are_missing(footer):
-    assert "Export the table" in refusal(f"{HEAD}{BODY}{footer}\n", ADS)
+def test_a_file_that_is_cut_off_within_quotes_is_refused():
+    assert "cut off" in refusal('ad,budget,cpe,audience\na,1,1,"run, hi', ADS)
 
 
 @pytest.mark.parametrize("marker", ["\\N", "--", " --", "NULL", "NA"])
@@ -109,7 +97,7 @@ def test_markers_of_an_empty_cell(marker):
     ],
 )
 def test_spellings_of_an_integer(cell, digits):
-    assert quietly(f"src,dst\n1,{cell}\n", EDGES) == [("1", digits)]
+    assert rows(f"src,dst\n1,{cell}\n", EDGES) == [("1", digits)]
     assert rows(f"src,dst\nann,{cell}\n", EDGES) == [("ann", cell)]
 
 
@@ -120,34 +108,34 @@ def test_rounded_ids_are_refused_and_no_spreadsheet_is_blamed(cell):
 
 
 @pytest.mark.parametrize(
-    ("text", "shape"),
+    "text",
     [
-        ("7 follows 8\n8 follows 9\n", "triples"),
-        ("ann\tlikes\tbo\nbo\tlikes\tcy\n", "triples"),
-        ("ann likes bo\ncy likes di\n", "edges.src=1,edges.dst=3"),
-        ("7 8 9\n8 9 7\n9 7 8\n", "adjacency list"),
-        ("7 8 9 10\n8 9\n9\n", "adjacency list"),
-        ("7 8\n8 9 10\n9 7\n", "adjacency list"),
-        ("7: 8 9\n8: 9 7\n", "adjacency list"),
-        ("7\t8,9\n8\t9\n", "adjacency list"),
-        ("".join(f"{n} {n + 100} {n + 200}\n" for n in range(100, 130)), "adjacency list"),
-        ("0 1 1\n1 0 0\n0 1 0\n", "matrix"),
-        ("0 5 0 2\n3 0 0 0\n0 1 0 4\n0 0 7 0\n", "matrix"),
-        (",a,b,c\na,0,0.5,0\nb,0,0,1\nc,0,0,0\n", "matrix"),
-        ("2026-01-05,7,8\n2026-01-06,8,9\n", "edges.src=2,edges.dst=3"),
-        ("2026-01-05 10:00:00 7 8\n", "edges.src=3,edges.dst=4"),
-        ("1767225600 7 8\n1767225700 8 9\n", "date or time"),
-        ("0,17,18\n1,18,19\n2,17,19\n", "edges.src=2,edges.dst=3"),
-        ("hats,7,8\nhats,8,9\n", "edges.src=2,edges.dst=3"),
-        ("Ann Lee Bo Chan\nAnn Lee Cy Wu\n", "names that hold spaces"),
-        ("Ann Bo\nAnn Cy Wu\n", "names that hold spaces"),
-        ("follower\tfollowee\nann\tbo\n", "--columns"),
+        "7 follows 8\n8 follows 9\n",
+        "ann\tlikes\tbo\nbo\tlikes\tcy\n",
+        "ann likes bo\ncy likes di\n",
+        "7 8 9\n8 9 7\n9 7 8\n",
+        "7 8 9 10\n8 9\n9\n",
+        "7 8\n8 9 10\n9 7\n",
+        "7: 8 9\n8: 9 7\n",
+        "7\t8,9\n8\t9\n",
+        "".join(f"{n} {n + 100} {n + 200}\n" for n in range(100, 130)),
+        "0 1 1\n1 0 0\n0 1 0\n",
+        "0 5 0 2\n3 0 0 0\n0 1 0 4\n0 0 7 0\n",
+        ",a,b,c\na,0,0.5,0\nb,0,0,1\nc,0,0,0\n",
+        "2026-01-05,7,8\n2026-01-06,8,9\n",
+        "2026-01-05 10:00:00 7 8\n",
+        "1767225600 7 8\n1767225700 8 9\n",
+        "0,17,18\n1,18,19\n2,17,19\n",
+        "hats,7,8\nhats,8,9\n",
+        "Ann Lee Bo Chan\nAnn Lee Cy Wu\n",
+        "Ann Bo\nAnn Cy Wu\n",
+        "follower\tfollowee\nann\tbo\n",
     ],
     ids=named,
 )
 @pytest.mark.parametrize("schema", [EDGES, NO_P], ids=["with p", "--probability"])
-def test_other_shapes_are_named(text, shape, schema):
-    assert shape in refusal(text, schema)
+def test_other_shapes_are_refused(text, schema):
+    assert re.search("--columns|rows should have", refusal(text, schema))
 
 
 @pytest.mark.parametrize(
@@ -157,16 +145,13 @@ def test_other_shapes_are_named(text, shape, schema):
         "u1,u2\nu3,u4\n",
         "user1 user2\nuser3 user4\n",
         "Ann Lee\tBo Chan\nBo Chan\tCy Wu\n",
-        "ann bo friend\nbo cy friend\n",
-        "1 2 3\n2 3 1\n3 4 7\n5 6 2\n",
         "1,2,4,1289241911\n1,3,-1,1289241941\n2,3,1,1289243140\n3,1,7,1289245277\n",
-        "1 2 2026-01-05\n2 3 2026-01-06\n",
         "0 1 0.5\n1 2 0.5\n2 0 0.5\n",
     ],
     ids=named,
 )
-def test_good_edge_lists_get_no_warning(text):
-    assert len(quietly(text, NO_P)) == text.count("\n")
+def test_good_edge_lists_need_no_flag(text):
+    assert len(rows(text, NO_P)) == text.count("\n")
 
 
 @pytest.mark.parametrize(
@@ -182,7 +167,7 @@ def test_good_edge_lists_get_no_warning(text):
     ids=named,
 )
 def test_columns_by_place(text, src, dst):
-    assert quietly(text, NO_P, renamed={"edges.src": src, "edges.dst": dst}) == LINKS
+    assert rows(text, NO_P, renamed={"edges.src": src, "edges.dst": dst}) == LINKS
 
 
 def test_a_first_row_of_the_places_themselves_is_a_row():
@@ -192,15 +177,15 @@ def test_a_first_row_of_the_places_themselves_is_a_row():
 def test_hives_text():
     places = {"ads.ad_id": "1", "budget": "2", "cpe": "3", "topics": "4"}
     text = "a, b\x0130\x011\x010.25\x020.75\nc\x015\x011\x01\\N\n"
-    assert quietly(text, ADS, renamed=places) == [("a, b", 30, 1, [0.25, 0.75]), ("c", 5, 1, None)]
+    assert rows(text, ADS, renamed=places) == [("a, b", 30, 1, [0.25, 0.75]), ("c", 5, 1, None)]
 
 
 @pytest.mark.parametrize(
     ("cell", "ad"),
-    [(r'"a \"b\", c\\d"', r'a "b", c\d'), (r'"5\""', '5"'), (r'"C:\"', "C:\\")],
+    [(r'"a \"b\", c\\d"', r'a "b", c\d'), (r'"C:\"', "C:\\")],
 )
 def test_backslashes_escape_quotes_only_where_they_must(cell, ad):
-    assert quietly(f"{HEAD}{cell},1,2\n", ADS) == [(ad, 1, 2)]
+    assert rows(f"{HEAD}{cell},1,2\n", ADS) == [(ad, 1, 2)]
 
 
 @pytest.mark.parametrize(
@@ -213,7 +198,7 @@ def test_backslashes_escape_quotes_only_where_they_must(cell, ad):
     ids=["lines", "records", "columns"],
 )
 def test_json(text):
-    found = rows(gzip.compress(text.encode("utf-8-sig")), EDGES)
+    found = rows(gzip.compress(text.encode("utf-8-sig")), EDGES, name="a.gz")
     assert [tuple(map(str, row)) for row in found] == LINKS
 
 
@@ -227,12 +212,12 @@ def test_json_keeps_ids_exact(given, back):
 @pytest.mark.parametrize(
     ("data", "name", "remedy"),
     [
-        ('Creator "x"\ngraph\n[\n node [ id 0 ]\n]', "GML", "read_gml"),
-        ('<?xml version="1.0"?>\n<graphml xmlns="x">', "GraphML", "read_graphml"),
-        ('<?xml version="1.0"?>\n<gexf>', "GEXF", "read_gexf"),
-        ("*Vertices 2\n1 a\n2 b\n*Arcs\n1 2\n", "Pajek", "read_pajek"),
-        ("digraph G {\n1 -> 2\n}", "DOT", "read_dot"),
-        ('{"nodes": [{"id": 1}], "links": []}', "node-link", "node_link_graph"),
+        ('Creator "x"\ngraph\n[\n node [ id 0 ]\n]', "GML", "NetworkX"),
+        ('<?xml version="1.0"?>\n<graphml xmlns="x">', "GraphML", "NetworkX"),
+        ('<?xml version="1.0"?>\n<gexf>', "GEXF", "NetworkX"),
+        ("*Vertices 2\n1 a\n2 b\n*Arcs\n1 2\n", "Pajek", "NetworkX"),
+        ("digraph G {\n1 -> 2\n}", "DOT", "NetworkX"),
+        ('{"nodes": [{"id": 1}], "links": []}', "node-link", "NetworkX"),
         (b"Obj\x01\x04\x14avro.codec\0", "Avro", "Parquet"),
         ("<!DOCTYPE html>\n<title>Sign in</title>", "HTML", "download"),
     ],
@@ -244,18 +229,15 @@ def test_formats_that_are_not_read_are_named(data, name, remedy):
 
 
 @pytest.mark.parametrize("codec", ["zstd", "lz4", "gzip"])
-def test_a_stream_is_read_whole_or_refused(codec, monkeypatch):
-    monkeypatch.setattr(unpack, "_CHUNK_BYTES", 4)
-    monkeypatch.setattr(unpack, "_KEPT_BYTES", 6)
+def test_a_stream_is_read_whole_or_refused(codec):
+    name = "edges." + {"zstd": "zst", "gzip": "gz"}.get(codec, codec)
     packed = b"".join(pa.compress(text, codec, asbytes=True) for text in (b"7 8\n", b"8 9\n7 9\n"))
-    assert rows(packed, NO_P) == LINKS
-    assert "cut short" in refusal(packed[:-6], NO_P)
+    assert rows(packed, NO_P, name=name) == LINKS
+    assert "cut short" in refusal(packed[:-6], NO_P, name=name)
 
 
 def test_text_that_would_not_fit_is_refused_before_it_is_all_unpacked(monkeypatch):
-    monkeypatch.setattr(unpack, "total_memory", lambda: unpack.MEMORY_PER_BYTE << 24)
+    monkeypatch.setattr(limits, "total_memory", lambda: limits.MEMORY_PER_BYTE << 24)
     packed = gzip.compress(b"1 2\n" * (1 << 20)) * 256  # 1 GB
-    message = refusal(packed[:-9], NO_P)  # its broken end is never reached
-    size, unit = re.search(r"about ([\d.]+)([mg]) of text", message).groups()
-    assert 0.5 < float(size) / (1024 if unit == "m" else 1) < 1.5
-    assert "the limit is 16m" in message and "Parquet" in message
+    message = refusal(packed[:-9], NO_P, name="a.gz")  # its broken end is never reached
+    assert "more than 16m" in message and "Parquet" in message

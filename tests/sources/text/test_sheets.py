@@ -21,12 +21,12 @@ def budget(cell, cpe="2", delimiter=";", **settings):
     "data",
     [
         CLEAN,
-        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32", "cp1252")),
+        *(CLEAN.encode(name) for name in ("utf-8-sig", "utf-16", "utf-16-be", "utf-32")),
         *(CLEAN.replace(",", mark) for mark in (";", "\t", "|", " , ")),
         "sep=;\r\nAD ID;Budget;CPE;CTR\r\n007;1.200,00 €;0,5;2 %\r\nCafé;80,5;2;\r\n",
-        'Ad budget cpe,,,\n,,,\nCampaign,Budget,CPE,CTR\n007,"$1,200.00",$.50,2%\n\nCafé,80.5,2',
+        'Ad budget cpe,,,\n,,,\nCampaign,Budget,CPE,CTR\n007,"$1,200.00",$.50,2%\n\nCafé,80.5,2,',
         'ad, budget, cpe, ctr, note\n"007", 1200, 0.5, 0.02, "a\nb, ""c"""\nCafé,80.5,2,,5" ad\n',
-        "#,ad_id,budget,cpe,ctr\n1,007,1200,0.5,0.02\n# a note\n2,Café,80.5,2,,,\n",
+        "#,ad_id,budget,cpe,ctr\n1,007,1200,0.5,0.02\n# a note\n2,Café,80.5,2,\n",
         f"```csv\n{CLEAN}```\n",
         CLEAN + "Total,1280.5,,\n",
         xlsx(Sheet=[["Plan"], [], HEADER, *EXPECTED]),
@@ -68,7 +68,7 @@ def test_workbook_numbers_are_exact():
 )
 def test_mangled_ids_are_refused(cell):
     message = refusal(xlsx(Sheet=[["user", "attention"], [], [cell, 1]]), USERS)
-    assert "line 3" in message and "Format the column as text" in message
+    assert "Format the column as text" in message
 
 
 @pytest.mark.parametrize(
@@ -130,25 +130,35 @@ def test_topics():
 
 def test_all_faults_come_in_one_message():
     text = "ad_id,budget,cpe,topics\n\na,lots,5%,0.5 ?\nb,1.2.3,1,0.5||0.5\nc,1,1,1\n"
-    assert refusal(text, ADS).splitlines() == [
-        "ads: in input, column `budget` is not a number in 2 cells "
-        "(line 3: 'lots'; line 4: '1.2.3'). Write it like 1200.50.",
-        "ads: in input, column `cpe` is not a number in 1 cell (line 3: '5%'). "
-        "Write it like 1200.50.",
-        "ads: in input, column `topics` is not a list of numbers in 2 cells "
-        "(line 3: '0.5 ?'; line 4: '0.5||0.5'). Write it like [0.2, 0.8].",
+    assert [line for line in refusal(text, ADS).splitlines() if line[0] != " "] == [
+        "input: `budget` is not a number in 2 rows. Write it like 1200.50, or leave it empty.",
+        "input: `cpe` is not a number in 1 row. Write it like 1200.50, or leave it empty.",
+        "input: `topics` is not a list of numbers in 2 rows. Write it like [0.2, 0.8], or leave it "
+        "empty.",
     ]
+
+
+def test_signs_may_differ_between_rows_that_name_their_currency():
+    text = "ad_id,budget,cpe,currency\na,$5,CA$1,cad\nb,¥500,9,JPY\nc,5 kr,1,SEK\n"
+    assert rows(text, ADS) == [("a", 5, 1), ("b", 500, 9), ("c", 5, 1)]
 
 
 @pytest.mark.parametrize(
     ("data", "cause"),
     [
         ("", "no header"),
+        (CLEAN.encode("cp1252"), "--encoding cp1252"),
+        ("ad_id,budget,cpe\na,$5,€1\n", "both $ and €"),
+        ("ad_id,budget,cpe\na,$5,1\nb,¥500,9\n", "column `currency`"),
+        ("ad_id,budget,cpe,currency\na,$5,1,EUR\n", "both $ and EUR"),
+        ("ad_id,budget,cpe,daily_budget\na,5,1,#N/A\n", "`daily_budget` is not a number"),
+        (xlsx(Sheet=[[*HEADER, "end"], ["a", 1, 1, 1, "#REF!"]]), "`end` holds an error"),
+        (xlsx(Sheet=[[*HEADER, "daily_budget"], ["a", 1, 1, 1, "=B2/7"]]), "#CALC!"),
         ("Plan\nad;budget;price\na;1;2\n", "the table has ['ad', 'budget', 'price']"),
         ("ad_id,budget,Budget,cpe\na,1,2,3\n", "could each be `budget`"),
-        ("ad_id,budget,cpe\na,1,200.00,2\n", "needs double quotes"),
-        ('ad_id,budget,cpe,note\na,1,2,"open\nb,1,2,x\n', "line 2 has a quote"),
-        ('ad_id,budget,cpe\n"a,1,2\nb",1,2\n', "line break"),
+        ("ad_id,budget,cpe\na,1,200.00,2\n", "in quotes"),
+        ('ad_id,budget,cpe,note\na,1,2,"open\nb,1,2,x\n', "does not close"),
+        ('ad_id,budget,cpe\n"a,1,2\nb",1,2\n', "broken over lines"),
         ("a,1,2\nad_id,budget,cpe\nb,1,2\n", "Move the header"),
         ("ad_id,budget,cpe,CTR (%)\na,1,2,0.5\n", "percentages or fractions"),
         ("ad_id,budget,cpe\nЛюди,1,2\n".encode("cp1251"), "--encoding"),
@@ -164,23 +174,13 @@ def test_refusals_name_their_cause(data, cause):
     assert cause in refusal(data, ADS)
 
 
-@pytest.mark.parametrize(
-    ("data", "warning"),
-    [
-        (CLEAN.encode("cp1252"), "--encoding"),
-        ("ad_id,budget,cpe\na,$5,€1\n", "one currency"),
-        ("ad_id,budget,cpe,ctr\na,5,1\n", "cells are missing"),
-        (xlsx(Sheet=[HEADER, ["a", 1, 1, "#N/A"]]), "#N/A"),
-    ],
-    ids=lambda value: value if isinstance(value, str) else "bytes",
-)
-def test_guesses_are_told(data, warning):
-    (told,) = read(data, ADS).warnings
-    assert told.startswith("ads") and warning in told
+def test_bytes_of_another_encoding_matter_only_where_they_are_read():
+    assert rows("ad,budget,cpe,note\na,1,2,Café\n".encode("cp1252"), ADS) == [("a", 1, 2)]
+    assert rows(CLEAN.encode("cp1252"), ADS, encoding="cp1252") == EXPECTED
 
 
 def test_the_encoding_setting_serves_files_that_are_not_utf8():
     text = "user,attention\nЮлия,1\n"
     for data in (text.encode("cp1251"), text.encode(), text.encode("utf-16")):
         assert rows(data, USERS, encoding="cp1251") == [("Юлия", 1)]
-    assert "not a known" in refusal(text, USERS, encoding="klingon")
+    assert "klingon" in refusal(text.encode("cp1251"), USERS, encoding="klingon")

@@ -1,4 +1,4 @@
-"""A table that marks rows as dead, or as no engagement, is refused with a remedy that works."""
+"""An unread column that sorts the rows into kinds stops the run, with a remedy that works."""
 
 import re
 import shlex
@@ -6,8 +6,10 @@ from datetime import datetime
 
 import pyarrow as pa
 import pytest
+from deltalake import write_deltalake
 
 from socialads_spark.errors import InputError
+from socialads_spark.sources import parts
 from socialads_spark.sources.columns.schemas import ACTIONS, ADS, EDGES, ENGAGED, SHOWN
 from tests.support.opened import opened
 from tests.support.stars import saved
@@ -17,11 +19,18 @@ THEN = datetime(2026, 3, 14, 9, 26)
 MARKED = [
     (ENGAGED, "event", ["click", "click", "impression", "impression"]),
     (ENGAGED, "Event Type", ["CLICK", None, "AD_IMPRESSION", "viewable"]),
-    (ACTIONS, "eventName", ["Post Shared", "review", "PostViewed", "page_view"]),
-    (ACTIONS, "behavior", ["fav", "buy", "pv", "pv"]),
+    (ACTIONS, "eventName", ["Post Shared", "like", "PostViewed", "page_view"]),
+    (ACTIONS, "behavior", ["like", "share", "pv", "pv"]),
     (ENGAGED, "Clicks", [1, 3, 0, 0]),
     (ACTIONS, "is_click", [True, True, False, False]),
-    (ACTIONS, "label", [1, 1, 0, -1]),
+    (ENGAGED, "is_refunded", ["f", "f", "t", "t"]),
+    (ENGAGED, "chargeback", [0, 0, 1, 1]),
+    (ENGAGED, "traffic", ["valid", "valid", "datacentre", "it's a $bot"]),
+    (ENGAGED, "type", ["REACTION_ADD", "REACTION_ADD", "REACTION_REMOVE", "REACTION_REMOVE"]),
+    (ENGAGED, "order", ["no", "no", "yes", "yes"]),
+    (SHOWN, "viewed", [True, True, False, False]),
+    (EDGES, "collection", ["app.graph.follow"] * 2 + ["app.graph.block"] * 2),
+    (ADS, "serving_status", ["RUNNING", "RUNNING", "NOT_RUNNING", "LIMBO"]),
     (ENGAGED, "clicked_at", [THEN, THEN, None, None]),
     (SHOWN, "impressions", [1.0, 2.0, 0.0, 0.0]),
     (EDGES, "deleted_at", [None, None, THEN, THEN]),
@@ -32,29 +41,29 @@ MARKED = [
     (SHOWN, "__deleted", ["false", "false", "true", "true"]),
     (ADS, "IsDeleted", ["N", "N", "Y", "Y"]),
     (ADS, "is_active", [1, 1, 0, 0]),
-    (ADS, "Campaign status", ["Enabled", "Eligible (limited)", "Paused", "Removed"]),
+    (ADS, "Campaign status", ["Enabled", "Eligible", "Paused", "Removed"]),
     (ADS, "effective_status", ["ACTIVE", "ACTIVE", "CAMPAIGN_PAUSED", "ARCHIVED"]),
     (ADS, "operation_status", ["ENABLE", "ENABLE", "DISABLE", "DELETE"]),
-    (ADS, "Campaign delivery", ["active", "learning", "inactive", "off"]),
+    (ADS, "Campaign delivery", ["active", "Active", "inactive", "off"]),
     (ADS, "is_paused", [False, None, True, True]),
-    (EDGES, "_change_type", ["insert", "update_postimage", "delete", "update_preimage"]),
-    (EDGES, "Op", ["I", "U", "D", "D"]),
+    (EDGES, "_change_type", ["insert", "insert", "delete", "update_preimage"]),
     (ENGAGED, "METADATA$ACTION", ["INSERT", "INSERT", "DELETE", "DELETE"]),
     (EDGES, "type", ["follow", "follow", "unfollow", "unfollow"]),
 ]
 HARMLESS = [
-    (ENGAGED, "event", ["click", "share", "review", "view_through_conversion"]),
-    (ENGAGED, "status", ["200", "302", "ok", None]),
-    (ENGAGED, "conversions", [0, 0, 1, 0]),
+    (ENGAGED, "event", ["click", "Share", "link_click", None]),
     (ENGAGED, "event", [["view"], ["click"], [], None]),
+    (ENGAGED, "country", ["DE", "NA", "NO", None]),
+    (ENGAGED, "is_bot", [False] * 4),
+    (ENGAGED, "version", [1] * 4),
+    (ENGAGED, "account_id", [0, 1, 1, 0]),
+    (ENGAGED, "loaded_at", [THEN] * 4),
+    (SHOWN, "clicked", [True, False, False, False]),
     (ACTIONS, "likes", [0, 5, 1, 0]),
-    (ACTIONS, "label", [0, 1, 2, 3]),
-    (ADS, "status", ["ACTIVE", "LEARNING", "Eligible", "met"]),
-    (ADS, "payment_status", ["completed", "due", "due", "completed"]),
+    (ADS, "status", ["ACTIVE", "Enabled", "Eligible", None]),
+    (ADS, "campaign_name", ["Spring", "Live sport", "Spring", "Tea"]),
     (ADS, "clicks", [0, 5, 1, 0]),
-    (ADS, "state", ["CA", "NY", "OR", "TX"]),
     (EDGES, "deleted_at", [None, "NULL", "", "\\N"]),
-    (EDGES, "type", ["friend", "family", "friend", "work"]),
 ]
 
 
@@ -71,9 +80,9 @@ def first_cells(rows):
 @pytest.mark.parametrize(("schema", "column", "values"), MARKED, ids=[case[1] for case in MARKED])
 def test_marked_rows_are_refused_with_a_remedy(schema, column, values, suffix, tmp_path):
     path = saved(table_of(schema, **{column: values}), tmp_path / f"table.{suffix}")
-    with pytest.raises(InputError, match=f"`{re.escape(column)}` marks 2 rows") as caught:
+    with pytest.raises(InputError, match=f"`{re.escape(column)}` holds") as caught:
         opened(path, schema)
-    (remedy,) = shlex.split(re.search("--where (.*), or", str(caught.value))[1])
+    (remedy,) = shlex.split(re.search("--where (.*), after", str(caught.value))[1])
     assert first_cells(opened(path, schema, where=remedy)[1]) == [1, 2]
     assert len(opened(path, schema, where=f"{schema.name}:true")[1]) == 4
 
@@ -84,25 +93,45 @@ def test_harmless_columns_change_nothing(schema, column, values):
     assert (rows, source.warnings) == (table_of(schema).to_pylist(), [])
 
 
-def test_one_value_throughout_is_read_with_a_warning():
-    source, rows = opened(table_of(ACTIONS, event=["view"] * 4), ACTIONS)
-    assert len(rows) == 4 and "'view'" in source.warnings[0]
+@pytest.mark.parametrize(
+    ("schema", "column", "value"),
+    [(ENGAGED, "event", "impression"), (ADS, "status", "PAUSED"), (EDGES, "is_deleted", 1)],
+)
+def test_one_value_throughout_is_not_taken_for_good(schema, column, value):
+    with pytest.raises(InputError, match=rf"`{column}` holds '{value}' \(4\)"):
+        opened(table_of(schema, **{column: [value] * 4}), schema)
+
+
+@pytest.mark.parametrize("form", ["parquet", "delta", "pandas"])
+def test_one_marked_row_is_found_far_down_a_wide_table(form, tmp_path, monkeypatch):
+    monkeypatch.setattr(parts, "BATCH_ROWS", 300)
+    log = pa.table({"ad": ["a"] * 999, "user": range(999), "session": range(999)})
+    log = log.append_column("is_bot", pa.array([False] * 998 + [True]))
+    if form == "delta":
+        for start in range(0, 999, 333):
+            write_deltalake(tmp_path, log[start : start + 333], mode="append")
+    table = log.to_pandas() if form == "pandas" else tmp_path
+    table = saved(log, tmp_path / "log.parquet") if form == "parquet" else table
+    with pytest.raises(InputError, match=r"`is_bot` holds 'false' \(998\), 'true' \(1\)"):
+        opened(table, ENGAGED)
+    rows = opened(table, ENGAGED, where="engaged:not is_bot")[1]
+    assert sorted(row["user_id"] for row in rows) == list(range(998))
 
 
 def test_a_condition_on_another_column_vouches_for_nothing():
     log = table_of(ENGAGED, event=["click", "click", "view", "view"])
-    with pytest.raises(InputError, match=r"marks 1 row .* 'view', beside 'click'"):
+    with pytest.raises(InputError, match=r"'click' \(2\), 'view' \(1\)"):
         opened(log, ENGAGED, where="engaged:user_id < 4")
     assert first_cells(opened(log, ENGAGED, where="engaged:user_id < 3")[1]) == [1, 2]
     assert len(opened(log, ENGAGED, where="engaged:event is not null")[1]) == 4
 
 
-def test_a_marker_may_be_a_folder_or_stand_in_the_rows_own_object(tmp_path):
+def test_a_kind_may_be_a_folder_or_a_nested_field(tmp_path):
     for event in ("click", "impression"):
         saved(table_of(ENGAGED), tmp_path / f"event={event}/part.parquet")
-    with pytest.raises(InputError, match="`event` marks 4 rows"):
+    with pytest.raises(InputError, match="`event` holds"):
         opened(tmp_path, ENGAGED)
     rows = [{"data": {"ad_id": "a", "user_id": 1, "event": event}} for event in ("click", "view")]
-    with pytest.raises(InputError, match=r"`data\.event` marks 1 row"):
+    with pytest.raises(InputError, match=r"`data\.event` holds"):
         opened(rows, ENGAGED)
     assert len(opened(rows, ENGAGED, where="engaged:data.event = 'click'")[1]) == 1

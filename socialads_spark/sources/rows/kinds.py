@@ -1,0 +1,142 @@
+"""Unread columns that sort a table's rows into kinds, of which some may not count.
+
+No list of bad values could be complete. So such a column is told by its shape, and only values
+that are plainly good pass. The user settles the rest by naming the column in `--where`.
+"""
+
+import re
+import shlex
+from collections import Counter
+from collections.abc import Mapping
+
+import pyarrow as pa
+import pyarrow.compute as pc
+
+from socialads_spark.errors import InputError
+from socialads_spark.sources.columns.checks import as_text
+from socialads_spark.sources.columns.nulls import NO_USER
+from socialads_spark.sources.columns.schemas import last_name
+from socialads_spark.sources.columns.words import KIND, is_named, words_of
+from socialads_spark.sources.rows.sql import quoted_name
+
+Census = Counter[str | None]  # the rows that have each value
+
+MOST_KINDS = 20  # a column with more values sorts no rows, unless it is named like a kind
+_SET = "<any other>"  # stands for all the real times, or all the counts over 0
+_MOMENT = r".* (at|on|date|time|timestamp|ts|valid to)"
+_NEVER = r"^(0(\.0*)?|false|infinity|(0000|0001|1900|1970|9999)-.*)$"
+_COUNT = r"((n|num|total|link) )?(click|engagement|impression)s?( count)?"
+_NUMBERING = r"|unnamed \d+|index( level \d+)?|(.* )?id"
+_TRUE, _FALSE = {"true", "t", "yes", "y", "1"}, {"false", "f", "no", "n", "0"}
+_LIVE = "active|enable|live|running|serving|eligible|ok|valid|approve|accept|success|current"
+_LIVE += "|create|insert|add|billable|bill"
+_ACTS = "click|like|share|repost|retweet|comment|reply|engage|engagement|reaction|conversion"
+_GOOD = {
+    "engaged": _ACTS,
+    "actions": f"{_ACTS}|post|publish",
+    "shown": "impression|view|viewable|serve|shown|deliver",
+    "visits": "visit|session|start|page|pageview|view|request|login|open",
+    "edges": "follow|friend|directed|undirected|mutual",
+    "audiences": "member|include",
+}
+_FILLER = r"\b(is|has|was|did|ad|link|type|status|event|message|flag|at|n|num|total|count)\b"
+
+
+def take_census(table: str, column: str, cells: pa.ChunkedArray) -> Census:
+    """Count the values, or enough of them to show that they are many."""
+    try:
+        counts = pc.value_counts(cells)
+        values = as_text(pa.chunked_array([counts.field("values")]))
+    except (pa.ArrowException, InputError):  # lists and the like sort no rows
+        return Counter()
+    rows = counts.field("counts")
+    if is_named(column, _MOMENT) or (is_named(column, _COUNT) and _is_good(table, column)):
+        is_unset = pc.or_(
+            pc.match_substring_regex(values, _NEVER), pc.is_in(values, pa.array(NO_USER))
+        )
+        is_unset = is_unset.fill_null(True)
+        census = Counter({_SET: pc.sum(rows.filter(pc.invert(is_unset)), min_count=0).as_py()})
+        values, rows = values.filter(is_unset), rows.filter(is_unset)
+    else:
+        census = Counter()
+    some = slice(MOST_KINDS + 1)
+    return census + Counter(
+        dict(zip(values[some].to_pylist(), rows[some].to_pylist(), strict=True))
+    )
+
+
+def is_harmless(table: str, column: str, census: Census) -> bool:
+    """Tell from some rows that no further ones could make a column one of kinds."""
+    is_idle = is_named(column, _NUMBERING) or (table == "shown" and _is_good("engaged", column, ""))
+    return is_idle or (len(census) > MOST_KINDS and not is_named(column, KIND))
+
+
+def refuse_kinds(table: str, censuses: Mapping[str, Census]) -> None:
+    findings, tests = [], []
+    for column, census in censuses.items():
+        if not is_harmless(table, column, census) and (test := _test(table, column, census)):
+            listed = (
+                f"{'null' if v is None else repr(v[:60])} ({n:,})" for v, n in census.most_common(8)
+            )
+            findings.append(
+                f"    `{column}` holds {', '.join(listed)}{', ...' * (len(census) > 8)}"
+            )
+            tests.append(test)
+    if tests:
+        condition = f"{table}:{' and '.join(tests)}"
+        flag = shlex.quote(condition) if set(condition) & set('"$`\\!') else f'"{condition}"'
+        raise InputError(
+            "\n".join(
+                [f"{table}: columns that are not read may mark rows that do not count.", *findings]
+            )
+            + f"\nSay which rows count with --where {flag}, after checking its values. If all do, "
+            f"give --where {table}:true."
+        )
+
+
+def _test(table: str, column: str, census: Census) -> str | None:
+    """Return SQL that keeps the rows which seem to count, or None if all plainly do."""
+    name, blanks = quoted_name(column), [value for value in census if _is_blank(value)]
+    values = [value for value in census if value is not None and value not in blanks]
+    truths = {value: re.sub(r"\.0+$", "", value.strip().lower()) for value in values}
+    means_good = _is_good(table, column)
+    if is_named(column, _MOMENT):
+        if _SET not in census or len(census) == 1:
+            return None
+        kept = [value for value in census if value != _SET]
+        if means_good:
+            return f"not coalesce({_among(name, kept)}, true)"
+    elif means_good and is_named(column, _COUNT):
+        return f"{name} > 0" if {*census} - {_SET} else None
+    elif values and {*truths.values()} <= _TRUE | _FALSE:
+        kept = [value for value in values if (truths[value] in _TRUE) == means_good]
+        is_constant = not (kept or means_good or is_named(column, r"(is|has) .*"))
+        if len(kept) == len(values) or (is_constant and not blanks and {*truths.values()} == {"1"}):
+            return None
+        kept += blanks
+    else:
+        kept = [value for value in values if _is_good(table, value)]
+        if len(kept) == len(values) or not (kept or is_named(column, KIND)):
+            return None
+        if len(census) > MOST_KINDS and not kept:
+            return f"{name} is not null"
+        kept += blanks if kept else []
+    return _among(name, kept or list(census))
+
+
+def _among(name: str, values: list[str | None]) -> str:
+    literals = ", ".join("'{}'".format(v.replace("'", "''")) for v in values if v is not None)
+    if None not in values:
+        return f"{name} in ({literals})"
+    return f"({name} in ({literals}) or {name} is null)" if literals else f"{name} is null"
+
+
+def _is_blank(value: str | None) -> bool:
+    return value is None or value.strip() in NO_USER
+
+
+def _is_good(table: str, text: str, live: str = _LIVE) -> bool:
+    """All its words must be, so that `not running` and `like removed` are not."""
+    words = re.sub(_FILLER, "", words_of(last_name(text))).split()
+    pattern = f"({live}|{_GOOD.get(table, live)})(s|d|ed|ing)?"
+    return bool(words) and all(re.fullmatch(pattern, word) for word in words)
