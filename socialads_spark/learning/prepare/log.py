@@ -9,15 +9,13 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from socialads_spark.diffusion.streams import STEP, mix
-from socialads_spark.jit.compiled import kernel
 from socialads_spark.learning.arrays import as_array, pack, starts_of
+from socialads_spark.network.id_hashes import id_hashes
 from socialads_spark.network.user_ids import UserIndex
 from socialads_spark.progress import Progress, counted, name_some
 from socialads_spark.sources.columns.checks import Checked, Faults, anonymous_warning, as_text
 from socialads_spark.sources.columns.spellings import (
     flag_near_misses,
-    id_keys,
     long_integers,
     rounded_among,
     rounding_fault,
@@ -64,8 +62,8 @@ class DealActions:
         user = index.find(ids).astype(np.int64)
         strangers = ids.filter(pa.array(user < 0))
         flag_near_misses(rows, "user_id", strangers, index.ids)
-        user[user < 0] = -1 - _hashes(strangers)
-        item, topic = _hashes(items)[coded.indices.to_numpy()], _topics(rows)
+        user[user < 0] = -1 - id_hashes(strangers)
+        item, topic = id_hashes(items)[coded.indices.to_numpy()], _topics(rows)
         topics = topic.dictionary.to_pylist()
         bucket = (item % self.buckets).astype(np.uint16)
         table = pa.table({"item": item, "user": user, "time": time, "topic": topic})
@@ -214,24 +212,3 @@ def _topics(rows: Checked) -> pa.DictionaryArray:
     names = pc.utf8_trim_whitespace(written.dictionary)
     names = pc.dictionary_encode(pc.if_else(pc.equal(names, ""), None, names))
     return names.take(written.indices)
-
-
-def _hashes(ids: pa.ChunkedArray) -> np.ndarray:
-    """63 bits of each id's text, so that 7 in one file is "7" in another."""
-    text = as_text(id_keys(ids)).fill_null("").combine_chunks()
-    if not len(text):
-        return np.empty(0, np.int64)
-    _, offsets, letters = text.buffers()
-    ends = np.frombuffer(offsets, np.int64)[text.offset : text.offset + len(text) + 1]
-    hashes = np.empty(len(text), np.int64)
-    _hash_texts(ends.copy(), np.frombuffer(letters or b"", np.uint8).copy(), hashes)
-    return hashes
-
-
-@kernel
-def _hash_texts(offsets: np.ndarray, letters: np.ndarray, hashes: np.ndarray) -> None:
-    for row in range(len(hashes)):
-        state = np.uint64(0)
-        for at in range(offsets[row], offsets[row + 1]):
-            state = mix(state + STEP + np.uint64(letters[at]))
-        hashes[row] = state >> np.uint64(1)

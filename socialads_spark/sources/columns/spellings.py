@@ -12,7 +12,7 @@ from socialads_spark.sources.columns.checks import EXAMPLES, Checked, as_integer
 
 # UUIDs, with or without their dashes, and MongoDB's ObjectIds.
 _HEX_ID = r"^\{?[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}\}?$|^[0-9a-f]{24}$"
-SHORTENED = r"^[0-9]([.,][0-9]+)?[eE]\+[0-9]+$|^[0-9][.,][0-9]+[eE][0-9]+$"
+_SHORTENED = r"^[0-9]([.,][0-9]+)?[eE]\+[0-9]+$|^[0-9][.,][0-9]+[eE][0-9]+$"
 _AGAIN = "Export the ids again from their source, as integers or text."
 _WRITTEN_NUMBER = r"^(0\d+|\d+\.00?|\d{1,3}([,.']\d{3})+)$"
 # What systems put around an id, or between its words: `urn:ad:7`, `cmp_7`, `u7`, `7@host`, `a-b`.
@@ -53,9 +53,6 @@ def find_ids(ids: pa.ChunkedArray, known: pa.ChunkedArray) -> np.ndarray:
         if keys is not ids or known_keys is not known:
             places = pc.coalesce(places, pc.index_in(keys, value_set=known_keys.combine_chunks()))
     return places.fill_null(-1).to_numpy()
-
-
-find_ads = find_ids
 
 
 def one_spelling_each(ids: pa.ChunkedArray) -> pa.ChunkedArray:
@@ -102,7 +99,7 @@ def flag_near_misses(
     if unknown.type == known.type == pa.int64():
         return
     unknown = as_text(unknown)
-    if len(cut := unknown.filter(pc.match_substring_regex(unknown, SHORTENED))):
+    if len(cut := unknown.filter(pc.match_substring_regex(unknown, _SHORTENED))):
         rows.faults.add(
             f"{rows.name}: `{name}` has ids that lost digits.", _AGAIN, 0, (str(cut[0]),)
         )
@@ -115,9 +112,6 @@ def flag_near_misses(
             f"Spell them alike in both tables. If they are other {table}, {remedy}.",
             examples=tuple(f"{given!r} looks like {match!r}" for given, match in pairs),
         )
-
-
-flag_rounded = flag_near_misses
 
 
 def near_misses(unknown: pa.ChunkedArray, known: pa.ChunkedArray) -> list[tuple[str, str]]:
@@ -171,10 +165,6 @@ def rounding_fault(table: str, column: str, twins: list[tuple[int, int]]) -> tup
         f"floats: {twins[0][0]} beside {twins[0][1]}.",
         _AGAIN,
     )
-
-
-def flag_shortened(rows: Checked, unknown: pa.ChunkedArray) -> None:
-    """`flag_near_misses` covers this."""
 
 
 def topic_key(name: str) -> str:
