@@ -96,7 +96,9 @@ def _check_limits(reading: Reading, source: Source) -> list[str]:
     check_rows(reading.schema.name, count_rows(source.parts))
     part = next((part for part in source.parts if part.rows), None)
     if not part or not any(
-        is_aside(n) or not pa.types.is_primitive(t) for n, t in source.types.items()
+        is_aside(n) or is_text(t)
+        for n, t in source.types.items()
+        if n != "ad_id" or reading.schema.name != "edges"
     ):
         return []
     sample = first_rows(part, SAMPLE_ROWS)

@@ -60,7 +60,7 @@ class Reading:
         self.others.update(dict.fromkeys(others))
         wanted = others  # of the ads, any may be a term, or a column to group them by
         if self.schema.name != "ads":
-            (whole,) = (schema for schema in SCHEMAS if schema.name == self.schema.name)
+            whole = next((each for each in SCHEMAS if each.name == self.schema.name), self.schema)
             names = (names_for(whole, c, self.renamed) for c in whole.columns if c.name != "type")
             ours = set(map(plain_name, chain(*names)))
             wanted = [path for path in present if path == found.get("type")]
