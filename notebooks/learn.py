@@ -1,11 +1,11 @@
 # Databricks notebook source
 # MAGIC %md
-# MAGIC # Learn the chances
-# MAGIC Turn a follower graph and a log of past posts into the `p` that an allocation needs, and see
-# MAGIC how far it can be trusted.
+# MAGIC # Learn a model
+# MAGIC Turn a follower graph and your logs into the chances and rates that a plan needs, and see
+# MAGIC how far they can be trusted.
 # MAGIC
 # MAGIC First add the `socialads-spark` wheel to this notebook's environment, or to the cluster's
-# MAGIC libraries. Leave `edges` and `actions` empty to use a made-up log.
+# MAGIC libraries. Leave all tables empty to use a made-up log of posts.
 
 # COMMAND ----------
 
@@ -15,15 +15,19 @@ from socialads_spark import demo_tables, learn
 
 dbutils.widgets.text("edges", "", "Graph table: src, dst")
 dbutils.widgets.text("actions", "", "Log table: user_id, item_id, time, topic")
+dbutils.widgets.text("visits", "", "Visits: user_id, time")
+dbutils.widgets.text("shown", "", "Impressions: ad_id, user_id, time")
+dbutils.widgets.text("engaged", "", "Engagements: ad_id, user_id, time")
+dbutils.widgets.text("ads", "", "Past ads: ad_id, topic")
 dbutils.widgets.text("direction", "influences", "What src does to dst: influences, follows, both")
 dbutils.widgets.text("window", "", "Longest response, such as 36h (empty: from the log)")
 dbutils.widgets.text("staging", "", "Staging folder in a volume")
-dbutils.widgets.text("out", "", "Schema for the learnt edges (empty: do not save)")
+dbutils.widgets.text("out", "", "Schema for the model (empty: do not save)")
 
 # COMMAND ----------
 
 given = {name: value for name, value in dbutils.widgets.getAll().items() if value}
-if not given.keys() & {"edges", "actions"}:
+if not given.keys() & {"edges", "actions", "visits", "shown", "engaged"}:
     given |= demo_tables(history=True)
 
 # COMMAND ----------
@@ -42,9 +46,9 @@ model  # noqa: B018 (a cell displays its last value, here the report)
 
 # MAGIC %md
 # MAGIC ## Use it
-# MAGIC Give `model.edges`, or the table `edges` in `out`, to `allocate`. If the log has topics,
+# MAGIC Give `model`, or the schema `out`, as `model=` to `allocate`. If the posts have topics,
 # MAGIC each ad names its own in a `topic` column.
 
 # COMMAND ----------
 
-display(model.edges.limit(1000))
+display((model.users or model.edges).limit(1000))

@@ -12,7 +12,8 @@ from tests.support.doc_examples import ROOT, fenced_blocks
 def test_the_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     _, *commands = fenced_blocks("README.md", "bash")  # the first block is what runs this test
-    for line in "".join(commands).replace("\\\n", "").splitlines():
+    first, last = re.findall(r"`(socialads \w+ --.*?)`", (ROOT / "README.md").read_text("utf-8"))
+    for line in [first, *"".join(commands).replace("\\\n", "").splitlines(), last]:
         finished = socialads(*shlex.split(line.removeprefix("socialads ")))
         assert finished.code == 0, finished.err
     exec(*fenced_blocks("README.md", "python"), {})
@@ -21,9 +22,9 @@ def test_the_examples_run(tmp_path, monkeypatch):
     assert "running-shoes" in Path("today.html").read_text(encoding="utf-8")
     assert "socialads attention=3" in Path("trial.html").read_text(encoding="utf-8")
 
-    names = ("ads", "users", "audiences", "shown", "engaged")
+    names = ("ads", "audiences", "shown", "engaged")
     config = [f"{name} = 'lake/inputs/market_{name}.parquet'" for name in names]
-    Path("market.toml").write_text("\n".join([*config, "edges = 'model/edges'", "plays = 1"]))
+    Path("market.toml").write_text("\n".join([*config, "model = 'model'", "plays = 1"]))
     exec(*fenced_blocks("docs/simulate.md", "python"), example := {})
     assert example["played"]["planners"][2]["impressions"] > 100
 

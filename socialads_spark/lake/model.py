@@ -112,12 +112,17 @@ def read_summary(store: Store) -> Summary | None:
     if len(summaries) < len(SUMMARY_COLUMNS):
         return next(iter(summaries.values()), None)
     edges, users = summaries["edges"], summaries["users"]
-    outdated = edges.get("rates", {}).get("findings", [])
-    findings = [finding for finding in edges["findings"] if finding not in outdated]
+    if edges["finished_at"] == users["finished_at"]:
+        return edges
+    outdated, later = edges.get("rates", {}), max(edges, users, key=lambda run: run["finished_at"])
+    findings = [found for found in edges["findings"] if found not in outdated.get("findings", ())]
+    note = f"The edges are of the run {edges['run_id']!r}, and the users of {users['run_id']!r}."
     return edges | {
+        "run_id": later["run_id"],
+        "finished_at": later["finished_at"],
         "rates": users["rates"],
         "findings": findings + users["rates"]["findings"],
-        "finished_at": max(edges["finished_at"], users["finished_at"]),
+        "warnings": [note, *edges["warnings"], *users["warnings"]],
     }
 
 

@@ -11,7 +11,7 @@ from socialads_spark.learning.rates import buckets
 from tests.support.ad_logs import promoted_logs, visit_log
 from tests.support.command import socialads, stored
 from tests.support.doc_examples import ROOT
-from tests.support.logs import action_table, edge_table, known_history
+from tests.support.logs import action_table, by_edge, edge_table, known_history
 
 CHANCES, ROWS = known_history(items=300)
 POSTS = {"edges": edge_table(CHANCES), "actions": action_table(ROWS)}
@@ -110,18 +110,29 @@ def test_a_run_that_dies_between_its_tables_leaves_each_with_its_priors(tmp_path
         overwrite(store, table, rows)
 
     monkeypatch.setattr(LocalStore, "overwrite", dying)
-    newer = learn(**POSTS, **LOGS | {"engaged": LOGS["engaged"][::2]})
+    newer = learn(**POSTS, **LOGS | {"engaged": LOGS["engaged"][::2]}, run_id="newer")
     with pytest.raises(OSError, match="disk full"):
         newer.write(tmp_path)
     assert clicks_of(305, model=tmp_path) == clicks_of(305, model=newer) < 0.7 * before
+    page = socialads("report", f"--out={tmp_path}", f"--html={tmp_path}/page.html", "--json")
+    assert "and the users of 'newer'" in page.json["model"]["warnings"][0]
 
 
-def test_spark_learns_the_same_rates_and_plans_from_them(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(buckets, "BUCKET_ROWS", 4_000)
-    local = learn(**POSTS, **LOGS, engine="local")
-    shown = spark.createDataFrame(LOGS["shown"]).repartition(3)
-    out, staging = tmp_path / "model", tmp_path / "staging"
-    model = learn(**POSTS, **LOGS | {"shown": shown}, out=out, staging=staging)
-    assert model.summary["rates"] == local.summary["rates"]
+def test_spark_learns_what_the_local_engine_does(spark, tmp_path, monkeypatch):
+    monkeypatch.setattr(buckets, "BUCKET_ROWS", 6_000)
+    actions = action_table([(*row, ["news", "sport"][row[1] % 2]) for row in ROWS]).to_pandas()
+    tables = {"edges": POSTS["edges"].to_pandas(), "actions": actions, **LOGS}
+    local, out = learn(**tables, engine="local"), tmp_path / "model"
+    for name in ("edges", "actions", "shown"):
+        tables[name] = spark.createDataFrame(tables[name]).repartition(3)
+    model = learn(**tables, out=out, staging=tmp_path / "staging")
+    assert by_edge(stored(out, "edges")) == by_edge(local.edges)
     assert stored(out, "users").sort_by("user_id").to_pydict() == local.users.to_pydict()
-    assert clicks_of(305, model=out, engine="spark") == clicks_of(305, model=local, engine="local")
+    for figure in ("rates", "backtest", "appeal_deviation", "appeal_deviation_range"):
+        assert model.summary[figure] == local.summary[figure]
+    assert "sport" in model.edges.schema["p"].metadata["socialads.topics"]
+    page = socialads("report", f"--out={out}", f"--html={out}.html", "--engine=spark", "--json")
+    assert page.json["model"]["engine"] == "spark"
+    ads = [ADS[0] | {"topic": "news"}]
+    on_spark = clicks_of(305, ads, model=out, engine="spark")
+    assert on_spark == clicks_of(305, ads, model=local, engine="local")

@@ -75,19 +75,6 @@ def test_the_examples_in_the_docs_run(tmp_path, monkeypatch):
     assert len(stored("model", "edges")["p"][0]) == 4
 
 
-def test_spark_learns_what_the_local_engine_does(spark, tmp_path):
-    local = learn(EDGES, WITH_TOPICS, engine="local")
-    frames = [
-        spark.createDataFrame(table.to_pandas()).repartition(3) for table in (EDGES, WITH_TOPICS)
-    ]
-    model = learn(*frames, out=tmp_path)
-    assert by_edge(stored(tmp_path, "edges")) == by_edge(local.edges)
-    for figure in ("backtest", "appeal_deviation", "appeal_deviation_range"):
-        assert model.summary[figure] == local.summary[figure]
-    assert report(tmp_path, "--engine=spark")["model"]["engine"] == "spark"
-    assert "sport" in model.edges.schema["p"].metadata["socialads.topics"]
-
-
 def test_the_notebook_learns_and_saves(spark, tmp_path):
     pq.write_table(EDGES, tmp_path / "graph.parquet")
     pq.write_table(ACTIONS[:20], tmp_path / "log.parquet")
