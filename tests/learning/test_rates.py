@@ -203,6 +203,11 @@ def test_bad_logs_are_refused(tables, words):
         learn(**tables)
 
 
+def test_ids_that_differ_only_in_case_can_be_vouched_for():
+    engaged = LOG.assign(user_id=["Ann", "bo", "cy"])
+    assert len(learn(shown=LOG, engaged=engaged, where="engaged:true").users) == 4
+
+
 def test_a_tiny_log_is_called_thin_and_an_unused_table_is_named():
     model = learn(actions=ACTIONS, visits=LOG, shown=LOG, engaged=LOG[:1])
     assert kinds(model) == {"thin_rates"}

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import pairwise
+from itertools import pairwise, permutations
 from typing import NamedTuple
 
 import numpy as np
@@ -117,25 +117,32 @@ def join_logs(
 def _index(logs: Mapping[str, Log], graph: pa.ChunkedArray | None) -> UserIndex:
     """Index the users of all tables, and refuse ids that are written unlike the others."""
     known, faults = graph, Faults()
+
+    def refuse_near(name: str, column: str, ids: pa.ChunkedArray, others: pa.ChunkedArray) -> None:
+        if not logs[name].is_meant:
+            flag_near_misses(rows := Checked(name, pa.table({}), Faults()), column, ids, others)
+            remedy = f"Write them alike in all tables. If they do differ, give --where {name}:true."
+            for (problem, _), (count, examples) in rows.faults.found.items():
+                faults.add(problem, remedy, count, tuple(examples))
+
     for name, log in logs.items():
-        ids, rows = log.users, Checked(name, pa.table({}), faults)
+        ids = log.users
         if ids.type != pa.int64() and (not log.is_typed or (known and known.type == pa.int64())):
             ids = plain_integers(ids) or ids
         if known is not None:
-            unknown = ids.filter(UserIndex(known).find(ids) < 0)
-            flag_near_misses(rows, "user_id", unknown, known)
-            if len(unknown) == len(ids):
+            ids = ids.filter(UserIndex(known).find(ids) < 0)
+            refuse_near(name, "user_id", ids, known)
+            if len(ids) == len(log.users):
                 faults.add(
                     f"{name}: no `user_id` is in the other tables. Its ids look like "
                     f"{name_some(ids[:3].to_pylist())}, and theirs like "
                     f"{name_some(known[:3].to_pylist())}.",
                     "Give all tables the same ids.",
                 )
-            ids = unknown
         known = one_spelling_each(distinct_ids(filter(None, [known, ids])))
-        if name == "engaged" and "shown" in logs:
-            ads = logs["shown"].ads
-            flag_near_misses(rows, "ad_id", log.ads.filter(find_ids(log.ads, ads) < 0), ads)
+    for name, other in permutations(("shown", "engaged")) if "shown" in logs else ():
+        ads, others = logs[name].ads, logs[other].ads
+        refuse_near(name, "ad_id", ads.filter(find_ids(ads, others) < 0), others)
     faults.raise_any()
     return UserIndex(known)
 

@@ -54,7 +54,8 @@ class Log:
     counts: np.ndarray  # of rows on each
     last: float  # the time of the latest row
     has_only_dates: bool
-    is_typed: bool
+    is_typed: bool  # as in `Source`
+    is_meant: bool
     about: dict[str, Any]
 
     def covers(self, days: np.ndarray) -> np.ndarray:
@@ -138,6 +139,7 @@ def _read_log(engine: Engine, name: str, source: Source, progress: Progress) -> 
         last=min(max(batch.last for batch in batches), calendar.start_of(days[-1] + 1)),
         has_only_dates=all(batch.has_only_dates for batch in batches),
         is_typed=source.is_typed,
+        is_meant=source.is_meant,
         about={"delta_version": None, **source.about, "rows": rows},
     )
 
