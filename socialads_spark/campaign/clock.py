@@ -30,8 +30,7 @@ class Clock:
     now: float
     wave: float
     window: float | None  # of attention; None where all that was ever shown counts
-    zone: tzinfo = UTC  # of the days, and of the dates in all tables
-    is_local: bool = False  # whether a time with no zone is in that one too, and not in UTC
+    zone: tzinfo = UTC  # of the days, and of every date or time that names none
     attribution: float = math.inf  # for so long after its end, an ad's engagements are billed
 
     @staticmethod
@@ -43,7 +42,6 @@ class Clock:
             settings.wave_length or DAY,
             settings.attention_window,
             now.tzinfo or UTC,
-            is_local=settings.zone is not None,
             attribution=settings.attribution_window,
         )
 

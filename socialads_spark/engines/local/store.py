@@ -167,9 +167,8 @@ def read_delta(
 ) -> tuple[pa.Table, int]:
     """A Delta table's rows at its current version, and that version."""
     table = open_delta(location)
-    return query_delta(
-        table, location, columns or delta_schema(table).names, where
-    ), table.version()
+    batches = stream_delta(table, location, columns or delta_schema(table).names, where)
+    return pa.concat_tables(batches), table.version()
 
 
 def open_delta(location: Location, version: int | None = None) -> "DeltaTable":
@@ -182,15 +181,6 @@ def open_delta(location: Location, version: int | None = None) -> "DeltaTable":
                 raise InputError(f"it has no version {version}. The latest is {table.version()}.")
             table.load_as_version(version)
         return table
-
-
-def query_delta(
-    table: "DeltaTable", location: Location, columns: list[str], where: str
-) -> pa.Table:
-    with _reported_as(InputError, location, f"Cannot read {location}: "):
-        schema = pa.schema(map(delta_schema(table).field, columns))
-        sql = f"SELECT {', '.join(map(quoted, columns))} FROM stored WHERE {where}"
-        return pa.table(_query(table, sql).cast(schema).columns, schema=schema)
 
 
 def stream_delta(

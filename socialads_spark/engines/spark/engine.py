@@ -31,7 +31,7 @@ from socialads_spark.engines.spark.shipping import (
     share_table,
     ship_own_wheel,
 )
-from socialads_spark.engines.spark.sources import SparkReader
+from socialads_spark.engines.spark.sources import SparkReader, narrowed
 from socialads_spark.engines.spark.store import SparkStore
 from socialads_spark.engines.spark.width import TASKS_PER_CORE, round_width
 from socialads_spark.engines.spark.worker import OUTCOME_SCHEMA, PIECE_BYTES, Groups, Piece, decode
@@ -51,7 +51,6 @@ from socialads_spark.sources.parts import (
     kept_rows,
 )
 from socialads_spark.sources.reading import Reading
-from socialads_spark.sources.rows.undirected import BOTH_WAYS
 from socialads_spark.storage.staging import InMemoryTable, StagedTable
 
 if TYPE_CHECKING:
@@ -118,14 +117,14 @@ class SparkEngine(Engine):
         types = column_types(arrow_schema(frame.schema))
         frame = without_days(frame, reading.needless(types.get("time")))
         with self._explained():
-            frame, symmetric = _obey_type(frame)
+            frame = narrowed(frame, reading)
             if reading.schema.name not in COLLECTED_TABLES:
                 parts = self._stage(frame)
             else:
                 rows = collect_arrow(frame)
                 parts = [TablePart(InMemoryTable(rows), 0, len(rows))]
         types = column_types(arrow_schema(frame.schema))
-        source = Source(parts, types, about, symmetric=symmetric, metadata=metadata)
+        source = Source(parts, types, about, metadata=metadata)
         return kept_rows(source, reading.where)
 
     def _stage(self, frame: "DataFrame") -> list[Part]:
@@ -271,15 +270,3 @@ class SparkEngine(Engine):
     def close(self) -> None:
         super().close()
         close_staging(self.staging)
-
-
-def _obey_type(frame: "DataFrame") -> tuple["DataFrame", bool]:
-    """As `undirected.obey_type` does for tables in memory."""
-    if dict(frame.dtypes).get("type") != "string":
-        return frame.drop("type"), False
-    marked = frame["type"].rlike(BOTH_WAYS).eqNullSafe(True)
-    marks = {row[0] for row in frame.select(marked).distinct().collect()}
-    if len(marks) > 1:
-        swapped = [{"src": "dst", "dst": "src"}.get(name, name) for name in frame.columns]
-        frame = frame.unionByName(frame.where(marked).toDF(*swapped))
-    return frame.drop("type"), marks == {True}
