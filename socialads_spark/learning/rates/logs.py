@@ -184,7 +184,7 @@ class _CheckRows:
         if rows.faults.found:
             return None
         has_only_dates = bool((times % DAY == 0).all())
-        times = in_zone(rows.single("time"), times, zone, True)
+        times = in_zone(rows.single("time"), times, zone)
         columns["time"] = pa.array(np.round(times * 1e6).astype(np.int64), TIME)
         part = TablePart(self.staging.put(pa.table(columns).combine_chunks()), 0, len(times))
         users, days = distinct_ids([columns["user_id"]]), self.calendar.days_of(times)
