@@ -40,9 +40,12 @@ def residuals_of(
     notes = np.array([wave.notes for wave in day.earlier])
     freshness = np.exp((fade_rates * (history.ages[:, None] + day.clock.wave / 2)).clip(max=50))
     sizes = 1 + notes["reach"] * appeals * freshness  # of a click's cascade
-    means = notes["clicks"] * click_factors * freshness * sizes
+    # An ad with no `ctr` has a new one in each wave, to which today's click factor refers.
+    rates = np.broadcast_to([ad.ctr for ad in day.ads], notes.shape)
+    changes = np.divide(rates, notes["ctr"], np.ones(notes.shape), where=notes["ctr"] > 0)
+    means = notes["clicks"] * changes * click_factors * freshness * sizes
     won = np.diff(notes["secured"], axis=0, append=secured[None])
-    is_known = np.isfinite(means + won) & (means > 0)
+    is_known = np.isfinite(means + won) & (means > 0) & history.is_telling
     means, won, sizes = (np.where(is_known, column, 1) for column in (means, won, sizes))
     ratios = won.clip(0, MOST_SURPRISE * (means + sizes)) / means
     return _filtered(

@@ -6,6 +6,7 @@ import numpy as np
 
 from socialads_spark.campaign.day import Day
 from socialads_spark.planning.delivery.feeds import Feeds
+from socialads_spark.planning.delivery.following import FOLLOWED, planned_shares, stopped_waves
 
 MOMENTS = (np.arange(16) + 0.5) / 16  # of a wave, at which a log's completeness is taken
 FEW_UNLOGGED = 0.02  # of a wave's impressions; for so few, its seeds are not worth reading
@@ -25,6 +26,13 @@ class History(NamedTuple):
     served: np.ndarray  # the rows that it does hold
     ages: np.ndarray  # [waves]; seconds since the middle of each
     weights: np.ndarray  # [waves]; by how recent each is
+    planned: np.ndarray  # the share of the rows served whose pairs were planned; 1 if unknown
+    is_stopped: np.ndarray  # by the ad server, at a budget
+
+    @property
+    def is_telling(self) -> np.ndarray:
+        """Whether each wave shows what a plan brings, as it was followed to its end."""
+        return (self.planned >= FOLLOWED) & ~self.is_stopped
 
 
 class Serving(NamedTuple):
@@ -69,14 +77,28 @@ def history_of(day: Day, feeds: Feeds) -> History:
         served=served,
         ages=now - starts - spans / 2,
         weights=0.5 ** ((starts[-1:] - starts) / day.clock.wave / day.priors.memory_waves),
+        planned=planned_shares(day, np.flatnonzero(visits[-1:].any(axis=0)).tolist()),
+        is_stopped=stopped_waves(day, starts, spans),
     )
+
+
+def has_unknown_visits(day: Day) -> bool:
+    """Say whether nothing tells how many users visit. A given serve rate stands for that too."""
+    return day.campaign.visit_rates is None and "serve_rate" not in day.policy.priors
 
 
 def serving_of(day: Day, history: History) -> Serving:
     """Pool the ads, so that each moves from the market's rate as far as its own waves warrant."""
-    priors, due, served = day.priors, history.due, history.served
-    before = [wave.serve_rate for wave in day.earlier if wave.serve_rate > 0]
+    priors = day.priors
+    due, served = history.due * history.is_telling, history.served * history.is_telling
+    before = [
+        wave.serve_rate
+        for wave in day.earlier
+        if wave.serve_rate > 0 and not (wave.notes["followed"] < FOLLOWED).any()
+    ]
     usual, is_seen = (before or [priors.serve_rate])[-1], due.sum(axis=0) > 0
+    if has_unknown_visits(day):  # the prior is then the most that any wave has had served
+        usual = min(usual, priors.serve_rate)
     if not is_seen.any():
         return Serving(np.full(len(day.ads), usual), np.zeros(len(day.ads)))
     # However many impressions a wave has, it is one wave, and they all share its luck.
@@ -98,16 +120,22 @@ def maybe_served(
 ) -> dict[int, tuple[np.ndarray, np.ndarray]]:
     """Return each ad's earlier seeds, with the chance that each was served and is not logged yet.
 
-    They were the best users and still look it, though an ad server shows an ad to nobody twice.
+    They were the best users and still look it, though one more showing would pass the ad's cap.
     """
     odds: dict[int, list[tuple[np.ndarray, np.ndarray]]] = {}
     for wave, visits, due in zip(day.earlier, history.visits, history.due, strict=True):
         if ads := np.flatnonzero(due < (1 - FEW_UNLOGGED) * visits).tolist():
             seeds = wave.seeds()
             for ad in ads:
-                served = np.minimum(rates[ad] * day.campaign.visits(seeds[ad]), SUREST)
+                users, times = seeds[ad], day.flight.shown_times.seconds[ad]
+                if (cap := day.ads[ad].frequency_cap) > 1:
+                    logged = day.flight.shown[ad][times >= wave.now]
+                    users = users[
+                        (day.flight.views(ad, users) == cap - 1) & ~np.isin(users, logged)
+                    ]
+                served = np.minimum(rates[ad] * day.campaign.visits(users), SUREST)
                 odds.setdefault(ad, []).append(
-                    (seeds[ad], served * (1 - due[ad] / visits[ad]) / (1 - served))
+                    (users, served * (1 - due[ad] / visits[ad]) / (1 - served))
                 )
     chances = {}
     for ad, waves in odds.items():
