@@ -26,7 +26,7 @@ NEGLIGIBLE = 1e-6  # a chance of being reached yet that no sum would show
 class Observed(NamedTuple):
     """One ad's logs, with the users ascending."""
 
-    shown: np.ndarray
+    shown: np.ndarray  # once for each impression
     ctr: np.ndarray  # of those, as given
     engaged: np.ndarray
     ages: np.ndarray  # of those engagements in seconds; NaN if unknown
@@ -92,7 +92,8 @@ def infer(graph: Graph, weights: np.ndarray, observed: Observed, priors: Priors)
     grid, heeded = FACTORS[:, None], 1 - priors.odd_failure
     counts, chances = _binned(p * elapsed[parent])
     edge_failures = np.sum(counts * np.log1p(-heeded * of_edges(chances, grid)), axis=1)
-    counts, rates = _binned((ctr * clicks_logged)[clicked < 0])
+    is_last = np.diff(shown, append=-1) != 0  # a user who engaged passed over the earlier showings
+    counts, rates = _binned((ctr * clicks_logged)[(clicked < 0) | ~is_last])
     click_failures = np.sum(counts * np.log1p(-heeded * of_clicks(rates, grid)), axis=1)
     caused, likeliest = links.p * elapsed[links.parent], np.zeros(len(engaged))
     np.maximum.at(likeliest, links.child, caused)

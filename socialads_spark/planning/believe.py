@@ -14,8 +14,9 @@ from socialads_spark.diffusion.priors import Priors
 from socialads_spark.engines.base import Engine
 from socialads_spark.engines.staged_graph import load_graph
 from socialads_spark.measuring.simulator import NO_SEEDS, Request, Simulator
-from socialads_spark.network.graphs import AdGraph, Graphs, sharing
-from socialads_spark.planning.delivery.feeds import Feeds, read_feeds
+from socialads_spark.network.graphs import AdGraph, Graphs
+from socialads_spark.planning.delivery.attribution import within_attribution
+from socialads_spark.planning.delivery.feeds import Feeds, logged_ctr, read_feeds
 from socialads_spark.planning.delivery.learning import Delivery, correct_delivery, learn_delivery
 from socialads_spark.progress import Progress, name_some
 
@@ -50,7 +51,7 @@ def believe(
     beliefs = _posteriors(day, graphs, inferred, is_last)
     _warn(day, feeds, {ad: beliefs[ad] for ad in inferred}, progress)
     if day.clock:
-        beliefs, delivery = learn_delivery(day, feeds, beliefs, inferred)
+        beliefs, delivery = learn_delivery(day, feeds, within_attribution(day, beliefs), inferred)
     simulator = Simulator(engine, day, graphs, beliefs, progress)
     unseeded = Request(NO_SEEDS, "pending", trials=PENDING_TRIALS)
     pending = list(simulator.measure(dict.fromkeys(range(len(beliefs)), unseeded)).values())
@@ -78,7 +79,7 @@ def _infer_all(
         )
         observed = Observed(
             shown=shown,
-            ctr=day.campaign.clicks[ad].of(shown),
+            ctr=logged_ctr(day, ad)[heeded],
             engaged=flight.engaged[ad],
             ages=flight.ages[ad],
             tick=flight.tick,
@@ -86,7 +87,7 @@ def _infer_all(
             clicks_logged=feeds.clicks_logged(ages[heeded]),
             horizon=clock.horizon if clock else 0.0,
         )
-        tasks[ad] = _Infer(graphs.of_ad[ad], observed, day.priors)
+        tasks[ad] = _Infer(graphs.of_ad[ad], observed, _priors_of(day, ad))
     if not tasks:
         return {}
     with progress.stage("update"):
@@ -100,18 +101,22 @@ def _posteriors(
     priors, beliefs = day.priors, list(graphs.of_ad)
     for ad, own in inferred.items():
         beliefs[ad] = _updated(beliefs[ad], own, day.flight.engaged[ad], priors)
-    appeals, click_factors = (
-        quantiles(deviation) if deviation or not is_last else CERTAIN
-        for deviation in (priors.appeal_deviation, priors.ctr_deviation)
-    )
-    prior = Inferred(appeals, click_factors, np.empty(0, np.uint32), np.empty(0), delays(priors))
-    for graph, members in sharing(
-        beliefs, (ad for ad in range(len(beliefs)) if ad not in inferred)
-    ).items():
-        belief = _updated(graph, prior, prior.pending, priors)
-        for ad in members:
-            beliefs[ad] = belief
+    alike, nobody = dict[object, AdGraph](), np.empty(0, np.uint32)
+    for ad in (ad for ad in range(len(beliefs)) if ad not in inferred):
+        deviations = priors.appeal_deviation, _priors_of(day, ad).ctr_deviation
+        if (key := (beliefs[ad], deviations)) not in alike:
+            appeals, click_factors = (
+                quantiles(deviation) if deviation or not is_last else CERTAIN
+                for deviation in deviations
+            )
+            prior = Inferred(appeals, click_factors, nobody, np.empty(0), delays(priors))
+            alike[key] = _updated(beliefs[ad], prior, nobody, priors)
+        beliefs[ad] = alike[key]
     return beliefs
+
+
+def _priors_of(day: Day, ad: int) -> Priors:
+    return day.priors if day.ads[ad].has_ctr else day.priors.without_given_ctr
 
 
 def _warn(day: Day, feeds: Feeds, begun: Mapping[int, AdGraph], progress: Progress) -> None:
@@ -123,7 +128,7 @@ def _warn(day: Day, feeds: Feeds, begun: Mapping[int, AdGraph], progress: Progre
             f"hours to have gone as the earlier ones did. Check the job that loads --{name}."
         )
     if names := name_some(
-        day.ads[ad].id for ad, own in begun.items() if _is_far_off(own, day.priors)
+        day.ads[ad].id for ad, own in begun.items() if _is_far_off(own, _priors_of(day, ad))
     ):
         progress.warn(
             f"By the logs, the chances or click rates of {names} are off by more than a factor of "

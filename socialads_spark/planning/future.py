@@ -64,9 +64,12 @@ def future_of(wave: Wave, ads: list[int]) -> Future:
         costs = wave.costs[ad][users[own]] if ad in wave.costs else 1
         order = descending(values * rates / costs)
         order = order[(values * rates)[order] > 1e-30]
-        lists.append((own[order].astype(np.uint32), values[order], ctr[order].astype(np.float32)))
-        reach[k] = np.sum(weights[own] * values * (1 - (1 - rates) ** waves[k].sum()))
-    listed, values, ctr = map(np.concatenate, zip(*lists, strict=True))
+        showings = _showings(day, ad, users[own], ctr)
+        columns = (column[order].astype(np.float32) for column in (values, ctr, showings))
+        lists.append((own[order].astype(np.uint32), *columns))
+        used = 1 - (1 - rates / showings) ** waves[k].sum()
+        reach[k] = np.sum(weights[own] * values * showings * used)
+    listed, values, ctr, showings = map(np.concatenate, zip(*lists, strict=True))
     room, rivals = _rooms(day, ads, users, [own for own, *_ in lists], bounds)
     groups, siblings = np.arange(len(ads)), np.arange(len(ads))
     for members in grouped([day.ads[ad].budget_group for ad in ads]).values():
@@ -97,8 +100,19 @@ def future_of(wave: Wave, ads: list[int]) -> Future:
         users=listed,
         rivals=rivals,
         values=values,
+        showings=showings,
     )
     return Future(supply._replace(room=room), demand, ctr)
+
+
+def _showings(day: Day, ad: int, users: np.ndarray, ctr: np.ndarray) -> np.ndarray:
+    """Return what all the showings that are left to each user are worth, where the next is 1."""
+    left = np.broadcast_to(day.ads[ad].frequency_cap - day.flight.views(ad, users), len(users))
+    left = left.clip(1, max(len(day.chances(ad)), 1)).astype(np.float64)
+    if day.ads[ad].by_impression:
+        return left
+    again = (day.priors.fatigue * (1 - ctr)).clip(0, 1 - 1e-9)
+    return (1 - again**left) / (1 - again)
 
 
 def _bounds(spans: np.ndarray) -> np.ndarray:

@@ -39,6 +39,7 @@ def as_billed(wave: Wave) -> Wave:
             post.edges,
             AdView(post.view.weights, NO_APPEAL * CERTAIN, np.empty(0, np.uint32), True),
             delivery_factors=rates[ad] * np.exp(doubts[ad] * NORMAL),
+            delays=post.delays,
             maybe_served=post.maybe_served,
         )
         clicks[ad], pending[ad] = ClickRates(1.0), NO_SPREAD

@@ -52,6 +52,7 @@ class Demand(NamedTuple):
     users: np.ndarray  # uint32, [listed]; by value times visit rate, each ad's best first
     rivals: np.ndarray  # uint32, [listed]; the row of its exclusion group, or else the user's own
     values: np.ndarray  # float32, [listed]; what a user brings once served, which is over 0
+    showings: np.ndarray  # float32, [listed]; how many times that, if shown the ad up to its cap
 
     def sums(self, figures: np.ndarray) -> np.ndarray:
         """Return the sum over each ad's list."""
@@ -73,7 +74,7 @@ class Shares(NamedTuple):
     spare: np.ndarray  # [ads]; what each could win beyond that, up to the gap again
     lacks: np.ndarray  # [ads, periods]; what an ad lacked when the period ran out for it
     last: np.ndarray  # [ads, periods]; what a planned pair brought it there, at the last
-    unseen: np.ndarray  # float32, [listed]; the chance that a user is not served the ad
+    unseen: np.ndarray  # float32, [listed]; the share of a user's showings that is not used
     room: np.ndarray  # as `Supply` has it, before any ad goes beyond its gap
     pairs_left: np.ndarray  # [periods]; in each of its waves
 
@@ -189,12 +190,15 @@ def _take(
         user, rival = demand.users[at], demand.rivals[at]
         if min(room[user, period], room[rival, period]) > DUST and shares.unseen[at] > DUST:
             rate, weight = supply.visit_rates[user] * demand.served[ad], supply.weights[user]
-            served = rate if waves == 1 else -math.expm1(waves * math.log1p(-rate))
+            showings = demand.showings[at]  # each showing uses up the same share of what is left
+            used = rate / showings
+            used = used if waves == 1 else -math.expm1(waves * math.log1p(-used))
+            served = used * showings
             brings = weight * served * demand.values[at] * demand.freshness[ad, period]
             pairs = served / rate / waves
             holds = min(pairs + served * (min(supply.window, waves) - 1) / waves, 1.0)
             # Who was planned for this period and did not come is unseen, but is planned already.
-            free = shares.unseen[at] - planned[ad, period] * (1 - served)
+            free = shares.unseen[at] - planned[ad, period] * (1 - used)
             most = min(free, shares.pairs_left[period] / weight / pairs)
             for later in range(period, end):
                 uses = holds if later == period else served * _lasting(supply, period, later)
@@ -206,7 +210,7 @@ def _take(
                 room[user, later] -= share * uses
                 room[rival, later] -= share * uses * (rival != user)
             shares.pairs_left[period] -= share * weight * pairs
-            shares.unseen[at] -= share * served
+            shares.unseen[at] -= share * used
             shares.last[ad, period] = brings / (weight * served) * rate
         planned[ad, period] += share
         if share >= most:

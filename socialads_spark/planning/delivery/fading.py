@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socialads_spark.campaign.day import Day
-from socialads_spark.planning.delivery.feeds import CLICK_WINDOW, Feeds, click_delays
+from socialads_spark.planning.delivery.feeds import CLICK_WINDOW, Feeds, click_delays, logged_ctr
 from socialads_spark.sources.times.parsing import DAY
 
 HALF_LIVES = DAY * np.geomspace(256, 0.25, 41)  # seconds
@@ -38,9 +38,7 @@ def fading_of(day: Day, feeds: Feeds) -> Fading:
         own = flight.shown_times.ages(ad, now)
         if (is_timed := np.isfinite(own)).any():
             bins = np.nan_to_num(own * (BINS - 1e-6) / own[is_timed].max()).astype(np.int64)
-            rates = (
-                day.campaign.clicks[ad].of(flight.shown[ad]) * feeds.clicks_logged(own) * is_timed
-            )
+            rates = logged_ctr(day, ad) * feeds.clicks_logged(own) * is_timed
             exposures[ad] = np.bincount(bins, rates, BINS)
             ages[ad] = np.bincount(bins, rates * np.nan_to_num(own), BINS) / exposures[ad].clip(
                 1e-30

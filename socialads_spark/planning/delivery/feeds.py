@@ -59,11 +59,24 @@ def read_feeds(day: Day) -> Feeds:
     return feeds._replace(shown=shown, engaged=engaged)
 
 
+def repeats_of(shown: np.ndarray) -> np.ndarray:
+    """Return how often each impression's user had seen the ad before. The users are ascending."""
+    places = np.arange(len(shown))
+    is_first = np.diff(shown, prepend=-1) != 0
+    return places - np.maximum.accumulate(places * is_first)
+
+
+def logged_ctr(day: Day, ad: int) -> np.ndarray:
+    """Return the click rate of each of an ad's logged impressions, as given."""
+    shown = day.flight.shown[ad]
+    return day.campaign.clicks[ad].of(shown, repeats_of(shown))
+
+
 def click_delays(day: Day, ad: int) -> tuple[np.ndarray, np.ndarray]:
-    """Return the places among an ad's impressions of those who engaged, and how long after."""
+    """Return the last impression of each user who engaged, as a place, and how long after it."""
     flight = day.flight
     shown, engaged = flight.shown[ad], flight.engaged[ad]
-    places = np.searchsorted(shown, engaged).clip(max=len(shown) - 1)
+    places = np.searchsorted(shown, engaged, "right") - 1
     is_seed = shown[places] == engaged if len(shown) else np.zeros(len(engaged), np.bool_)
     places = places[is_seed]
     delays = flight.engaged_times.seconds[ad][is_seed] - flight.shown_times.seconds[ad][places]

@@ -7,7 +7,7 @@ import numpy as np
 
 from socialads_spark.campaign.day import Day
 from socialads_spark.diffusion.streams import stream
-from socialads_spark.planning.delivery.feeds import Feeds
+from socialads_spark.planning.delivery.feeds import Feeds, logged_ctr
 from socialads_spark.sources.times.parsing import DAY
 
 # Mean lags, after which a log is all but complete. Before that, a user may have no cause only
@@ -24,6 +24,16 @@ class Organic(NamedTuple):
     to_come: float = 0.0  # until the ad ends, with those whose rows are late
 
 
+def usual_organic_rate(day: Day, ad: int) -> float:
+    """Return the users a second who would find the post by themselves, by the prior."""
+    own, clock = day.ads[ad], day.clock
+    assert clock
+    start = own.terms.start if own.terms.start > -math.inf else clock.now
+    span = min(own.terms.end, clock.begin_of(day.waves(ad).stop)) - start
+    engagements = own.budget / own.cpe * (own.ctr if own.by_impression else 1)
+    return day.priors.organic_share * engagements / span if span > 0 else 0.0
+
+
 def organic_of(day: Day, feeds: Feeds, ad: int, is_uncaused: np.ndarray) -> Organic:
     """Tell the rate by the engagements that have no cause, of which the recent count for more."""
     clock, flight, terms = day.clock, day.flight, day.ads[ad].terms
@@ -32,16 +42,17 @@ def organic_of(day: Day, feeds: Feeds, ad: int, is_uncaused: np.ndarray) -> Orga
     oldest = np.fmax.reduce(np.append(ages, flight.shown_times.ages(ad, clock.now)), initial=0)
     oldest = clock.now - terms.start if terms.start > -math.inf else oldest
     newest = max(own.silence + SETTLED * own.lag for own in (feeds.shown, feeds.engaged))
-    if not flight.shown_times.is_given or oldest <= newest:
+    if not flight.shown_times.is_given:
         return Organic()
+    newest, patience = min(newest, max(oldest, 0)), day.priors.organic_patience_seconds
     memory = day.priors.memory_waves * max(clock.wave, DAY) / math.log(2)
     counted = ages[is_uncaused & (ages > newest) & (ages <= oldest)]
     watched = -memory * math.expm1((newest - oldest) / memory)
-    rate = np.exp((newest - counted) / memory).sum() / (
-        watched + day.priors.organic_patience_seconds
-    )
+    found = np.exp((newest - counted) / memory).sum() + usual_organic_rate(day, ad) * patience
+    rate = found / (watched + patience)
     left = min(terms.end - clock.now, day.waves(ad).stop * clock.wave)
-    so_far = np.count_nonzero(is_uncaused & (ages > newest)) + rate * (newest - feeds.engaged.mean)
+    so_far = np.count_nonzero(is_uncaused & (ages > newest))
+    so_far += rate * max(newest - feeds.engaged.mean, 0)
     return Organic(float(rate), float(so_far), float(rate * (left + feeds.engaged.mean)))
 
 
@@ -50,8 +61,7 @@ def late_clicks(day: Day, feeds: Feeds, ad: int, unlogged: float) -> float:
     assert day.clock
     if not (feeds.clicks.mean and day.flight.engaged_times.is_given):
         return 0.0
-    shown, ages = day.flight.shown[ad], day.flight.shown_times.ages(ad, day.clock.now)
-    ctr = day.campaign.clicks[ad].of(shown)
+    ctr, ages = logged_ctr(day, ad), day.flight.shown_times.ages(ad, day.clock.now)
     usual = ctr.mean() if len(ctr) else day.ads[ad].ctr
     return float(np.sum(ctr * (1 - feeds.clicks_logged(ages))) + usual * unlogged)
 
