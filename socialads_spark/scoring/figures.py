@@ -81,6 +81,7 @@ def score(wave: Wave, allocation: Allocation, loss: Loss) -> Scored:
     }
     spreads = list(wave.simulator.measure(requests).values())
     posts, engaging, rows = wave.posts or wave, list(spreads), []
+    over_day = np.zeros(len(seeds))  # the billing that is expected to be lost to a daily budget
     sold = {
         n: Request(seeds[n], "report", trials=LEAST_TRIALS)
         for n in day.running
@@ -92,8 +93,13 @@ def score(wave: Wave, allocation: Allocation, loss: Loss) -> Scored:
         billed = day.flight.billed[number] + wave.aims.unlogged[number]
         so_far, terms = day.flight.engagements[number], wave.campaign.ads[number].described()
         value, left = ad.cpe * (billed + spread.mean), ad.budget / ad.cpe - billed
-        gap, miss = ad.budget - value, ad.cpe * spread.miss(left)
+        # What passes a day's budget is given away too, and leaves the whole budget short.
+        billable = min(left, _daily_room(wave, number, seeds[number], spread))
+        most = ad.budget - ad.cpe * (left - billable)
+        gap, miss = most - value, ad.cpe * spread.miss(billable)
         miss = max(miss, abs(gap))  # as it is, but for rounding
+        if billable < left:
+            over_day[number] = (miss - ad.cpe * spread.miss(left) + ad.budget - most) / 2
         rows.append(
             {
                 "ad_id": ad.id,
@@ -109,12 +115,12 @@ def score(wave: Wave, allocation: Allocation, loss: Loss) -> Scored:
                 "engagements_p05": so_far + own.percentile(0.05),
                 "engagements_p95": so_far + own.percentile(0.95),
                 "overshoot_probability": spread.chance_above(left + 1e-12 * ad.budget / ad.cpe),
-                "revenue": min(value, ad.budget),
+                "revenue": min(value, most),
                 "free_service": max(0.0, -gap),
-                "regret": abs(gap),
+                "regret": abs(gap) + (ad.budget - most),
                 "status": _status(wave, allocation, loss, number, spread).value,
-                "expected_miss": miss,
-                "expected_billing": max(0.0, min(value, ad.budget) - (miss - abs(gap)) / 2),
+                "expected_miss": miss + (ad.budget - most),
+                "expected_billing": max(0.0, min(value, most) - (miss - abs(gap)) / 2),
                 "spent": ad.cpe * day.flight.billed[number],
                 "chance_factor": median(posts.beliefs[number].view.appeals),
                 "click_factor": median(posts.beliefs[number].click_factors),
@@ -123,13 +129,24 @@ def score(wave: Wave, allocation: Allocation, loss: Loss) -> Scored:
     if day.clock:
         notes = noted(wave, allocation).notes
         for number, row in enumerate(rows):
-            row |= forecast(wave, number, row, spreads[number]) | delivery_columns(
-                posts, notes, number
-            )
+            row |= forecast(wave, number, row, spreads[number], over_day[number])
+            row |= delivery_columns(posts, notes, number)
     limits, load = day.limits, np.bincount(np.concatenate(seeds), minlength=wave.campaign.users)
     values = [_values(wave, allocation, number, spreads[number]) for number in wave.ads]
     gains, cost = [own.gains for own in engaging], 0.0 if limits.are_hard else limits.cost(load)
     return Scored(seeds, spreads, wave.aims.cpe, gains, values, rows, cost, loss)
+
+
+def _daily_room(wave: Wave, number: int, seeds: np.ndarray, spread: Spread) -> float:
+    """Return the most of what is to come that an ad's daily budget lets it be billed for."""
+    day, ad = wave.day, wave.day.ads[number]
+    if not (day.clock and 0 < ad.terms.daily_budget < math.inf and len(seeds)):
+        return math.inf
+    waves = day.clock.waves_before(day.clock.now + day.clock.horizon)
+    today = day.allowances(number, np.array([0, waves]))[0] / ad.cpe
+    # Friends respond later, and may fill the next day's budget.
+    by_friends = max(spread.mean - wave.ctr(number, seeds).sum(), 0)
+    return today + min(by_friends, ad.terms.daily_budget / ad.cpe)
 
 
 def _values(wave: Wave, allocation: Allocation, ad: int, spread: Spread) -> np.ndarray:

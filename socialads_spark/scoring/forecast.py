@@ -17,8 +17,13 @@ from socialads_spark.status import BEHIND, Cause, Status
 HISTORY = 14  # moments at which the spend so far is kept, which draws a smooth enough line
 
 
-def forecast(wave: Wave, number: int, row: dict[str, Any], spread: Spread) -> dict[str, Any]:
-    """Return the market's columns of an ad, given its other figures."""
+def forecast(
+    wave: Wave, number: int, row: dict[str, Any], spread: Spread, over_day: float
+) -> dict[str, Any]:
+    """Return the market's columns of an ad, given its other figures.
+
+    The money `over_day`, which luck carries past a daily budget, does not put an ad behind.
+    """
     day, clock, outlook = wave.day, wave.day.clock, wave.outlook
     assert clock and outlook
     ad, waves = day.ads[number], day.waves(number)
@@ -40,7 +45,7 @@ def forecast(wave: Wave, number: int, row: dict[str, Any], spread: Spread) -> di
         status, unknown = Status.ENDED, dict.fromkeys(("chance_factor", "click_factor"))
     elif ad.terms.daily_budget == 0:
         status = Status.PAUSED
-    elif billing < (1 - BEHIND) * ad.budget and status != Status.OVERSHOT:
+    elif billing + over_day < (1 - BEHIND) * ad.budget and status != Status.OVERSHOT:
         status, cause = Status.BEHIND, outlook.causes[number] if waves else Cause.DATES
     elif status == Status.ON_PACE and len(day.chances(number)) == 1:
         status = Status.MET
