@@ -18,6 +18,7 @@ from socialads_spark.planning.check import check
 from socialads_spark.planning.estimates import Estimate
 from socialads_spark.planning.impressions import as_billed
 from socialads_spark.planning.losses import loss_of
+from socialads_spark.planning.missing_rates import with_rates
 from socialads_spark.planning.pace import pace_of
 from socialads_spark.planning.rate import Rater
 from socialads_spark.planning.select import selector_for
@@ -29,6 +30,7 @@ MOST_ROUNDS = 32  # a guard: most plans take under ten
 
 def next_wave(engine: Engine, day: Day, graphs: Graphs, progress: Progress) -> Wave:
     """Return the day's wave, with its beliefs and aims."""
+    day = with_rates(day)
     loss, pace = loss_of(day.policy.objective, day.policy.overshoot_cost), pace_of(day)
     beliefs, simulator, pending, coming, delivery = believe(
         engine, day, graphs, loss.centre, pace.is_last, progress

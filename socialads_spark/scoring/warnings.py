@@ -3,8 +3,10 @@
 from collections.abc import Sequence
 
 from socialads_spark.measuring.simulator import MOST_WORK
+from socialads_spark.planning.missing_rates import warn_of_missing_rates
 from socialads_spark.planning.wave import Wave
 from socialads_spark.progress import name_some
+from socialads_spark.scoring.delivery import warn_of_shadow_plans
 from socialads_spark.scoring.figures import Scored, target_stderr
 from socialads_spark.status import HELPS, REMEDIES, WIDE, Status, steadier
 
@@ -15,6 +17,7 @@ def warn_of_results(wave: Wave, scored: Scored) -> None:
     def ads_where(flags: Sequence[bool]) -> str:
         return name_some(ad.id for ad, flag in zip(day.ads, flags, strict=True) if flag)
 
+    warn_of_shadow_plans(wave)
     rows = scored.ad_rows
     is_zero = [
         not (row["budget"] or ad.budget_group or row["status"] in (Status.ENDED, Status.PAUSED))
@@ -47,3 +50,4 @@ def warn_of_results(wave: Wave, scored: Scored) -> None:
             f"cap of {MOST_WORK:,} users reached for an ad. `engagements_stderr` is the error "
             "that was reached."
         )
+    warn_of_missing_rates(day, progress)
