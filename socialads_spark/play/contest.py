@@ -17,10 +17,12 @@ from socialads_spark.engines.base import Engine
 from socialads_spark.errors import InputError
 from socialads_spark.planning.believe import believe
 from socialads_spark.planning.losses import loss_of
+from socialads_spark.planning.missing_rates import warn_of_missing_rates, with_rates
 from socialads_spark.play.options import DOUBTS, OURS, Options
 from socialads_spark.play.own_pacer import OwnPacer
-from socialads_spark.play.pacers import CountFollowers, Ours, Pacer, simple_pacer
+from socialads_spark.play.pacers import Ours, Pacer
 from socialads_spark.play.plays import Entrant, Play, PlayWave, first_rows
+from socialads_spark.play.rivals import CountFollowers, Ranked, simple_pacer
 from socialads_spark.play.server import open_server
 from socialads_spark.play.truth import draw_truth
 from socialads_spark.progress import Progress, Quiet, counted, name_some
@@ -53,10 +55,11 @@ class Contest:
         world = day_of(
             day.campaign, replace(day.policy, objective="risk", **doubts), day.clock, day.flight
         )
-        self._world = replace(world, earlier=day.earlier)
-        self._beliefs = believe(
-            engine, self._world, graphs, loss_of("risk").centre, False, progress
-        )
+        self._world = with_rates(replace(world, earlier=day.earlier))
+        warn_of_missing_rates(self._world, progress)
+        # A post goes on spreading when it is no longer billed.
+        unbounded = replace(self._world, clock=replace(self.clock, attribution=math.inf))
+        self._beliefs = believe(engine, unbounded, graphs, loss_of("risk").centre, False, progress)
         earlier = [wave.held() for wave in day.earlier]
         self.entrants = [
             self._entrant(inputs, OURS, varied, Ours(own.algorithm != "pagerank", earlier), own)
@@ -115,7 +118,8 @@ class Contest:
             ad.cpe / (ad.ctr or 1) if ad.by_impression else ad.cpe for ad in world.ads
         ]
         truth = draw_truth(name, world, self._beliefs, departures, budgets, until)
-        return Play(entrant, number, truth, open_server(truth, world, until), entrant.pacer)
+        server = open_server(truth, world, until, entrant.policy.server_stops)
+        return Play(entrant, number, truth, server, entrant.pacer)
 
     def _played(self, session: Session, plays: list[Play], wave: int) -> list[Play]:
         campaign, clock = self.day.campaign, self.clock.after(wave)
@@ -152,6 +156,8 @@ class Contest:
     def _rival(self, name: str, function: Any) -> Pacer:
         if function:
             return OwnPacer(function, self._followers)
+        if name == "ranked":
+            return Ranked()
         return simple_pacer(self.day, self._followers if name == "followers" else 0)
 
     @cached_property

@@ -23,7 +23,7 @@ from socialads_spark.settings import (
     suggestion,
 )
 
-OURS, RIVALS = "socialads", ("blind", "followers")
+OURS, RIVALS = "socialads", ("blind", "followers", "ranked")
 MOST_VARIANTS = 100  # more would be no table to read
 MOST_WAVES = 100_000  # of all plays together; at a second each, they take over a day
 _VARIABLE = [field.name for field in fields(Policy) if field.name not in ("waves_left", "priors")]
@@ -129,7 +129,7 @@ def _rivals(against: Any) -> dict[str, Callable[..., Any] | None]:
             raise InputError(f"--against: {OURS!r} is our own planner. Give yours another name.")
         if function is None and name not in RIVALS:
             raise InputError(
-                f"--against {name!r}: give {' or '.join(RIVALS)}, or none by itself. In Python, a "
+                f"--against {name!r}: give {', '.join(RIVALS)}, or none by itself. In Python, a "
                 "dict of names and functions adds your own."
             )
         if not (function is None or callable(function)):

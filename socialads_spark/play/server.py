@@ -6,13 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pyarrow as pa
 
-from socialads_spark.campaign.ads import ad_ids
+from socialads_spark.campaign.ads import Ad, ad_ids
+from socialads_spark.campaign.billing.budgets import pools_of
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.day import Day
 from socialads_spark.diffusion.streams import lots
 from socialads_spark.engines.staged_graph import load_graph
 from socialads_spark.planning.delivery.unseen import stand_ins
+from socialads_spark.play.stopping import first_stop
 from socialads_spark.play.truth import Events, Post, Truth
 
 TIME = pa.timestamp("us", "UTC")
@@ -24,6 +26,9 @@ class AdServer:
     """What the waves so far have set off. It never changes, so that a task can be retried."""
 
     opened_at: float
+    stops: bool  # whether it stops an ad whose budget is spent
+    postings: Sequence[np.ndarray]  # what each ad had been billed until then
+    shown_before: Sequence[np.ndarray]  # each ad's users, once for each impression until then
     shown: Sequence[Events]  # of each ad, since then
     reached: Sequence[Events]  # all who have engaged or, with no further wave, will
 
@@ -34,20 +39,42 @@ class AdServer:
     def serve(
         self, truth: Truth, campaign: Campaign, seeds: Sequence[np.ndarray], wave: int, clock: Clock
     ) -> "AdServer":
-        """Show each ad to its seeds who visit before it stops, and to nobody twice."""
+        """Show each ad to its seeds who visit before it stops, up to its frequency cap."""
         shown, reached = list(self.shown), list(self.reached)
-        for ad, users in enumerate(seeds):
-            if not len(users := users[~np.isin(users, shown[ad].users)].astype(np.int64)):
-                continue
-            post, visitors = (
-                truth.posts[ad],
-                truth.visitors(users, campaign.visits(users), wave, clock),
-            )
-            served = post.served(visitors.where(visitors.times < campaign.ads[ad].terms.end), wave)
-            shown[ad] = shown[ad].joined(served)
-            clicks = post.clicks(served, campaign.clicks[ad].of(served.users))
-            reached[ad] = spread(post, reached[ad], clicks)
+        for pool in (pool for pool in pools_of(campaign.ads) if any(len(seeds[n]) for n in pool)):
+            ads = [campaign.ads[n] for n in pool]
+            offers = [self._offers(truth, n, campaign.ads[n], seeds[n], wave, clock) for n in pool]
+            while True:
+                for n, served in zip(pool, offers, strict=True):
+                    shown[n] = self.shown[n].joined(served)
+                    reached[n] = self._reached_with(truth, n, served)
+                if not self.stops:
+                    break
+                events = [shown[n] if campaign.ads[n].by_impression else reached[n] for n in pool]
+                billable = [times[times >= self.opened_at] for _, times in events]
+                postings, times = [self.postings[n] for n in pool], [e.times for e in offers]
+                prevented = first_stop(ads, postings, billable, times, clock)
+                if not any(map(np.any, prevented)):
+                    break
+                offers = [e.where(~is_cut) for e, is_cut in zip(offers, prevented, strict=True)]
         return replace(self, shown=shown, reached=reached)
+
+    def _offers(
+        self, truth: Truth, number: int, ad: Ad, seeds: np.ndarray, wave: int, clock: Clock
+    ) -> Events:
+        """Return the impressions that an ad gets if nothing stops it."""
+        users = seeds[self._views(number, seeds) < ad.frequency_cap].astype(np.int64)
+        visitors = truth.visitors(users, wave, clock)
+        return truth.posts[number].served(visitors.where(visitors.times < ad.terms.end), wave)
+
+    def _reached_with(self, truth: Truth, ad: int, served: Events) -> Events:
+        post, views = truth.posts[ad], self._views(ad, served.users)
+        clicks = post.clicks(served, truth.clicks[ad].of(served.users, views), views)
+        return spread(post, self.reached[ad], clicks)
+
+    def _views(self, ad: int, users: np.ndarray) -> np.ndarray:
+        seen = np.sort(np.append(self.shown_before[ad], self.shown[ad].users))
+        return seen.searchsorted(users, "right") - seen.searchsorted(users)
 
     def logs(self, truth: Truth, campaign: Campaign, now: float) -> dict[str, pa.Table]:
         """Return the rows that have reached `shown` and `engaged` by a time, to the second."""
@@ -66,7 +93,7 @@ class AdServer:
         return tables
 
 
-def open_server(truth: Truth, day: Day, until: float) -> AdServer:
+def open_server(truth: Truth, day: Day, until: float, stops: bool) -> AdServer:
     """Take over from a day's logs: their cascades go on, and users find the posts until a time."""
     assert day.clock
     now, flight, reached = day.clock.now, day.flight, []
@@ -86,7 +113,7 @@ def open_server(truth: Truth, day: Day, until: float) -> AdServer:
             expected = post.organic_rate * span * visits / (visits.sum() or 1)
             prompted = prompted.joined(post.finders(expected, start, span))
         reached.append(spread(post, known, prompted))
-    return AdServer(now, [Events()] * len(reached), reached)
+    return AdServer(now, stops, flight.postings, flight.shown, [Events()] * len(reached), reached)
 
 
 def spread(post: Post, reached: Events, prompted: Events) -> Events:

@@ -6,20 +6,24 @@ tossed. So all planners meet the same luck, wherever their plans have led them.
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
 
+from socialads_spark.campaign.clicks import ClickRates
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.day import Day
 from socialads_spark.diffusion.graph import LANES, AdView, edges_from
 from socialads_spark.diffusion.priors import Priors
-from socialads_spark.diffusion.streams import Name, lots
+from socialads_spark.diffusion.streams import Name, lots, stream
 from socialads_spark.engines.staged_graph import load_graph
 from socialads_spark.planning.believe import Beliefs
 from socialads_spark.planning.delivery.learning import NORMAL
+from socialads_spark.planning.delivery.unseen import usual_organic_rate
 from socialads_spark.storage.staging import StagedTable
+
+LEAST_SHAPE = 1e-3  # of a Beta, which stands in where a deviation is larger than any can have
 
 
 @dataclass(frozen=True)
@@ -68,10 +72,15 @@ class Post:
         auctions = lots(visitors.users, *self.name, "auction", wave)
         return visitors.where(auctions < self.serve_rate)
 
-    def clicks(self, shown: Events, ctr: np.ndarray) -> Events:
-        """Return those who engage with the ad itself, where `ctr` are their rates as given."""
+    def clicks(self, shown: Events, ctr: np.ndarray, views: np.ndarray | int = 0) -> Events:
+        """Return those who engage with the ad itself, which each has seen so often before.
+
+        `ctr` are their rates at this showing, but for the post's own factor.
+        """
         rates = np.minimum(ctr * self.click_factor, 1) * self._freshness(shown.times)
-        return shown.where(lots(shown.users, *self.name, "click") < rates)
+        return shown.where(
+            lots(np.asarray(views, np.int64) << 32 | shown.users, *self.name, "click") < rates
+        )
 
     def finders(self, expected: np.ndarray, start: float, span: float) -> Events:
         """Return who finds the post alone, where each user is `expected` to so often in a span."""
@@ -112,9 +121,12 @@ class Post:
 class Truth:
     name: Name  # of the play
     posts: Sequence[Post]  # of each ad
+    clicks: Sequence[ClickRates]  # of each ad, with the users' true factors
+    visit_rates: np.ndarray | None  # [users]; None where all visit
 
-    def visitors(self, users: np.ndarray, rates: np.ndarray, wave: int, clock: Clock) -> Events:
+    def visitors(self, users: np.ndarray, wave: int, clock: Clock) -> Events:
         """Return those of some users who visit during a wave, which has this clock."""
+        rates = 1 if self.visit_rates is None else self.visit_rates[users]
         users = users[lots(users, *self.name, "visit", wave) < rates]
         return Events(
             users, clock.now + (clock.end - clock.now) * lots(users, *self.name, "hour", wave)
@@ -129,7 +141,7 @@ def draw_truth(
     budgets: np.ndarray,
     until: float,
 ) -> Truth:
-    """Draw each post from what is believed of it on a day, doubts included.
+    """Draw each post and each user from what is believed of it on a day, doubts included.
 
     `budgets` are in engagements, and an ad with no end of its own ends at `until`.
     """
@@ -148,6 +160,8 @@ def draw_truth(
             delivery.serving.doubts[number] * NORMAL[doubt]
         )
         organic_rate, fade_rate = delivery.organic[number].rate, delivery.fading.rates[number]
+        if not (len(day.flight.shown[number]) or len(day.flight.engaged[number])):
+            organic_rate = usual_organic_rate(day, number)
         if departures.organic is not None:
             span = (end if end < math.inf else until) - (start if start > -math.inf else now)
             organic_rate = departures.organic * budgets[number] / max(span, 1)
@@ -166,4 +180,32 @@ def draw_truth(
             late_clicks=delivery.late[number],
         )
         posts.append(post)
-    return Truth(name, posts)
+    campaign, rng = day.campaign, np.random.default_rng(int(stream(*name, "users")))
+    visit_rates = _drawn_rates(campaign.visit_rates, campaign.visit_stderrs, rng)
+    factors = _drawn_factors(campaign.ctr_factors, campaign.ctr_factor_stderrs, rng)
+    return Truth(name, posts, [replace(c, factors=factors) for c in campaign.clicks], visit_rates)
+
+
+def _drawn_rates(
+    means: np.ndarray | None, stderrs: np.ndarray | None, rng: np.random.Generator
+) -> np.ndarray | None:
+    """Draw from Beta(m n, (1 - m) n), whose variance is m (1 - m) / (n + 1)."""
+    if means is None or stderrs is None:
+        return means
+    drawn, users = means.copy(), np.flatnonzero((stderrs > 0) & (means > 0) & (means < 1))
+    means = means[users]
+    counts = (means * (1 - means) / stderrs[users] ** 2 - 1).clip(LEAST_SHAPE)
+    drawn[users] = rng.beta(means * counts, (1 - means) * counts)
+    return drawn
+
+
+def _drawn_factors(
+    means: np.ndarray | None, stderrs: np.ndarray | None, rng: np.random.Generator
+) -> np.ndarray | None:
+    """Draw from the gamma distribution of shape (m / s)², whose mean is m and deviation s."""
+    if means is None or stderrs is None:
+        return means
+    drawn, users = means.copy(), np.flatnonzero((stderrs > 0) & (means > 0))
+    shapes = (means[users] / stderrs[users]) ** 2
+    drawn[users] = rng.gamma(shapes, means[users] / shapes)
+    return drawn

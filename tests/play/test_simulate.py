@@ -229,6 +229,18 @@ def test_followers_reaches_further_than_blind_where_seeds_are_few():
     assert followers["billed"] > 3 * blind["billed"]
 
 
+def test_ranked_takes_the_keen_users_and_gives_a_shortage_to_the_dearer_ad():
+    users = pa.table({"user_id": range(4000), "ctr_factor": [0.2, 0.2, 0.2, 3.4] * 1000})
+    market = {"users": users, "now": day(0), "against": "blind,ranked", "plays": 2, **SURE}
+    _, blind, ranked = simulate(loners(4000), ads_of(ad("a", 150, 0, 4, ctr=0.1)), **market)[
+        "planners"
+    ]
+    assert ranked["billed"] > 140 and ranked["impressions"] < 0.4 * blind["impressions"]
+    ads = ads_of(ad("cheap", 5000, ctr=0.2), ad("dear", 5000, ctr=0.1, cpe=3.0))
+    ranked = simulate(loners(4000), ads, **market)["planners"][2]
+    assert [row["billed"] for row in ranked["ads"]] == pytest.approx([0, 1200], rel=0.1, abs=30)
+
+
 def fail(_):
     raise KeyError("budgets")
 
@@ -282,7 +294,7 @@ def test_a_faulty_pacer_is_named_with_the_day_and_the_pair(pacer, words):
         ({"world": {"organic": -1}}, "--world organic=-1"),
         ({"world": {"chances": "nan"}}, "--world chances=nan"),
         ({"world": "half_life=6"}, "with its unit"),
-        ({"against": "greedy"}, "give blind or followers"),
+        ({"against": "greedy"}, "give blind, followers, ranked, or none"),
         ({"against": ["none", "blind"]}, "none by itself"),
         ({"against": {"socialads": fail}}, "another name"),
         ({"against": {"mine": 3}}, "not a function"),

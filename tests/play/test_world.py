@@ -7,6 +7,7 @@ import pyarrow as pa
 import pytest
 
 from socialads_spark import simulate
+from socialads_spark.play import truth
 from tests.support.campaigns import World, star
 from tests.support.exact import assert_frequencies, random_edges, size_chances
 from tests.support.graphs import cynetdiff_spread, social_edges
@@ -117,3 +118,54 @@ def test_cascades_in_the_logs_go_on_only_where_they_are_recent():
 
     assert more(timedelta(seconds=1)) == pytest.approx(4, abs=1)
     assert more(timedelta(days=800)) < 0.1
+
+
+def every_day(users, edges, *rows, **settings):
+    """Play a pacer that plans all of these users whom it may, for every ad. Returns its row."""
+
+    def pacer(tables):
+        shown, engaged = (tables[name].to_pandas() for name in ("shown", "engaged"))
+        views = shown.groupby(["ad_id", "user_id"]).size()
+        done = {*views[views >= cap].index, *zip(engaged.ad_id, engaged.user_id, strict=True)}
+        return [
+            pair for row in rows for user in users if (pair := (row["ad_id"], user)) not in done
+        ]
+
+    cap = rows[0].get("frequency_cap", 1)
+    settings = {"now": day(0), "plays": 1, "attention": 2, "attention_window": "1d"} | settings
+    return simulate(edges, ads_of(*rows), against={"all": pacer}, **SURE, **settings)["planners"][1]
+
+
+def test_each_repeat_is_clicked_less_and_the_server_keeps_the_cap_under_late_logs():
+    market = (range(4000), loners(4000), ad("a", 0, 0, 4, ctr=0.4, frequency_cap=3))
+    row = every_day(*market, priors={"fatigue": 0.5})
+    assert delivered(row) == pytest.approx(4000 * (1 - 0.6 * 0.8 * 0.9), rel=0.04)
+    assert row["impressions"] == pytest.approx(4000 * (1 + 0.6 + 0.6 * 0.8), rel=0.02)
+    assert 11_950 < every_day(*market, world={"log_lag": "900d"})["impressions"] <= 3 * 4000
+
+
+@pytest.mark.parametrize(
+    ("rows", "billed", "stops"),
+    [
+        ([ad("a", 1000, 0, 1)], 1000, 1),
+        ([ad("a", None, 0, 2, daily_budget=500.0)], 1500, 3),
+        ([ad(name, None, 0, 1, budget_group="g", group_budget=1500.0) for name in "ab"], 1500, 2),
+        ([ad("a", 10, 0, 1, cpe=None, cpm=10.0)], 10, 1),
+    ],
+    ids=["budget", "daily", "group", "cpm"],
+)
+def test_the_server_stops_an_ad_within_an_hour_of_its_budget(rows, billed, stops):
+    market, an_hour = (range(4800), loners(4800), *rows), 1.2 * 4800 / 24
+    stopped, price = every_day(*market, server_stops=True), 0.01 if "cpm" in rows[0] else 1
+    assert stopped["billed"] == pytest.approx(billed)
+    assert 0 <= stopped["impressions"] - billed / price < stops * an_hour
+    assert every_day(*market)["impressions"] == 4800 * len(rows)
+
+
+def test_users_true_rates_are_drawn_with_their_doubts():
+    rng, means = np.random.default_rng(0), np.repeat([0.3, 0.3], 20_000)
+    stderrs = np.repeat([0.2, 0.0], 20_000)
+    for draw in (truth._drawn_rates, truth._drawn_factors):
+        doubted, given = np.split(draw(means, stderrs, rng), 2)
+        assert (doubted.mean(), doubted.std()) == pytest.approx((0.3, 0.2), rel=0.03)
+        assert (given == 0.3).all()
