@@ -7,7 +7,7 @@ not have 24 hours, nor a midnight.
 import math
 from dataclasses import dataclass, replace
 from datetime import UTC, datetime, tzinfo
-from functools import cached_property
+from functools import cached_property, lru_cache
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -18,6 +18,11 @@ from socialads_spark.sources.times.zones import moment_of, wall_time
 
 if TYPE_CHECKING:  # executors have no pydantic
     from socialads_spark.settings import Settings
+
+
+@lru_cache(maxsize=4096)  # each ad's rows ask for the same few days
+def _start_of(day: float, zone: tzinfo) -> float:
+    return moment_of(day * DAY, zone)
 
 
 @dataclass(frozen=True)
@@ -51,7 +56,7 @@ class Clock:
 
     def start_of(self, day: float) -> float:
         """Return the moment at which a day begins."""
-        return moment_of(day * DAY, self.zone)
+        return _start_of(day, self.zone)
 
     def day_of(self, time: float) -> float:
         """Return the day in which a moment falls."""

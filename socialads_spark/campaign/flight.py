@@ -100,7 +100,8 @@ class Flight:
     engagements: np.ndarray  # [ads]; those within each ad's dates
     billed: np.ndarray  # [ads]; in units of its price, with the overshoot
     overshoot: np.ndarray  # [ads]; the money that was given away, once its budget is spent
-    recent_rows: np.ndarray  # [2, ads]; of `shown` and `engaged` in a market's last four weeks
+    # [2, ads + 1]; of `shown` and `engaged` in a market's last four weeks. The last: unlisted ads.
+    recent_rows: np.ndarray
     strangers: dict[str, np.ndarray]  # of each log, [ads]; its users who are not in the graph
     load: np.ndarray  # [users]; the ads shown to each within the window, with ended ones
     held: Held | None  # those showings, where there is a window
@@ -130,7 +131,8 @@ class Flight:
         """Return how often each has been shown an ad, for those who may be shown it again."""
         if self.ads[ad].frequency_cap == 1:
             return 0
-        return np.bincount(self.shown[ad], minlength=len(self.load))[users]
+        shown, users = self.shown[ad], users.astype(np.uint32)
+        return shown.searchsorted(users, "right") - shown.searchsorted(users)
 
     def is_done(self, ad: int, users: np.ndarray) -> np.ndarray:
         """Whether each has reached the ad's frequency cap, or has engaged and so cannot again."""
@@ -221,7 +223,7 @@ def read_flight(
         engagements=totals(postings, "engagements"),
         billed=((billed + overshoot) / prices).round(9),  # so that whole units stay whole
         overshoot=overshoot,
-        recent_rows=np.zeros((2, count)),
+        recent_rows=np.zeros((2, count + 1)),
         strangers={
             name: np.bincount(log.ad[log.user >= users], None, count)[:count]
             for name, log in (("shown", served), ("engaged", firsts))

@@ -66,7 +66,7 @@ class Logs:
             is_unserved=is_read & (shown["named"][:-1] == 0) & shown["named"].any(),
         )
         # Logs that were sifted before have lost the rows of ended ads.
-        recent = np.maximum([shown["recent"][:-1], engaged["recent"][:-1]], self.recent)
+        recent = np.maximum([shown["recent"], engaged["recent"]], self.recent)
         return replace(logs, billable=billable, recent=recent)
 
     def counts(self, log: str, ads: int) -> np.ndarray:

@@ -194,10 +194,10 @@ class _Sift:
                     marks = _or_marks(ad[places], rows.single("ad_id").take(places))
                     late.append((marks, _users_at(rows, places, index()), times[places]))
                 beyond += int(np.sum(times >= clock.end))
-                is_recent = is_past & (times >= clock.now - RECENT)
+                is_recent, column = is_past & (times >= clock.now - RECENT), ad % len(counts)
                 kinds = (~(times < rule.read_from), is_past, is_recent, is_late, is_staged)
                 for name, is_counted in zip(COUNTS.names or (), kinds, strict=True):
-                    counts[name] += np.roll(np.bincount(ad[is_counted] + 1, None, len(counts)), -1)
+                    counts[name] += np.bincount(column[is_counted], minlength=len(counts))
                 kept.append(
                     self.staging.put(_with_times(filtered(rows.rows, is_kept), times[is_kept]))
                 )
@@ -247,7 +247,7 @@ def _ad_numbers(rows: Checked, known: pa.ChunkedArray, unknown: set[str]) -> np.
     found = find_ids(ids, known)
     flag_near_misses(rows, "ad_id", others := ids.filter(found < 0), known)
     unknown.update(others[:EXAMPLES].to_pylist())
-    return np.append(found, -1)[coded.indices.fill_null(-1).to_numpy()]
+    return np.append(found, -1).astype(np.int64)[coded.indices.fill_null(-1).to_numpy()]
 
 
 def _or_marks(ads: np.ndarray, ids: pa.ChunkedArray) -> np.ndarray:

@@ -21,7 +21,7 @@ STRAY = 1e-3  # of the organic rate, outside an ad's dates: enough that every ro
 class Evidence(NamedTuple):
     """The engagements of some ads. Each array has a row for each, unless it says otherwise."""
 
-    ads: np.ndarray  # numbered from 0
+    ads: np.ndarray  # numbered from 0, ascending
     ctr: np.ndarray  # as given, or 0 for a user who had not been shown the ad
     click_bins: np.ndarray
     pulls: np.ndarray  # float32, [rows, BINS]; the rates of the edges from earlier friends
@@ -68,8 +68,12 @@ def split(evidence: Evidence, known: Habits | None = None) -> tuple[Split, Habit
         ctr / widths[np.arange(len(ads)), click_bins],
     )
 
+    firsts = np.flatnonzero(np.diff(ads, prepend=-1))
+
     def sums(figures: np.ndarray) -> np.ndarray:
-        return np.array([np.bincount(ads, own, count) for own in figures], np.float64)
+        totals = np.zeros((len(figures), count))
+        totals[:, ads[firsts]] = np.add.reduceat(figures, firsts, axis=1) if len(ads) else 0
+        return totals
 
     clicking, appeal, finding = np.ones((3, count))
     for turn in range(ROUNDS):

@@ -45,22 +45,14 @@ def bills_of(
     since: float,
     progress: Progress,
 ) -> Bills:
-    def billed(ledger: Ledger) -> tuple[list[Ad], list[Account], list[Account], list[int]]:
-        assert logs.billable
-        ads, closed = ledger.less_former_members(sold), list(map(ledger.account, sold))
-        kept = [n for n, account in enumerate(closed) if account.closed_at >= clock.now]
-        return ads, closed, bill(engine, logs.billable, ads, closed, clock, since, kept), kept
-
-    def until(moment: float, ledger: Ledger, *bills: Sequence) -> Figures:
-        ads, closed, added = bills
-        return figures_until(
-            moment, ads, list(map(Account.followed_by, closed, added)), ledger, clock
-        )
-
-    ads, closed, added, kept = billed(ledger)
-    logs.check_billed(ads, [*closed, *added], clock)
+    ads, closed, added, accounts = _billed(engine, sold, logs, ledger, clock, since)
+    kept = [number for number, account in enumerate(closed) if account.closed_at >= clock.now]
+    logs.check_billed(ads, accounts, clock)
     _check_times(ads, closed, added, since)
-    to_date, start = (until(moment, ledger, ads, closed, added) for moment in (clock.now, since))
+    to_date = figures_until(clock.now, ads, accounts, ledger, clock)
+    start = dict.fromkeys(to_date, np.zeros(len(ads)))
+    if since > -math.inf:
+        start = figures_until(since, ads, accounts, ledger, clock)
     period = {name: to_date[name] - start[name] for name in to_date}
     stored = [_at(ledger.latest(ad.id, clock.now), clock.now) for ad in ads]
     new = [account.postings[account.postings["last"] >= since] for account in added]
@@ -74,7 +66,8 @@ def bills_of(
         )
     if kept:
         reopened = ledger.before(clock.now, {ad.id for ad in ads})
-        anew = until(clock.now, reopened, *billed(reopened)[:3])
+        terms, *_, again = _billed(engine, sold, logs, reopened, clock, since)
+        anew = figures_until(clock.now, terms, again, reopened, clock)
         progress.warn(_kept_warning(ads, kept, to_date, anew))
     assert logs.billable
     is_found = logs.billable.is_unserved & (logs.counts("engaged", len(ads))["past"][:-1] > 0)
@@ -82,7 +75,18 @@ def bills_of(
         progress.warn(f"shown: no row names {name_some(free)}, so nothing of theirs is billed.")
     is_kept = np.isin(range(len(ads)), kept)
     news = [None if old else account for old, account in zip(is_kept, added, strict=True)]
-    return Bills(ads, list(map(Account.followed_by, closed, added)), news, stored, period, to_date)
+    return Bills(ads, accounts, news, stored, period, to_date)
+
+
+def _billed(
+    engine: Engine, sold: Sequence[Ad], logs: Logs, ledger: Ledger, clock: Clock, since: float
+) -> tuple[list[Ad], list[Account], list[Account], list[Account]]:
+    """Return the ads, their closed accounts, what the rows add to those, and both together."""
+    assert logs.billable
+    ads, closed = ledger.less_former_members(sold), list(map(ledger.account, sold))
+    kept = [number for number, account in enumerate(closed) if account.closed_at >= clock.now]
+    added = bill(engine, logs.billable, ads, closed, clock, since, kept)
+    return ads, closed, added, list(map(Account.followed_by, closed, added))
 
 
 def _at(statement: Statement | None, moment: float) -> Statement | None:
@@ -127,18 +131,15 @@ def _check_times(
 
 def check_named(ads: Sequence[Ad], logs: Logs, ledger: Ledger, clock: Clock) -> None:
     """Refuse logs that have rows, and none of any ad that has run since its last statement."""
-    rows = sum(logs.counts(log, len(ads))["named"] for log in LOGS)
-    assert isinstance(rows, np.ndarray)
-    running = (
-        [
-            ad.id
-            for ad in ads
-            if ad.terms.start < clock.now
-            and min(ad.terms.end, clock.now) > (ledger.account(ad).closed_at)
-        ]
-        if rows[-1] and not rows[:-1].any()
-        else []
-    )
+    shown, engaged = (logs.counts(log, len(ads))["named"] for log in LOGS)
+    if (rows := shown + engaged)[:-1].any() or not rows[-1]:
+        return
+    running = [
+        ad.id
+        for ad in ads
+        if ad.terms.start < clock.now
+        and min(ad.terms.end, clock.now) > ledger.account(ad).closed_at
+    ]
     if running:
         raise InputError(
             f"shown, engaged: nothing can be billed, as no `ad_id` is that of an ad, such as "

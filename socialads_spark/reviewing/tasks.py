@@ -14,6 +14,7 @@ from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.flight import CLOCK_TICKS
 from socialads_spark.diffusion.graph import AdView, edges_from
 from socialads_spark.engines.staged_graph import load_graph
+from socialads_spark.jit.compiled import as_read_only, kernel
 from socialads_spark.reviewing.causes import (
     BINS,
     LAGS,
@@ -54,8 +55,8 @@ class Logged:
         for place, ad in enumerate(ads):
             if id(ad.graph) not in shares:
                 graph = load_graph(ad.graph)
-                ties = np.bincount(graph.slots["target"], minlength=graph.users) + 0.5
-                shares = {id(ad.graph): ties / ties.sum()}
+                _count_ties(as_read_only(graph.slots), counts := np.zeros(graph.users, np.int32))
+                shares = {id(ad.graph): (counts + 0.5) / (counts.sum() + graph.users / 2)}
             shown, engaged = (self._firsts(ad.ad, name, logs[name].of(ad.number)) for name in logs)
             parts.append(_evidence(place, ad, shown, engaged, shares[id(ad.graph)], self))
         return Evidence(*map(np.concatenate, zip(*parts, strict=True)))
@@ -91,6 +92,13 @@ class Attribute:
 
     def __call__(self) -> Split:
         return split(self.logged.evidence(self.ads), self.habits)[0]
+
+
+@kernel
+def _count_ties(slots: np.ndarray, counts: np.ndarray) -> None:
+    """`np.bincount` would first copy every edge."""
+    for slot in range(len(slots)):
+        counts[slots[slot].target] += 1
 
 
 def _evidence(

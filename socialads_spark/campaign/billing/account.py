@@ -31,9 +31,9 @@ class Account(NamedTuple):
     def followed_by(self, *later: "Account") -> "Account":
         accounts = (self, *later)
         return accounts[-1]._replace(
-            postings=np.concatenate([account.postings for account in accounts]),
+            postings=np.concatenate([account.postings for account in accounts], dtype=POSTING),
             marks=np.concatenate([account.marks for account in accounts]),
-            tallies=np.concatenate([account.tallies for account in accounts]),
+            tallies=np.concatenate([account.tallies for account in accounts], dtype=TALLY),
         )
 
     def states(self, keys: np.ndarray) -> np.ndarray:

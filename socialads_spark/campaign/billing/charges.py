@@ -8,6 +8,7 @@ a negative one is a credit.
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from socialads_spark.campaign.ads import Ad
 from socialads_spark.campaign.billing.account import CHARGED, SEEN, STATE, TALLY, Account
@@ -49,13 +50,20 @@ def open_rows(ad: Ad, account: Account, shown: Rows, engaged: Rows, clock: Clock
     return Open(charges, views, engagements, marks, tallies)
 
 
+def numbered(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return the few distinct values in order, and each row's place among them."""
+    coded = pa.array(values).dictionary_encode()
+    distinct, places = np.unique(coded.dictionary.to_numpy(), return_inverse=True)
+    return distinct, places[coded.indices.to_numpy()]
+
+
 def _engagements(
     ad: Ad, account: Account, rows: Rows, clock: Clock | None
 ) -> tuple[np.ndarray, Rows, np.ndarray]:
     """Return the times of the new engagements, the rows to charge, and the marks of both."""
     rows = rows.take(~(rows.amounts < 0) & (rows.users != NOBODY))
-    # A row that was outside the dates stays unbilled when they are changed.
-    rows = rows.take(account.states(row_keys(rows)) < 0)
+    if len(account.marks):  # a row that was outside the dates stays so when they are changed
+        rows = rows.take(account.states(row_keys(rows)) < 0)
     is_within = is_within_dates(ad, "engaged", rows.times, clock)
     outside, rows = rows.take(~is_within), rows.take(is_within)
     first, charged = rows.firsts(rows.times), rows.take(rows.amounts != 0)
@@ -77,16 +85,18 @@ def _impressions(
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the times and the values of the new impressions, and their tallies."""
     rows = rows.take(~(rows.amounts < 0)).impressions()
-    times, closed = np.nan_to_num(rows.times), account.tallies
-    bounds = np.sort(np.append(closed["start"], [-np.inf, account.closed_at]))
-    starts = np.maximum(times // HOUR * HOUR, bounds[bounds.searchsorted(times, "right") - 1])
-    starts, slots = np.unique(starts, return_inverse=True)
+    times, closed = np.fmax(rows.times, 0), account.tallies
+    starts = np.floor(times / HOUR) * HOUR
+    bounds = np.unique(np.append(closed["start"], account.closed_at))
+    for bound in bounds[np.isfinite(bounds) & (np.floor(bounds / HOUR) * HOUR != bounds)]:
+        starts[(starts < bound) & (times >= bound)] = bound  # a statement ended within this hour
+    starts, slots = numbered(starts)
     closed = closed[np.isin(closed["start"], starts)]
     tallies, places = np.zeros(len(starts), TALLY), starts.searchsorted(closed["start"])
     figures = {
         "rows": None,
         "unpriced": np.isnan(rows.amounts),
-        "amount": np.nan_to_num(rows.amounts),
+        "amount": np.fmax(rows.amounts, 0),
     }
     for name, figure in figures.items():
         had = np.bincount(places, closed[name], len(starts))

@@ -10,7 +10,7 @@ import numpy as np
 from socialads_spark.campaign.ads import Ad
 from socialads_spark.campaign.billing.account import GIVEN_AWAY, POSTING, STATE, Account
 from socialads_spark.campaign.billing.budgets import pools_of, settle
-from socialads_spark.campaign.billing.charges import Charges, Open, open_rows
+from socialads_spark.campaign.billing.charges import Charges, Open, numbered, open_rows
 from socialads_spark.campaign.billing.rows import StagedRows, is_within_dates
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.engines.base import Engine
@@ -131,7 +131,8 @@ class _Bill:
                 self._by_day(account, rows.impressions, {"impressions": None}),
                 self._by_day(account, rows.engagements, {"engagements": None}),
                 self._by_day(account, times, money),
-            ]
+            ],
+            dtype=POSTING,
         )
         if self.since is None:
             return Account(postings)
@@ -149,8 +150,8 @@ class _Bill:
         days = self.clock.days_of(times) if self.clock else np.full(len(times), np.nan)
         is_late = ~(times >= account.closed_at)
         entered = np.where(is_late, max(account.closed_at, since), times)
-        kinds = 4 * np.nan_to_num(days) + 2 * is_late + (entered >= since)
-        distinct, slots = np.unique(kinds, return_inverse=True)
+        kinds = 4 * np.fmax(days, 0) + 2 * is_late + (entered >= since)
+        distinct, slots = numbered(kinds)
         postings = np.zeros(len(distinct), POSTING)
         postings["day"][slots] = days
         for name, pick, unset in (("first", np.minimum, np.inf), ("last", np.maximum, -np.inf)):

@@ -26,6 +26,8 @@ class Rows(NamedTuple):
     keys: np.ndarray
 
     def take(self, places: np.ndarray | slice) -> "Rows":
+        if isinstance(places, np.ndarray) and places.dtype == np.bool_ and places.all():
+            return self
         return Rows(*(column[places] for column in self))
 
     def firsts(self, *orders: np.ndarray, same: Sequence[np.ndarray] = ()) -> "Rows":
@@ -45,8 +47,8 @@ class Rows(NamedTuple):
 
     def impressions(self) -> "Rows":
         """Keep one of the rows that have the same id or, with none, the same time and amount."""
-        has_id, amounts = self.keys != 0, np.nan_to_num(self.amounts, nan=-1)
-        times = np.where(has_id, 0, np.nan_to_num(self.times, nan=np.inf))
+        has_id, amounts = self.keys != 0, np.fmax(self.amounts, -1)
+        times = np.where(has_id, 0, np.fmin(self.times, np.inf))
         return self.firsts(-amounts, self.times, same=(self.keys, times, amounts * ~has_id))
 
 
