@@ -17,9 +17,8 @@ from socialads_spark.selection.ordering import descending
 from socialads_spark.session import Session
 
 HASTE = 1.5  # times an even pace, so that a poor day leaves time to catch up
-# An ad's yield starts at its click rate and as much again through friends. That guess weighs as
-# much as so many impressions, or clicks.
-FIRST_REACH, GUESS_IMPRESSIONS, GUESS_CLICKS = 2.0, 200, 5
+FIRST_REACH = 2.0  # a simple pacer first expects an ad's clicks, and as many again through friends
+GUESS_IMPRESSIONS, GUESS_CLICKS = 200, 5  # a first guess weighs as much as so many
 MEMORY = 0.5  # of what `ranked` has seen, which is left after each wave
 LAST_CALL = 2.0  # times its gap, which `ranked` plans in the last wave of an ad that is stopped
 
@@ -98,11 +97,14 @@ class Ranked:
         schedule, flight = pace_of(day).schedule(day), day.flight
         by_impression = np.array([ad.by_impression for ad in day.ads])
         delivered = np.where(by_impression, list(map(len, flight.shown)), flight.engagements)
-        won = MEMORY * self.won + (0 if self.delivered is None else delivered - self.delivered)
+        before = delivered if self.delivered is None else self.delivered
+        won = MEMORY * self.won + delivered - before
         # The feedback counts clicks per unit of an ad's rate, which may change from wave to wave.
         rates = np.where(by_impression, 1, [ad.ctr or 1 for ad in day.ads])
-        guess = day.priors.serve_rate * np.where(by_impression, 1, FIRST_REACH)
-        factors = (won + GUESS_CLICKS * guess) / (self.planned * rates + GUESS_CLICKS)
+        due, factors = self.planned * rates, np.empty(len(rates))
+        for alike in (by_impression, ~by_impression):  # a new ad starts from the others' factor
+            usual = _shrunk(won[alike].sum(), due[alike].sum(), day.priors.serve_rate)
+            factors[alike] = _shrunk(won[alike], due[alike], usual)
         wanted = _aims(day, schedule) / factors
         if day.policy.server_stops:
             wanted[schedule.waves_left == 1] *= LAST_CALL
@@ -112,6 +114,10 @@ class Ranked:
         seeds = deal(day, orders, wanted, schedule.limits.seeds_left, rule)
         planned = [rule.gains(ad, users).sum() for ad, users in enumerate(seeds)] / rates
         return Planned(seeds, Ranked(won, MEMORY * self.planned + planned, delivered))
+
+
+def _shrunk(won: np.ndarray, due: np.ndarray, guess: np.ndarray | float) -> np.ndarray:
+    return (won + GUESS_CLICKS * guess) / (due + GUESS_CLICKS)
 
 
 @dataclass(frozen=True)
