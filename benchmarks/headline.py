@@ -8,6 +8,7 @@ import numpy as np
 import pyarrow as pa
 
 from socialads_spark import simulate
+from socialads_spark.play.options import OURS, RIVALS
 
 FIRST_DAY, DAYS, ADS = np.datetime64("2026-04-01"), 14, 16
 USERS, FOLLOWS = 30_000, 150_000
@@ -68,9 +69,10 @@ def main() -> None:
     args = parser.parse_args()
     logging.getLogger("socialads").setLevel(logging.ERROR)
     tables = market(args.seed)
-    print("| Market | % of | `socialads` | `blind` | `followers` |\n|---|---|---|---|---|")
+    planners = [f"`{name}`" for name in (OURS, *RIVALS)]
+    print(f"| Market | % of | {' | '.join(planners)} |\n|{'---|' * (2 + len(planners))}")
     for name, limits in MARKETS.items():
-        played = simulate(**tables, **SETTINGS, **limits, **vars(args))
+        played = simulate(**tables, **SETTINGS, **limits, against=RIVALS, **vars(args))
         lines = (
             (name, "Budgets billed", "billed", played["budget"]),
             ("", "Budgets missed by", "capped_miss", played["budget"]),
