@@ -93,8 +93,7 @@ def read_allocation(
     ad, user = read_pairs(rows, ads, index)
     unknown = (user < 0) & mask(rows.rows["user_id"].is_valid())
     rows.flag(unknown, "user_id", "is an unknown user", "Check the ids, or list them in --users.")
-    has_rank = "rank" in rows.rows.column_names
-    rank = rows.numbers("rank", optional=True) if has_rank else np.zeros(len(user))
+    rank = rows.numbers_or("rank", np.inf)
     order = np.lexsort((user, rank, ad))
     return [user[own].astype(np.int64) for own in split_by_ad(ad, order, len(ads))]
 

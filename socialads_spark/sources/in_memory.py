@@ -1,4 +1,4 @@
-"""Tables that are Python objects. Only the columns that we use are converted."""
+"""Tables that are Python objects. Only the columns that may matter are converted."""
 
 import uuid
 from collections.abc import Iterator, Mapping, Sequence
@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from socialads_spark.errors import InputError
 from socialads_spark.sources.columns.asides import is_aside
-from socialads_spark.sources.columns.nested import column_paths, picked, roots_of
+from socialads_spark.sources.columns.nested import column_paths, picked
 from socialads_spark.sources.limits import check_columns
 from socialads_spark.sources.reading import SAMPLE_ROWS, Reading
 
@@ -26,102 +26,73 @@ def is_networkx(table: object) -> bool:
     return hasattr(type(table), "is_multigraph")
 
 
-def to_arrow(name: str, table: Any, reading: Reading) -> pa.Table:
+def to_arrow(table: Any, reading: Reading) -> pa.Table:
     """The table's columns under our names."""
     library = library_of(table)
     if library == "pandas" and hasattr(table, "columns"):
-        return _from_columns(name, _pandas_columns(table), reading)
+        levels = [level for level in table.index.names if level and level not in table.columns]
+        index = [(level, table.index.get_level_values(level)) for level in levels]
+        return _from_columns([*table.items(), *index], reading)
     if is_networkx(table):
         edges = [{**data, "src": src, "dst": dst} for src, dst, data in table.edges(data=True)]
-        return to_arrow(name, edges or {"src": [], "dst": []}, reading)
+        return to_arrow(edges or {"src": [], "dst": []}, reading)
     if isinstance(table, Mapping):
-        return _from_columns(name, list(table.items()), reading)
+        return _from_columns(list(table.items()), reading)
     if isinstance(table, list) and table and all(isinstance(row, Mapping) for row in table):
-        keys = dict.fromkeys(key for row in table for key in row)
-        check_columns(len(keys))
-        return _from_columns(
-            name, [(key, [row.get(key) for row in table]) for key in keys], reading
-        )
+        check_columns(len(keys := dict.fromkeys(key for row in table for key in row)))
+        return _from_columns([(key, [row.get(key) for row in table]) for key in keys], reading)
     try:
         if library == "polars" and hasattr(table, "lazy"):
-            types = table.lazy().collect_schema()
-            present = column_paths(_outline(*column) for column in types.items())
-            columns = {
-                ours: path
-                for ours, path in reading.match(present).items()
-                if not (is_aside(ours) and str(types.get(path)).endswith(("Object", "128")))
-            }
-            table = table.lazy().select(roots_of(columns.values(), present)).collect().to_arrow()
-        elif hasattr(table, "__arrow_c_stream__") and hasattr(table, "schema"):
-            table = pa.table(table)
-            columns = reading.match(column_paths(table.schema))
-        else:
-            raise InputError(
-                f"{name}: the type {type(table).__name__} is not a table. Give a path or a list of "
-                "paths, a dict of columns, a NetworkX graph, or a Spark, Delta, Arrow, pandas or "
-                "Polars table."
-            )
+            types = table.lazy().collect_schema()  # Arrow lacks some of them
+            odd = [name for name, kind in types.items() if str(kind).endswith(("Object", "128"))]
+            table = table.lazy().drop(odd).collect().to_arrow()
+        if hasattr(table, "__arrow_c_stream__") and hasattr(table, "schema"):
+            return picked(table := pa.table(table), reading.match(column_paths(table.schema)))
     except (pa.ArrowException, OSError) as error:
-        raise InputError(f"{name}: cannot read the {library} table: {error}") from None
-    return picked(table, columns)
+        raise InputError(f"cannot read the {library} table: {error}") from None
+    raise InputError(
+        f"the type {type(table).__name__} is not a table. Give a path or a list of paths, a dict "
+        "of columns, a NetworkX graph, or a Spark, Delta, Arrow, pandas or Polars table."
+    )
 
 
-def _outline(name: str, polars_type: Any) -> pa.Field:
-    """Give only the nesting of a column, as Arrow lacks some of Polars's types."""
-    fields = [_outline(field.name, field.dtype) for field in getattr(polars_type, "fields", ())]
-    return pa.field(name, pa.struct(fields))
-
-
-def _pandas_columns(frame: Any) -> list[tuple[Any, Any]]:
-    levels = [level for level in frame.index.names if level and level not in frame.columns]
-    return [*frame.items(), *((level, frame.index.get_level_values(level)) for level in levels)]
-
-
-def _from_columns(name: str, given: Sequence[tuple[Any, Any]], reading: Reading) -> pa.Table:
+def _from_columns(given: Sequence[tuple[Any, Any]], reading: Reading) -> pa.Table:
     given = [(str(path), values) for path, values in given]
     given += [field for path, values in given for field in _fields(path, values, reading)]
     present, columns = [path for path, _ in given], {}
     for ours, path in reading.match(present).items():
         values = given[present.index(path)][1]
         try:
-            if not (
-                is_aside(ours) and reading.idle(pa.table({ours: _as_array(values[:SAMPLE_ROWS])}))
-            ):
+            sample = {ours: _as_array(values[:SAMPLE_ROWS])} if is_aside(ours) else {}
+            if not reading.idle(pa.table(sample)):
                 columns[ours] = _as_array(values)
         except (pa.ArrowException, OverflowError, TypeError, KeyError) as error:
             if not is_aside(ours) or reading.where.columns_among([path]):
-                raise InputError(
-                    f"{name}: cannot read `{path}`: {error}. Give it a sequence of values of one "
-                    "plain type, as with .astype(str) for ids."
-                ) from None
-    lengths = {ours: len(column) for ours, column in columns.items()}
-    if len(set(lengths.values())) > 1:
-        raise InputError(f"{name}: the columns differ in length: {lengths}. Give them one.")
+                remedy = "Give it a sequence of values of one plain type, as with .astype(str)."
+                raise InputError(f"cannot read `{path}`: {error}. {remedy}") from None
+    if len({*(lengths := {ours: len(column) for ours, column in columns.items()}).values()}) > 1:
+        raise InputError(f"the columns differ in length: {lengths}. Give them one.")
     return pa.table(columns)
 
 
 def _fields(path: str, values: Any, reading: Reading, depth: int = 0) -> Iterator[tuple[str, Any]]:
     """Yield the path and the values of each field, at any depth, of a column of objects."""
     fields: dict[str, Any] = {}
-    if isinstance(values, pa.Array | pa.ChunkedArray):
-        if pa.types.is_struct(values.type):
-            fields = dict(zip((field.name for field in values.type), values.flatten(), strict=True))
+    if isinstance(values, pa.Array | pa.ChunkedArray) and pa.types.is_struct(values.type):
+        fields = dict(zip((field.name for field in values.type), values.flatten(), strict=True))
     elif isinstance(values, list | tuple) or str(getattr(values, "dtype", "")) == "object":
         is_named = any(name.startswith(f"{path}.") for name in reading.renamed.values())
         sample = values if is_named else islice(values, _SAMPLED_OBJECTS)
         keys = dict.fromkeys(key for each in sample if isinstance(each, dict) for key in each)
         check_columns(len(keys), depth)
         # A plain value among objects is in none of their fields, so only the user may drop it.
-        if keys and (is_named or all(isinstance(each, dict) or _is_null(each) for each in values)):
+        plain = (each for each in values if not isinstance(each, dict))
+        if keys and (is_named or all(str(each) in ("None", "nan") for each in plain)):
             rows = [each if isinstance(each, dict) else {} for each in values]
             fields = {key: [row.get(key) for row in rows] for key in keys}
     for key, inner in fields.items():
         yield f"{path}.{key}", inner
         yield from _fields(f"{path}.{key}", inner, reading, depth + 1)
-
-
-def _is_null(value: Any) -> bool:
-    return value is None or (isinstance(value, float) and value != value)
 
 
 def _as_array(values: Any) -> pa.Array:
@@ -137,8 +108,6 @@ def _as_array(values: Any) -> pa.Array:
 
 
 def _as_text(value: Any) -> Any:
-    if isinstance(value, float) and not (value.is_integer() and abs(value) < 2**53):
-        return None if value != value else str(value)
-    if isinstance(value, Real | Decimal | uuid.UUID):
-        return str(int(value) if isinstance(value, float) else value)
-    return value
+    if isinstance(value, float) and value.is_integer() and abs(value) < 2**53:
+        return str(int(value))
+    return str(value) if isinstance(value, Real | Decimal | uuid.UUID) and value == value else value

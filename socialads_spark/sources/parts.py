@@ -14,15 +14,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.columns.asides import asides_among, is_aside
-from socialads_spark.sources.columns.checks import (
-    Checked,
-    Faults,
-    as_text,
-    decoded,
-    filtered,
-    naming,
-)
+from socialads_spark.sources.columns.asides import aside, asides_among, is_aside
+from socialads_spark.sources.columns.checks import Checked, Faults, as_text, decoded, filtered
 from socialads_spark.sources.columns.nested import column_paths, picked, roots_of
 from socialads_spark.sources.columns.schemas import SCHEMAS
 from socialads_spark.sources.rows.totals import find_totals
@@ -33,6 +26,7 @@ from socialads_spark.storage.staging import InMemoryTable, StagedTable, Staging
 
 BATCH_ROWS = 1 << 20
 SPLIT_ROWS = 1 << 22
+Change = Callable[[pa.Table], pa.Table]  # of each batch; it must be picklable
 
 
 @dataclass(frozen=True)
@@ -85,9 +79,7 @@ def open_parquet(file: pa.NativeFile) -> pq.ParquetFile:
 
 def with_instants(rows: Any, parquet: pq.ParquetFile | None = None) -> Any:
     """Mark as UTC the times of ORC, or Parquet's INT96, to which pyarrow gives no zone."""
-    paths = parquet and {
-        column.path for column in parquet.schema if column.physical_type == "INT96"
-    }
+    paths = parquet and {leaf.path for leaf in parquet.schema if leaf.physical_type == "INT96"}
 
     def marked(column: pa.Field, path: str) -> pa.Field:
         if pa.types.is_struct(kind := column.type):
@@ -95,9 +87,7 @@ def with_instants(rows: Any, parquet: pq.ParquetFile | None = None) -> Any:
         is_instant = pa.types.is_timestamp(kind) and (paths is None or path in paths)
         return column.with_type(pa.timestamp(kind.unit, kind.tz or "UTC")) if is_instant else column
 
-    schema = pa.schema(
-        [marked(column, column.name) for column in rows.schema], rows.schema.metadata
-    )
+    schema = pa.schema(marked(column, column.name) for column in rows.schema)
     return rows if schema == rows.schema else rows.cast(schema)
 
 
@@ -129,8 +119,8 @@ class TablePart:
 
 def _selected(rows: pa.Table, names: Collection[str] | None) -> pa.Table:
     """One column always stays, by which the rows are counted."""
-    return (
-        rows if names is None else rows.select([n for n in rows.column_names if n in names] or [0])
+    return rows.select(
+        [name for name in rows.column_names if names is None or name in names] or [0]
     )
 
 
@@ -143,7 +133,7 @@ class DerivedPart:
     ad_id: str | None
     is_split: bool
     kept: bytes | None  # a bit for each row of `part`
-    change: Callable[[pa.Table], pa.Table] | None  # of each batch; it must be picklable
+    change: Change | None
 
     def batches(self) -> Iterator[pa.Table]:
         start = 0
@@ -178,11 +168,7 @@ def is_in_memory(part: Part) -> bool:
     return isinstance(part, TablePart) and isinstance(part.table, InMemoryTable)
 
 
-def derived(
-    part: Part,
-    is_kept: np.ndarray | None = None,
-    change: Callable[[pa.Table], pa.Table] | None = None,
-) -> Part:
+def derived(part: Part, is_kept: np.ndarray | None = None, change: Change | None = None) -> Part:
     """Rows in memory are changed at once, and others when they are read."""
     rows, kept = part.rows, None
     if is_kept is not None and not is_kept.all():
@@ -260,9 +246,7 @@ def kept_rows(source: Source, where: Where) -> Source:
     """Apply the conditions, for which the driver reads only the asides, a batch at a time."""
     if not where:
         return source
-    names = {
-        n for n, path in asides_among(list(source.types)).items() if where.columns_among([path])
-    }
+    names = set(map(aside, where.columns_among(list(asides_among(source.types).values()))))
     batches = gathered(batch for part in source.parts for batch in part.only(names).batches())
     return replace(source, parts=masked(source.parts, map(where.keeps, batches)))
 
@@ -278,17 +262,15 @@ def first_rows(part: Part, count: int) -> pa.Table:
     """Read the start of a part, from before any of its rows were left out."""
     if isinstance(part, DerivedPart):
         return first_rows(part.part, count)
-    return next(
-        (replace(part, batch_rows=count) if isinstance(part, FilePart) else part).batches()
-    )[:count]
+    part = replace(part, batch_rows=count) if isinstance(part, FilePart) else part
+    return next(part.batches())[:count]
 
 
-def gathered(batches: Iterable[pa.Table]) -> Iterator[pa.Table]:
+def gathered(batches: Iterable[pa.Table], least: int = 0) -> Iterator[pa.Table]:
     """Join small batches, as each has a cost of its own."""
-    waiting: list[pa.Table] = []
-    rows = 0
+    waiting, rows = list[pa.Table](), 0
     for batch in batches:
-        if waiting and (rows >= BATCH_ROWS or batch.schema != waiting[0].schema):
+        if waiting and (rows >= (least or BATCH_ROWS) or batch.schema != waiting[0].schema):
             yield pa.concat_tables(waiting)
             waiting, rows = [], 0
         waiting.append(batch)
@@ -316,41 +298,31 @@ def column_types(schema: pa.Schema, ad_id: str | None = None) -> dict[str, pa.Da
 
 def join_sources(name: str, sources: Sequence[Source], about: dict[str, Any]) -> Source:
     filled = [source for source in sources if count_rows(source.parts)] or sources[:1]
-    if (
-        len(names := {tuple(sorted(n for n in each.types if not is_aside(n))) for each in filled})
-        > 1
-    ):
+    names = {tuple(sorted(name for name in each.types if not is_aside(name))) for each in filled}
+    if len(names) > 1:
+        listed = " and ".join(str(list(columns)) for columns in sorted(names))
         raise InputError(
-            f"{name}: the files in {about['source']} differ in their columns: "
-            f"{' and '.join(map(str, map(list, sorted(names))))}. Give them all the same."
+            f"{name}: the files in {about['source']} differ in their columns: {listed}."
         )
     if len({source.symmetric for source in filled}) > 1:
         raise InputError(
-            f"{name}: only some of {about['source']} are undirected. Give them all one direction."
+            f"{name}: only some of {about['source']} are undirected. Give them one kind."
         )
-    return Source(
-        [part for source in sources for part in source.parts],
-        {n: kind for each in sources for n, kind in each.types.items() if is_aside(n)}
-        | filled[0].types,
-        about,
-        any(source.is_typed for source in filled),
-        filled[0].symmetric,
-        metadata={column: found for source in sources for column, found in source.metadata.items()},
-    )
+    asides = {n: kind for each in sources for n, kind in each.types.items() if is_aside(n)}
+    parts = [part for source in sources for part in source.parts]
+    metadata = {column: found for source in sources for column, found in source.metadata.items()}
+    joined = Source(parts, asides | filled[0].types, about, any(each.is_typed for each in filled))
+    return replace(joined, symmetric=filled[0].symmetric, metadata=metadata)
 
 
 def stage_rows(batches: Iterable[pa.Table], staging: Staging) -> list[TablePart]:
     """Stage the rows, so that each part is of one ad where they have an `ad_id`."""
-    parts: list[TablePart] = []
-    waiting: list[pa.Table] = []
-    rows = 0
-    for batch in batches:
-        waiting.append(batch)
-        rows += len(batch)
-        if rows >= SPLIT_ROWS:
-            parts += _split(pa.concat_tables(waiting), staging)
-            waiting, rows = [], 0
-    return parts + _split(pa.concat_tables(waiting), staging) if rows else parts
+    return [
+        part
+        for rows in gathered(batches, SPLIT_ROWS)
+        if len(rows)
+        for part in _split(rows, staging)
+    ]
 
 
 def _split(table: pa.Table, staging: Staging) -> list[TablePart]:
@@ -375,31 +347,21 @@ def _collected(batch: pa.Table, name: str) -> pa.ChunkedArray:
     """An aside becomes text, as its files may differ in it, or lack it."""
     if not is_aside(name):
         return decoded(batch[name])
-    if name not in batch.column_names:
-        return pa.chunked_array([pa.nulls(len(batch), pa.large_string())])
-    if pa.types.is_nested(batch[name].type):
-        cells = [str(cell) if cell else None for cell in batch[name].to_pylist()]
-        return pa.chunked_array([cells], pa.large_string())
+    cells = batch[name] if name in batch.column_names else pa.chunked_array([pa.nulls(len(batch))])
     with suppress(InputError):
-        return as_text(batch[name])
-    return pa.chunked_array([pa.nulls(len(batch), pa.large_string())])
+        return as_text(cells)
+    texts = [str(cell) if cell else None for cell in cells.to_pylist()]
+    return pa.chunked_array([texts], pa.large_string())
 
 
 def collect(name: str, source: Source, faults: Faults) -> Checked:
-    batches = [
-        pa.table({column: _collected(batch, column) for column in source.types})
-        for batch in source.batches()
-    ]
-    types = {name: pa.large_string() if is_aside(name) else t for name, t in source.types.items()}
-    empty = pa.schema(types).empty_table()
+    batches = [*source.batches()] or [pa.schema(source.types).empty_table()]
+    tables = [pa.table({n: _collected(batch, n) for n in source.types}) for batch in batches]
     try:
-        rows = pa.concat_tables(batches or [empty], promote_options="permissive")
+        rows = pa.concat_tables(tables, promote_options="permissive")
     except pa.ArrowException as error:
         raise InputError(f"{name}: its files differ in type ({error}). Give them one.") from None
-    if source.is_typed:  # a text file has lost its totals already
-        (schema,) = (schema for schema in SCHEMAS if schema.name == name)
-        with naming(name):
-            rows = rows.filter(~totals) if (totals := find_totals(rows, schema)).any() else rows
-    checked = Checked(name, rows, faults)
-    checked.warnings = source.warnings
-    return checked
+    for schema in SCHEMAS if source.is_typed else ():  # a text file has lost its totals already
+        if schema.name == name and (is_total := find_totals(rows, schema)).any():
+            rows = rows.filter(~is_total)
+    return Checked(name, rows, faults, warnings=source.warnings)

@@ -1,5 +1,6 @@
 """The moments at which a sheet's ads start and stop."""
 
+from dataclasses import replace
 from datetime import UTC, datetime, tzinfo
 
 import numpy as np
@@ -9,9 +10,9 @@ import pyarrow.compute as pc
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.sheet.opening import Sheet
 from socialads_spark.campaign.terms import LONGEST
-from socialads_spark.progress import counted, name_some
+from socialads_spark.progress import name_some
 from socialads_spark.sources.columns.checks import Checked, is_text, mask
-from socialads_spark.sources.columns.nulls import ALWAYS, AMONG_NUMBERS, nulled
+from socialads_spark.sources.columns.nulls import AMONG_NUMBERS, nulled
 from socialads_spark.sources.times.local import are_dates, have_no_zone
 from socialads_spark.sources.times.parsing import DAY, date_orders, read_times
 from socialads_spark.sources.times.zones import moment_of, zone_in
@@ -29,18 +30,14 @@ def read_dates(sheet: Sheet, clock: Clock, has_daily: np.ndarray) -> tuple[np.nd
     columns = {name: _cells(rows, name) for name in ("start", "end")}
     orders, zones = date_orders(columns["start"]) | date_orders(columns["end"]), _zones(sheet)
     for (name, column), unset in zip(columns.items(), (-np.inf, np.inf), strict=True):
-        cells = Checked(
-            rows.name, pa.table({"ad_id": rows.rows["ad_id"], name: column}), rows.faults
-        )
-        seconds = read_times(cells, name, optional=True, orders=orders)
-        is_date, is_bare = are_dates(column, seconds), have_no_zone(column, seconds)
+        cells = replace(rows, rows=pa.table({"ad_id": rows.rows["ad_id"], name: column}))
+        seconds, is_bare = read_times(cells, name, True, orders), have_no_zone(column)
         is_unset = mask(column.is_null(nan_is_null=True)) | (seconds < DAY)
         if name == "end":
             is_unset |= _stand_for_none(sheet, seconds, clock, has_daily)
-            if (is_midnight := (seconds % DAY == 0) & is_bare & ~is_date & ~is_unset).any():
+            if (is_bare & ~is_unset & ~(is_date := are_dates(column)) & (seconds % DAY == 0)).any():
                 sheet.warn(
-                    f"`end` is a time at midnight in {counted(int(is_midnight.sum()), 'row')}, so "
-                    "the ad stops as that day begins. To run on that day too, give a bare date."
+                    "an `end` at midnight stops the ad as that day begins. A date would not."
                 )
             seconds = seconds + DAY * is_date
         for at in np.flatnonzero(is_bare & ~is_unset & ~np.isnan(seconds)).tolist():
@@ -58,7 +55,7 @@ def _cells(rows: Checked, name: str) -> pa.ChunkedArray:
     if not is_text((column := rows.single(name)).type):
         return column
     column = pc.replace_substring_regex(pc.utf8_trim_whitespace(column), _UNSET, "")
-    return nulled(column, ("", *ALWAYS, *AMONG_NUMBERS, "NaT"))
+    return nulled(column, ("", *AMONG_NUMBERS, "NaT"))
 
 
 def _stand_for_none(
@@ -82,14 +79,11 @@ def _zones(sheet: Sheet) -> list[tzinfo | None]:
     for column in sheet.named(_ZONE):
         cells = sheet.beside.cells(column)
         zones = {cell: zone_in(cell) for cell in dict.fromkeys(cells) if cell}
-        if all(zones.values()):
-            if zones:
-                sheet.use(column)
-                return [zones.get(cell or "") for cell in cells]
-        elif "zone" not in sheet.settled:
-            sheet.refuse(
-                f"`{column}` holds {name_some(cell for cell in zones if not zones[cell])}, which "
-                "is no zone of the tz database.",
-                "Write it as in Asia/Tokyo, or give the zone of all rows with --zone.",
-            )
+        unknown = [cell for cell in zones if not zones[cell]]
+        if zones and not unknown:
+            sheet.use(column)
+            return [zones.get(cell or "") for cell in cells]
+        if unknown and "zone" not in sheet.settled:
+            remedy = "Write it as in Asia/Tokyo, or give the zone of all rows with --zone."
+            sheet.refuse(f"`{column}` holds {name_some(unknown)}, which is no known zone.", remedy)
     return [None] * len(sheet.rows.rows)

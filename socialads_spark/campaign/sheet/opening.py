@@ -12,7 +12,7 @@ from socialads_spark.progress import Progress
 from socialads_spark.settings import SheetHints
 from socialads_spark.sources.columns.asides import asides_among
 from socialads_spark.sources.columns.checks import Checked, Faults, naming
-from socialads_spark.sources.columns.schemas import ADS, mapped_name, plain_name
+from socialads_spark.sources.columns.schemas import ADS, plain_name
 from socialads_spark.sources.columns.words import is_named
 from socialads_spark.sources.parts import Source, collect
 
@@ -61,11 +61,10 @@ def open_sheet(
     settings, hints = engine.settings, SheetHints(**engine.settings.sheet)
     needs = dict.fromkeys(() if settings.now else MARKET_COLUMNS + PACING_COLUMNS, "--now")
     needs |= dict.fromkeys(() if has_audiences else AUDIENCE_COLUMNS, "--audiences")
-    schema = ADS.with_unread(*needs)
+    schema = ADS.with_changed(needs, kind="label")  # which takes whatever they hold
+    schema = schema.with_changed(("budget", "cpe"), required=not settings.now)
     with naming(ADS.name):
-        reading = reading_of(
-            engine, schema.with_optional("budget", "cpe") if settings.now else schema
-        )
+        reading = reading_of(engine, schema)
         source = open_rows(engine, reading, table, progress)
         source = latest_rows(engine, table, reading, source, hints.latest, faults)
         asides = asides_among(list(source.types))
@@ -73,7 +72,7 @@ def open_sheet(
     rows, names = collect(ADS.name, source, faults), reading.found
     beside = pa.table({path: rows.rows[coded] for coded, path in asides.items()})
     unused = [name for name in reading.others if name not in names.values()]
-    settled = {column.name for column in ADS.columns if mapped_name(ADS, column, settings.columns)}
+    settled = {key.removeprefix("ads.") for key in settings.columns}
     settled |= {"zone"} if settings.zone else set()
     settled |= {name for name in asides.values() if reading.where.vouches_for(name)}
     settled |= {name for name in unused if looks_back and is_named(name, STATUS)}

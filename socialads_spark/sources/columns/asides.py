@@ -3,6 +3,8 @@
 They travel under coded names, which cannot clash with ours and hold no sign that Spark minds.
 """
 
+from collections.abc import Iterable
+
 _ASIDE, _PARTNER = "aside_", "partner_"
 
 
@@ -19,7 +21,7 @@ def is_aside(name: str) -> bool:
     return name.startswith((_ASIDE, _PARTNER))
 
 
-def asides_among(names: list[str]) -> dict[str, str]:
+def asides_among(names: Iterable[str]) -> dict[str, str]:
     """Map the coded names among these to the table's own names."""
     coded = (name for name in names if name.startswith(_ASIDE))
     return {n: bytes.fromhex(n.removeprefix(_ASIDE)).decode(errors="surrogatepass") for n in coded}

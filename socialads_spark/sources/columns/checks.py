@@ -1,6 +1,6 @@
 """Checking columns, and gathering every fault into one message."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 
@@ -25,15 +25,13 @@ class Faults:
 
     found: dict[tuple[str, str], tuple[int, list[str]]] = field(default_factory=dict)
 
-    def add(
-        self, problem: str, remedy: str, count: int = 0, examples: tuple[str, ...] = ()
-    ) -> None:
+    def add(self, problem: str, remedy: str, count: int = 0, examples: Iterable[str] = ()) -> None:
         before, shown = self.found.get((problem, remedy), (0, []))
         self.found[problem, remedy] = (before + count, [*shown, *examples][:EXAMPLES])
 
     def merge(self, other: "Faults") -> None:
         for (problem, remedy), (count, examples) in other.found.items():
-            self.add(problem, remedy, count, tuple(examples))
+            self.add(problem, remedy, count, examples)
 
     @contextmanager
     def gathering(self) -> Iterator[None]:
@@ -73,6 +71,11 @@ def is_list(kind: pa.DataType) -> bool:
     return isinstance(kind, pa.ListType | pa.LargeListType | pa.FixedSizeListType)
 
 
+def is_numeric(kind: pa.DataType) -> bool:
+    tests = (pa.types.is_integer, pa.types.is_floating, pa.types.is_decimal, pa.types.is_null)
+    return any(test(kind) for test in tests)
+
+
 def is_number(text: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.match_substring_regex(text, _NUMBER)
 
@@ -109,28 +112,25 @@ def filtered(rows: pa.Table, is_kept: np.ndarray | pa.Array) -> pa.Table:
     return pa.table({name: decoded(rows[name]) for name in rows.column_names}).filter(is_kept)
 
 
+@dataclass(eq=False)
 class Checked:
     """Rows of one table. Each method returns a column in our type, and notes its faults."""
 
-    def __init__(self, name: str, rows: pa.Table, faults: Faults, ad_id: str | None = None) -> None:
-        self.name, self.rows, self.faults = name, rows, faults
-        self.warnings: list[str] = []
-        self._known = {} if ad_id is None else {"ad_id": ad_id}
+    name: str
+    rows: pa.Table
+    faults: Faults
+    ad_id: str | None = None  # of all the rows, where they have no such column
+    warnings: list[str] = field(default_factory=list)
 
     def flag(self, bad: np.ndarray, column: str, problem: str, remedy: str) -> None:
-        places = np.flatnonzero(bad)
-        if len(places):
-            examples = map(self.row_text, places[:EXAMPLES])
-            self.faults.add(
-                f"{self.name}: `{column}` {problem}", remedy, len(places), tuple(examples)
-            )
+        if len(places := np.flatnonzero(bad)):
+            examples = [self.row_text(place) for place in places[:EXAMPLES]]
+            self.faults.add(f"{self.name}: `{column}` {problem}", remedy, len(places), examples)
 
-    def put(self, name: str, column: np.ndarray | pa.ChunkedArray) -> None:
+    def put(self, name: str, values: np.ndarray) -> None:
         """Replace a column, or add it. NaN becomes null."""
-        column = pa.array(column, from_pandas=True) if isinstance(column, np.ndarray) else column
-        self.rows = pa.table(
-            {own: self.rows[own] for own in self.rows.column_names} | {name: column}
-        )
+        others = self.rows.drop_columns({name} & {*self.rows.column_names})
+        self.rows = others.append_column(name, pa.array(values, from_pandas=True))
 
     def cells(self, name: str) -> list[str | None]:
         """Return a column as trimmed text, with None where it is absent, null or empty."""
@@ -141,8 +141,8 @@ class Checked:
 
     def row_text(self, place: int) -> str:
         cells = zip(self.rows.column_names, self.rows.slice(place, 1).columns, strict=True)
-        row = self._known | {name: _python_value(cell) for name, cell in cells}
-        return ", ".join(f"{name}={_shown(value)}" for name, value in row.items())
+        known = [] if self.ad_id is None else [f"ad_id={self.ad_id!r}"]
+        return ", ".join([*known, *(f"{name}={_shown(cell)}" for name, cell in cells)])
 
     def single(self, name: str) -> pa.ChunkedArray:
         """Return a column of one value a row, which a list of at most one value also is."""
@@ -158,13 +158,9 @@ class Checked:
         """Leave out a log's rows that have no user, as of visitors who were not logged in."""
         users = self.single("user_id")
         if is_text(users.type):
-            names = (
-                known.filter(pc.is_in(known, pa.array(nulls.NO_USER)))
-                if is_text(known.type)
-                else []
-            )
-            words = set(nulls.NO_USER) - {name.as_py() for name in names}
-            users = nulls.nulled(users, tuple(words))
+            words = pa.array(nulls.NO_USER)
+            names = known.filter(pc.is_in(known, words)).to_pylist() if is_text(known.type) else []
+            users = nulls.nulled(users, tuple({*nulls.NO_USER} - {*names}))
         if not users.null_count and not pa.types.is_floating(users.type):
             return self
         rows = filtered(self.rows, ~mask(users.is_null(nan_is_null=True)))
@@ -201,49 +197,25 @@ class Checked:
             fraction = mask(pc.match_substring_regex(column, "[.E]"))
             self.flag(fraction, name, "is not a whole number", _STORE_IDS)
             column = pc.if_else(pa.array(fraction), None, column)
-        elif not (pa.types.is_integer(kind) or pa.types.is_null(kind)):
+        elif not is_numeric(kind):
             raise InputError(f"{self.name}: `{name}` is of type {kind}. {_STORE_IDS}")
         try:
             return column.cast(pa.int64())
         except pa.ArrowInvalid:  # too large, so its digits stand for it
             return as_text(column)
 
-    def numbers(
-        self,
-        name: str,
-        most: float = 1e15,
-        remedy: str = "",
-        optional: bool = False,
-        signed: bool = False,
-    ) -> np.ndarray:
-        """Floats from 0, or if `signed` from `-most`, to `most`. NaN for an optional null."""
-        column = self.single(name)
-        if is_text(column.type):
-            column = nulls.nulled(column, nulls.ALWAYS + nulls.AMONG_NUMBERS)
-        if not optional:
-            self._present(name, column)
-        values = self._floats(name, column)
-        sizes = np.abs(values) if signed else values
-        if len(values) and not 0 <= sizes.min() <= sizes.max() <= most:
-            finite = np.isfinite(values)
-            unread = mask(column.is_valid()) & ~finite
-            self.flag(unread, name, "is NaN, infinite or no number", "Give a finite number.")
-            if most == 1:
-                remedy = remedy or "Give a chance from 0 to 1."
-                self.flag(finite & ((sizes < 0) | (sizes > 1)), name, "is outside [0, 1]", remedy)
-            else:
-                self.flag(finite & (sizes < 0), name, "is negative", "Give 0 or more.")
-                self.flag(finite & (sizes > most), name, f"is over {most:g}", "Give less.")
-        return values
+    def numbers(self, name: str, most: float = 1e15, remedy: str = "") -> np.ndarray:
+        """Floats from 0 to `most`."""
+        return self._within(name, self._present(name, self._numerals(name)), 0, most, remedy)
 
     def numbers_or(
         self, name: str, default: float, most: float = 1e15, signed: bool = False
     ) -> np.ndarray:
-        """Return `numbers`, with a default where the column is absent or null."""
+        """Return `numbers`, from `-most` if `signed`, with a default for no column or a null."""
         if name not in self.rows.column_names:
             return np.full(len(self.rows), default, np.float64)
-        values = self.numbers(name, most, optional=True, signed=signed).astype(np.float64)
-        return np.where(np.isnan(values), default, values)
+        values = self._within(name, self._numerals(name), -most if signed else 0, most)
+        return np.where(np.isnan(values), default, values.astype(np.float64))
 
     def lists(self, name: str, length: int, remedy: str) -> np.ndarray:
         """[rows, length] of chances; meaningless where there was a fault."""
@@ -254,15 +226,33 @@ class Checked:
             )
         wrong = mask(pc.not_equal(pc.list_value_length(column), length))
         self.flag(wrong, name, f"is a list of the wrong length (not {length})", remedy)
-        values = self._floats(name, pc.list_flatten(column))
-        bad = np.zeros(len(column), np.bool_)
+        values, bad = self._floats(name, pc.list_flatten(column)), np.zeros(len(column), np.bool_)
         if not (inside := (values >= 0) & (values <= 1)).all():
             bad[pc.list_parent_indices(column).to_numpy()[~inside]] = True
-        self.flag(
-            bad, name, "holds a null, NaN or value outside [0, 1]", "Give numbers from 0 to 1."
-        )
+        self.flag(bad, name, "holds a null, NaN or value outside [0, 1]", "Give chances.")
         whole = len(values) == length * len(column)
         return values.reshape(len(column), length) if whole else np.zeros((len(column), length))
+
+    def _numerals(self, name: str) -> pa.ChunkedArray:
+        column = self.single(name)
+        return nulls.nulled(column, nulls.AMONG_NUMBERS) if is_text(column.type) else column
+
+    def _within(
+        self, name: str, column: pa.ChunkedArray, least: float, most: float, remedy: str = ""
+    ) -> np.ndarray:
+        values = self._floats(name, column)
+        if len(values) and not least <= values.min() <= values.max() <= most:
+            unread = mask(column.is_valid()) & ~(finite := np.isfinite(values))
+            self.flag(unread, name, "is NaN, infinite or no number", "Give a finite number.")
+            low, high = finite & (values < least), finite & (values > most)
+            if most == 1:
+                self.flag(
+                    low | high, name, "is outside [0, 1]", remedy or "Give a chance from 0 to 1."
+                )
+            else:
+                self.flag(low, name, "is negative", f"Give {least:g} or more.")
+                self.flag(high, name, f"is over {most:g}", "Give less.")
+        return values
 
     def _present(self, name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
         if column.null_count:
@@ -280,22 +270,18 @@ class Checked:
         elif is_text(kind):
             column = pc.utf8_trim_whitespace(column)
             column = pc.if_else(is_number(column), column, None)
-        elif not (
-            pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_null(kind)
-        ):
+        elif not is_numeric(kind):
             raise InputError(f"{self.name}: `{name}` is of type {kind}. Give numbers.")
-        if kind != pa.float32():
-            column = column.cast(pa.float64(), safe=False)
-        return column.to_numpy()
+        return (
+            column if kind == pa.float32() else column.cast(pa.float64(), safe=False)
+        ).to_numpy()
 
 
 def anonymous_warning(table: str, count: int, rows: int) -> str:
     """Word the warning about a log's rows that have no user. If no row has one, refuse the log."""
     if count == rows:
-        raise InputError(
-            f"{table}: `user_id` is null in every row. Fill it in, or name the column that has "
-            f"the users with --columns {table}.user_id=NAME."
-        )
+        remedy = f"Fill it in, or map the users' column with --columns {table}.user_id=NAME."
+        raise InputError(f"{table}: `user_id` is null in every row. {remedy}")
     return f"{table}: `user_id` is null in {count:,} of {rows:,} rows, which were left out."
 
 
@@ -309,14 +295,10 @@ def as_integers(text: pa.ChunkedArray) -> pa.ChunkedArray:
     return pc.if_else(fits, wide, None).cast(pa.int64())
 
 
-def _python_value(cell: pa.ChunkedArray) -> object:
-    """Give a time as text, as Python's own hold neither nanoseconds nor the year 10000."""
-    if pa.types.is_timestamp(cell.type):
+def _shown(cell: pa.ChunkedArray) -> str:
+    if pa.types.is_timestamp(cell.type):  # Python's own hold neither nanoseconds nor the year 10000
         cell = cell.cast(pa.timestamp(cell.type.unit))
-    return (cell.cast(pa.string()) if pa.types.is_temporal(cell.type) else cell)[0].as_py()
-
-
-def _shown(value: object) -> str:
+    value = (cell.cast(pa.string()) if pa.types.is_temporal(cell.type) else cell)[0].as_py()
     text = "null" if value is None else f"{value:.7g}" if isinstance(value, float) else repr(value)
     return text if len(text) <= 60 else f"{text[:57]}..."
 

@@ -5,10 +5,10 @@ import pyarrow.compute as pc
 
 ALWAYS = ("\\N", "--", " --")  # databases, and ad platforms
 # These may be somebody's name, so they are null among numbers only.
-AMONG_NUMBERS = ("NULL", "null", "Null", "NA", "N/A", "n/a", "<NA>", "None", "-", "\u2014")
+AMONG_NUMBERS = (*ALWAYS, "NULL", "null", "Null", "NA", "N/A", "n/a", "<NA>", "None", "-", "\u2014")
 AMONG_INTEGERS = (*AMONG_NUMBERS, "nan", "NaN", "NAN")
 # In a log, each of these stands for nobody, unless the graph has a user of that name.
-NO_USER = (*ALWAYS, *AMONG_INTEGERS, "", "undefined", "(not set)")
+NO_USER = (*AMONG_INTEGERS, "", "undefined", "(not set)")
 
 
 def nulled(text: pa.ChunkedArray, markers: tuple[str, ...] = ALWAYS) -> pa.ChunkedArray:

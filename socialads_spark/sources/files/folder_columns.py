@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.columns.schemas import mapped_name, plain_name
+from socialads_spark.sources.columns.schemas import names_for, plain_name
 from socialads_spark.sources.files.finding import File
 from socialads_spark.sources.reading import Reading
 
@@ -20,11 +20,10 @@ class FolderColumns:
         self.keys: dict[str, str] = {}  # our name -> the folders'
         self._aliased = []
         for column in schema.columns:
-            exact = [mapped_name(schema, column, reading.renamed), column.name]
-            names = (name for name in (*exact, *column.aliases) if name)
+            names = (*names_for(schema, column, reading.renamed), column.name, *column.aliases)
             if name := next((name for name in names if plain_name(name) in keys), None):
                 self.keys[column.name] = keys.pop(plain_name(name))
-                self._aliased += [column.name] * (name not in exact)
+                self._aliased += [column.name] if name not in (names[0], column.name) else []
         reading.found.update(self.keys)
         # User ids are integers as they would be in a text file: if all of them read back as typed.
         self.integers = {
@@ -37,7 +36,7 @@ class FolderColumns:
         """A folder with our own name for a column gives it; a `source=web` yields to the file's."""
         given = [name for name, key in self.keys.items() if key in file.folders]
         schema = self._reading.schema.without(*(n for n in given if n not in self._aliased))
-        return replace(self._reading, schema=schema.with_optional(*given))
+        return replace(self._reading, schema=schema.with_changed(given, required=False))
 
     def aside_keys(self, file: File) -> dict[str, str]:
         """Name the asides that the file's folders give. They win over the file's own columns."""

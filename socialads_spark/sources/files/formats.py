@@ -11,7 +11,6 @@ from socialads_spark.errors import InputError
 from socialads_spark.sources.columns.nested import column_at, column_paths
 from socialads_spark.sources.in_memory import to_arrow
 from socialads_spark.sources.limits import MOST_COLUMNS, check_columns
-from socialads_spark.sources.parts import open_parquet, with_instants
 from socialads_spark.sources.reading import Reading
 
 HEAD_BYTES = 2048
@@ -21,7 +20,7 @@ PARQUET, ORC, ARROW, JSON = "Parquet", "ORC", "Arrow", "JSON"
 _READ = {
     PARQUET: rb"PAR1",
     ORC: rb"ORC[^\x00-\x08]{0,60}[\x00-\x08]",  # and not the header `ORCID`
-    ARROW: rb"ARROW1\0|\xff\xff\xff\xff|FEA1\0",
+    ARROW: rb"ARROW1\0|\xff\xff\xff\xff",
     JSON: rb'((#|//).*\n)*\s*(\[\s*)?\{\s*"',
 }
 _STEPS = bytes.maketrans(b'[{]}"', b"\1\1\xff\xff\0")  # into JSON's brackets, and out of them
@@ -63,25 +62,14 @@ def broken(kind: str, reason: object) -> InputError:
 
 def read_typed(data: bytes, kind: str, reading: Reading) -> pa.Table:
     """A whole file that is in memory, with its columns under our names."""
+    if kind in (PARQUET, ORC):
+        raise InputError(f"it is a packed {kind} file, which is compressed already. Unpack it.")
+    opener = pa.ipc.open_file if data.startswith(b"ARROW1") else pa.ipc.open_stream
     try:
-        table = _read_json(data, reading) if kind == JSON else _read_columns(data, kind)
-    except InputError:
-        raise
-    except (pa.ArrowException, OSError, ValueError) as error:
+        table = _read_json(data, reading) if kind == JSON else opener(data).read_all()
+    except (pa.ArrowException, OSError, json.JSONDecodeError) as error:
         raise broken(kind, error) from None
-    return to_arrow(reading.schema.name, table, reading)
-
-
-def _read_columns(data: bytes, kind: str) -> pa.Table:
-    from pyarrow import feather, orc
-
-    file = pa.BufferReader(data)
-    if kind == PARQUET:
-        return with_instants((parquet := open_parquet(file)).read(), parquet)
-    if kind == ORC:
-        return with_instants(orc.ORCFile(file).read())
-    is_stream = data.startswith(b"\xff")
-    return pa.ipc.open_stream(file).read_all() if is_stream else feather.read_table(file)
+    return to_arrow(table, reading)
 
 
 def _read_json(data: bytes, reading: Reading) -> Any:
@@ -96,13 +84,11 @@ def _read_json(data: bytes, reading: Reading) -> Any:
     while start := re.compile(r"\S").search(text, at):
         value, at = decoder.raw_decode(text, start.start())
         values.append(value)
-    first = values[0]
-    if len(values) > 1 or isinstance(first, list):
+    if isinstance(first := values[0], list) or len(values) > 1:
         return values if len(values) > 1 else first
     if "nodes" in first:
         raise InputError(f"it is a graph in node-link JSON. {_NETWORKX}")
-    if all(isinstance(column, list | dict) for column in first.values()):
-        # pandas keys each column's values by row.
+    if all(isinstance(column, list | dict) for column in first.values()):  # by row, in pandas
         return {k: list(v.values()) if isinstance(v, dict) else v for k, v in first.items()}
     return values
 
@@ -135,8 +121,7 @@ def _read_json_lines(data: bytes, reading: Reading) -> pa.Table | None:
             table = read_json(pa.BufferReader(data), None, as_typed).select(table.column_names)
     except pa.ArrowException:
         return None
-    if len(table) < 2:
-        return None
-    columns = reading.match(column_paths(table.schema))
+    columns = reading.match(column_paths(table.schema)) if len(table) > 1 else {}
     ids = [columns[name] for name in reading.schema.names_of("user", "text") if name in columns]
-    return None if any(pa.types.is_floating(column_at(table, path).type) for path in ids) else table
+    is_rounded = any(pa.types.is_floating(column_at(table, path).type) for path in ids)
+    return table if columns and not is_rounded else None

@@ -13,7 +13,7 @@ import pyarrow.compute as pc
 
 from socialads_spark.errors import InputError
 from socialads_spark.sources.columns.checks import as_text, decoded, holds, is_number, is_text
-from socialads_spark.sources.columns.nulls import ALWAYS, AMONG_INTEGERS, nulled
+from socialads_spark.sources.columns.nulls import AMONG_INTEGERS, nulled
 from socialads_spark.sources.duck import query
 from socialads_spark.sources.times.parsing import DateOrder, date_orders, times_in_text
 
@@ -107,7 +107,7 @@ class Condition:
         if not is_text(column.type) or (name in self._spelled and name not in self._ordered):
             return column
         values = pc.utf8_trim_whitespace(pa.chunked_array([distinct := pc.unique(column)]))
-        values = nulled(values, (*ALWAYS, *AMONG_INTEGERS, ""))
+        values = nulled(values, (*AMONG_INTEGERS, ""))
         first, typed = values.drop_null()[:100], values
         if name not in self._dated and holds(is_number(first)):
             typed = _as_numbers(pc.if_else(is_number(values), values, None))

@@ -53,7 +53,7 @@ def find_totals(
         is_total |= is_sum & (is_worded | (is_suspect & (np.sum(~is_suspect) > 1)))
     if schema.name == "ads" and len(doubtful := names.filter(is_worded & ~is_total)):
         raise InputError(
-            f"the row of {doubtful[0].as_py()!r} is named like a total, and is not the sum of the "
+            f"ads: the row of {doubtful[0].as_py()!r} is named like a total, and is not the sum of the "
             "others. Delete it if it is a total, or else rename it."
         )
     return is_total

@@ -10,7 +10,6 @@ from typing import NamedTuple, NoReturn
 from socialads_spark.errors import InputError
 from socialads_spark.sources.columns.schemas import (
     bound_name,
-    is_numeral,
     last_name,
     match_columns,
     names_for,
@@ -108,7 +107,11 @@ def refuse_header(lines: list[Line], reading: Reading) -> NoReturn:
 def given_places(reading: Reading, width: int) -> dict[str, int]:
     """The columns that `--columns` names by place, from 0. If one number is no place, none is."""
     bound = {c.name: bound_name(reading.schema, c, reading.renamed) for c in reading.schema.columns}
-    places = {name: int(given) - 1 for name, given in bound.items() if given and is_numeral(given)}
+    places = {
+        name: int(given or 0) - 1
+        for name, given in bound.items()
+        if re.fullmatch(r"[0-9]{1,9}", given or "")
+    }
     return places if all(0 <= place < width for place in places.values()) else {}
 
 
@@ -123,7 +126,7 @@ def _candidates(lines: list[Line], reading: Reading) -> list[tuple[set[str], Lin
     for line, mark, cells in _splits(lines):
         places = given_places(reading, len(cells))
         names = {plain_name(name) for cell in cells for name in {cell, last_name(cell)}}
-        named = {ours[n] for n in names & ours.keys() if not (is_numeral(n) and ours[n] in places)}
+        named = {ours[n] for n in names & ours.keys() if not (n.isdigit() and ours[n] in places)}
         found.append((named, line, mark, cells))
     return sorted(found, key=lambda each: (-len(each[0]), each[2] == SPACES))
 

@@ -11,7 +11,14 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.columns.checks import Checked, decoded, is_number, is_text, mask
+from socialads_spark.sources.columns.checks import (
+    Checked,
+    decoded,
+    is_number,
+    is_numeric,
+    is_text,
+    mask,
+)
 from socialads_spark.sources.duck import query
 from socialads_spark.sources.times.zones import moments_of, zone_in
 
@@ -65,10 +72,8 @@ def read_times(
         seconds = _floats(column.cast(pa.int64())) / _TICKS[kind.unit]
     elif pa.types.is_date(kind):
         seconds = _floats(column.cast(pa.date32(), safe=False).cast(pa.int32())) * DAY
-    elif pa.types.is_integer(kind) or pa.types.is_floating(kind) or pa.types.is_decimal(kind):
+    elif is_numeric(kind):
         seconds = _from_numbers(_floats(column))
-    elif pa.types.is_null(kind):
-        seconds = np.full(len(column), np.nan)
     else:
         raise InputError(f"{rows.name}: `{name}` is of type {kind}. Give timestamps, or text.")
     if not pa.types.is_temporal(kind) and (form := _doubtful_form(column)):
@@ -190,12 +195,10 @@ def _from_numbers(values: np.ndarray) -> np.ndarray:
         return np.where(values == 0, 0, _from_digits(values, digits))
     if len(sample) and _DOT_NET[0] < np.median(sample) < _DOT_NET[1]:
         return values / 1e7 + _EARLIEST
-    if not (np.abs(values) >= _MOST_SECONDS).any():
-        return values
-    ticks = np.ones(len(values))
     for _ in range(3):
-        ticks[np.abs(values) >= _MOST_SECONDS * ticks] *= 1000
-    return values / ticks
+        if (is_finer := np.abs(values) >= _MOST_SECONDS).any():
+            values = np.where(is_finer, values / 1000, values)
+    return values
 
 
 def _doubtful_form(column: pa.ChunkedArray) -> str | None:
