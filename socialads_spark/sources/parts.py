@@ -5,6 +5,7 @@ from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, S
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
 from datetime import date
+from importlib import import_module
 from itertools import zip_longest
 from typing import Any
 
@@ -26,6 +27,7 @@ from socialads_spark.storage.staging import InMemoryTable, StagedTable, Staging
 
 BATCH_ROWS = 1 << 20
 SPLIT_ROWS = 1 << 22
+Constants = Mapping[str, int | str | None]  # columns that a file's folders give
 Change = Callable[[pa.Table], pa.Table]  # of each batch; it must be picklable
 
 
@@ -38,7 +40,7 @@ class FilePart:
     rows: int
     ad_id: str | None = None  # where all its rows are known to be of one ad
     row_groups: tuple[int, ...] | None = None  # None for ORC
-    constants: Mapping[str, int | str | None] = field(default_factory=dict)  # from its folders
+    constants: Constants = field(default_factory=dict)
     batch_rows: int | None = None
     is_split = False
 
@@ -65,11 +67,12 @@ class FilePart:
             size = self.batch_rows or BATCH_ROWS
             batches = parquet.iter_batches(size, self.row_groups, columns, use_threads=False)
             return (with_instants(batch, parquet) for batch in batches)
-        from pyarrow.orc import ORCFile
-
-        orc = ORCFile(file)
-        columns = roots_of(columns, column_paths(orc.schema))
+        columns = roots_of(columns, column_paths((orc := open_orc(file)).schema))
         return (with_instants(orc.read_stripe(stripe, columns)) for stripe in range(orc.nstripes))
+
+
+def open_orc(file: pa.NativeFile) -> Any:
+    return import_module("pyarrow.orc").ORCFile(file)  # late, as some builds of pyarrow lack it
 
 
 def open_parquet(file: pa.NativeFile) -> pq.ParquetFile:
@@ -91,8 +94,9 @@ def with_instants(rows: Any, parquet: pq.ParquetFile | None = None) -> Any:
     return rows if schema == rows.schema else rows.cast(schema)
 
 
-def with_constants(rows: pa.Table, constants: Mapping[str, int | str | None]) -> pa.Table:
+def with_constants(rows: pa.Table, constants: Constants) -> pa.Table:
     for name, value in constants.items():
+        rows = rows.drop_columns({name} & {*rows.column_names})
         rows = rows.append_column(name, pa.repeat(value, len(rows)))
     return rows
 

@@ -68,10 +68,9 @@ def test_mongodbs_wrappers(tmp_path):
 
 def test_a_plain_value_among_objects_is_never_lost(tmp_path):
     rows = [{"user": user, "post": 1, "ts": 1} for user in (7, {"$numberLong": "8"})]
-    read = opened(as_json_lines(rows, tmp_path / "log"), ACTIONS)[1]
-    assert [row["user_id"] for row in read] == ["7", "8"]
-    with pytest.raises(InputError, match="cannot read `user`"):
-        opened(rows, ACTIONS)
+    for table in (rows, as_json_lines(rows, tmp_path / "log")):
+        with pytest.raises(InputError, match="cannot read `user`"):
+            opened(table, ACTIONS)
 
 
 def test_money_objects_and_their_currencies():

@@ -151,3 +151,8 @@ def test_optional_times_may_be_null():
     for values in ([None, MOMENT], [" ", "2026-03-25 21:30:15 UTC"], [np.nan, SECONDS]):
         np.testing.assert_equal(read(values, optional=True), [np.nan, SECONDS])
     assert read(pa.array([], pa.string())) == []
+
+
+def test_an_offset_and_a_zones_name_have_opposite_signs():
+    times = read(["2026-03-25 12:00:00 GMT+5", "2026-03-25 12:00:00 Etc/GMT+5"])
+    assert times == [MIDNIGHT + 7 * 3600, MIDNIGHT + 17 * 3600]

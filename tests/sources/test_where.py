@@ -76,22 +76,24 @@ def test_text_is_compared_as_what_it_spells(tmp_path):
         "a,1,9/30/2026,NULL,18000000000000000001\n"
         "a,2,10/1/2026,2026-10-02 08:00:00,18000000000000000002\n"
     )
-    assert users_kept(path, "\"at\" >= '2026-10-01'") == [2]
+    assert users_kept(path, "strptime(\"at\", '%m/%d/%Y') >= '2026-10-01'") == [2]
     assert users_kept(path, "gone is null") == [1]
     assert users_kept(path, "tweet > 18000000000000000001") == [2]
     path.write_text("ad,user,dwell\na,1,9\na,2,10\na,3,#DIV/0!\n")
-    with pytest.raises(InputError, match="`dwell` holds '#DIV/0!'"):
+    with pytest.raises(InputError, match="`dwell` holds text"):
         users_kept(path, "dwell > 9")
     assert users_kept(path, "try_cast(dwell as double) > 9") == [2]
     path.write_text("ad,user,seen\na,1,3/4/2026\n")
-    with pytest.raises(InputError, match="day or the month first"):
+    with pytest.raises(InputError, match="strptime"):
         users_kept(path, "seen > '2026-03-15'")
     assert users_kept(path, "strptime(seen, '%d/%m/%Y') > '2026-03-15'") == [1]
 
 
 def test_a_count_since_1970_is_compared_with_a_date():
     log = {"ad_id": ["a", "a"], "user_id": [1, 2], "ts": [1_767_225_599_000, 1_767_225_600_000]}
-    assert users_kept(log, "ts >= '2026-01-01'") == [2]
+    assert users_kept(log, "epoch_ms(ts) >= '2026-01-01'") == [2]
+    with pytest.raises(InputError, match="Mend the condition"):
+        users_kept(log, "ts >= '2026-01-01'")
 
 
 def test_the_nodes_of_a_graph_have_their_attributes():
@@ -121,9 +123,11 @@ def test_a_sheets_totals_go_first_and_rows_left_out_are_not_checked(is_workbook,
     ]
     text = "\n".join(";".join(map(str, row)) for row in sheet).encode()
     (tmp_path / "ads").write_bytes(xlsx(ads=sheet) if is_workbook else text)
-    rows = opened(tmp_path / "ads", ADS_SCHEMA, where="ads:status <> 'Removed' and budget > 9")[1]
+    rows = opened(
+        tmp_path / "ads", ADS_SCHEMA, where="ads:status <> 'Removed' and cpe is not null"
+    )[1]
     assert rows == [{"ad_id": "hats", "budget": 30, "cpe": 1, "currency": "€"}]
-    with pytest.raises(InputError, match="`cpe` holds 'shared'"):
+    with pytest.raises(InputError, match="`cpe` holds text"):
         opened(tmp_path / "ads", ADS_SCHEMA, where="ads:cpe > 0")
 
 
@@ -156,7 +160,7 @@ def test_edges_that_are_left_out_play_no_part_in_a_run(suffix, tmp_path):
         ("count(*) > 1", "aggregate"),
         ("no_such(dwell)", "no_such"),
         ("dwell = 'long'", "long"),
-        ("time < now()", "`now` changes from run to run"),
+        ("time < now()", "`now..` changes from run to run"),
         ("time < current_date", "`current_date` changes from run to run"),
     ],
 )

@@ -12,7 +12,6 @@ from socialads_spark.sources import parts
 from socialads_spark.sources.columns.asides import aside
 from socialads_spark.sources.columns.schemas import ENGAGED
 from socialads_spark.sources.rows.where import Where
-from socialads_spark.sources.times.parsing import times_in_text
 from tests.support.opened import opened
 
 
@@ -79,9 +78,3 @@ def test_age_needs_both_its_times():
 def test_a_condition_that_is_nested_too_deeply_is_refused():
     with pytest.raises(InputError, match="nested too deeply"):
         Where(["not " * 600 + "true"])
-
-
-def test_an_offset_and_a_zones_name_have_opposite_signs():
-    texts = pa.chunked_array([["2026-04-01 12:00:00 GMT+5", "2026-04-01 12:00:00 Etc/GMT+5"]])
-    midnight = datetime(2026, 4, 1, tzinfo=UTC).timestamp()
-    assert ((times_in_text(texts, set())[0] - midnight) / 3600).tolist() == [7, 17]

@@ -4,23 +4,23 @@ import re
 from collections.abc import Collection, Mapping
 
 import numpy as np
-import pyarrow.compute as pc
 
 from socialads_spark.campaign.ads import Ad, grouped
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.sheet.choices import read_pacing, read_priorities
 from socialads_spark.campaign.sheet.dates import read_dates
 from socialads_spark.campaign.sheet.money import read_currencies, read_money
-from socialads_spark.campaign.sheet.opening import Sheet
+from socialads_spark.campaign.sheet.opening import AUDIENCE_COLUMNS, Sheet
 from socialads_spark.campaign.sheet.unread import check_kinds, check_terms
 from socialads_spark.campaign.terms import Terms
 from socialads_spark.campaign.topics import topic_weights
 from socialads_spark.errors import InputError
 from socialads_spark.lake.model import topic_names
-from socialads_spark.sources.columns.checks import Checked, as_text, decoded, is_list
+from socialads_spark.sources.columns.checks import Checked, is_list
 from socialads_spark.sources.columns.spellings import topic_key
 from socialads_spark.sources.limits import MOST_ADS
 
+Names = list[str | None]
 MOST_SHOWINGS = 10_000  # of one ad to one user
 LEAST_CPE = 1e-12
 _ITEM = r"""\s*(?:"((?:[^"\\]|\\.)*)"|'([^']*)'|([^,;|\n]+))"""
@@ -33,24 +33,20 @@ def read_ads(
     topics: int | None = None,
     p_metadata: Mapping[bytes, bytes] | None = None,
 ) -> list[Ad]:
-    """Return the ads in the order of their ids.
-
-    `audiences` are the names in that table, if any, and `topics` is their number in the edges.
-    """
+    """Return the ads in the order of their ids. The edges have so many `topics`."""
     rows = sheet.rows
     if not 0 < len(rows.rows) <= MOST_ADS:
         raise InputError(f"ads: the table has {len(rows.rows):,} rows. Give 1 to {MOST_ADS:,} ads.")
     check_terms(sheet)
-    ids = rows.text("ad_id")
-    read_money(sheet, bool(clock))
+    read_money(sheet)
     check_kinds(sheet)
-    may_lack = clock or sheet.looks_back
+    ids, may_lack = rows.text("ad_id"), clock or sheet.looks_back
     budget = rows.numbers_or("budget", np.inf) if may_lack else rows.numbers("budget")
     price, by_impression = _read_prices(rows, sheet.looks_back)
     budget = np.where(np.isinf(budget) & (price == 0), 0, budget)
     currencies, rates = read_currencies(sheet), rows.numbers_or("ctr", np.nan, most=1)
-    groups, group_budget = _read_groups(rows, currencies)
-    weights = np.zeros((len(ids), 0))
+    groups, weights = _read_group(rows, "budget_group"), np.zeros((len(ids), 0))
+    group_budget = _read_group_budgets(rows, groups, currencies)
     if topics is not None:
         weights = topic_weights(rows, topics, topic_names(p_metadata or {}))
     total, known = np.minimum(budget, group_budget), {*map(topic_key, audiences or ())}
@@ -64,9 +60,8 @@ def read_ads(
         "frequency_cap": _read_frequency_caps(rows).tolist(),
         "topics": map(tuple, weights.tolist()),
         "terms": _read_terms(sheet, total, clock) if clock else [Terms()] * len(ids),
-        "audience": _read_names(rows, "audience", known),
-        "excluded_audience": _read_names(rows, "excluded_audience", known),
-        "exclusion_group": rows.cells("exclusion_group"),
+        **{name: _read_names(rows, name, known) for name in AUDIENCE_COLUMNS},
+        "exclusion_group": _read_group(rows, "exclusion_group"),
         "budget_group": groups,
         "group_budget": group_budget.tolist(),
         "by_impression": by_impression.tolist(),
@@ -77,22 +72,18 @@ def read_ads(
 
 def _read_prices(rows: Checked, may_be_free: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return the price of what each row is billed for, and whether that is an impression."""
-    if "cpm" in rows.rows.column_names:
-        cpe, cpm = (rows.numbers_or(name, np.nan) for name in ("cpe", "cpm"))
-        remedy = (
-            "Give one price for each ad. If `cpm` only reports a cost, give --columns ads.cpm=none."
-        )
-        rows.flag((cpe > 0) & (cpm > 0), "cpm", "is given beside `cpe`", remedy)
-        rows.flag(np.isnan(cpe) & np.isnan(cpm), "cpe", "is null, and so is `cpm`", "Give either.")
-        by_impression = (cpm > 0) | (np.isnan(cpe) & (cpm == 0))
-        price = np.where(by_impression, cpm / 1000, cpe)
-    elif "cpe" in rows.rows.column_names:
-        price, by_impression = rows.numbers("cpe"), np.zeros(len(rows.rows), np.bool_)
-    else:
-        raise InputError(
-            "ads: column `cpe` is missing, and so is `cpm`. Give the price of an engagement or of "
-            "a thousand impressions, or map it with --columns ads.cpe=NAME, or its place from 1."
-        )
+    if not {"cpe", "cpm"} & {*rows.rows.column_names}:
+        remedy = "Give a price, or map one with --columns ads.cpe=NAME, or its place from 1."
+        raise InputError(f"ads: column `cpe` is missing, and so is `cpm`. {remedy}")
+    cpm, has_both = rows.numbers_or("cpm", np.nan), "cpm" in rows.rows.column_names
+    cpe = rows.numbers_or("cpe", np.nan) if has_both else rows.numbers("cpe")
+    remedy = "Give an ad one price. If `cpm` only reports a cost, give --columns ads.cpm=none."
+    rows.flag((cpe > 0) & (cpm > 0), "cpm", "is given beside `cpe`", remedy)
+    rows.flag(
+        np.isnan(cpe) & np.isnan(cpm) & has_both, "cpe", "is null, and so is `cpm`", "Give one."
+    )
+    by_impression = (cpm > 0) | (np.isnan(cpe) & (cpm == 0))
+    price = np.where(by_impression, cpm / 1000, cpe)
     is_free = (price >= 0) & (price < LEAST_CPE) & ~((price == 0) & may_be_free)
     rows.flag(is_free & ~by_impression, "cpe", "is zero", "Give the price of an engagement.")
     rows.flag(is_free & by_impression, "cpm", "is zero", "Give the price of 1,000 impressions.")
@@ -100,32 +91,34 @@ def _read_prices(rows: Checked, may_be_free: bool) -> tuple[np.ndarray, np.ndarr
 
 
 def _read_frequency_caps(rows: Checked) -> np.ndarray:
-    caps = rows.numbers_or("frequency_cap", 1, most=MOST_SHOWINGS)
+    caps = rows.numbers_or("frequency_cap", 1, most=MOST_SHOWINGS).clip(0, MOST_SHOWINGS)
     remedy = "Give how often one user may be shown the ad, or nothing for once."
-    is_bad = (caps == 0) | (np.isfinite(caps) & (caps != np.floor(caps)))
-    rows.flag(is_bad, "frequency_cap", "is not a whole number from 1", remedy)
-    return caps.clip(1, MOST_SHOWINGS).astype(np.int64)
+    rows.flag((caps == 0) | (caps % 1 > 0), "frequency_cap", "is not a whole number from 1", remedy)
+    return caps.astype(np.int64)
 
 
-def _read_groups(
-    rows: Checked, currencies: list[str | None]
-) -> tuple[list[str | None], np.ndarray]:
-    groups, budgets = rows.cells("budget_group"), rows.numbers_or("group_budget", np.inf)
-    is_member, differs = (
-        np.array([name is not None for name in groups]),
-        np.zeros(len(groups), np.bool_),
-    )
-    for members in grouped(groups).values():
+def _read_group(rows: Checked, column: str) -> Names:
+    names, keys = rows.cells(column), dict[str, str]()
+    is_twin = [name and keys.setdefault(topic_key(name), name) != name for name in names]
+    rows.flag(np.array(is_twin), column, "has a second spelling", "Spell each group in one way.")
+    return names
+
+
+def _read_group_budgets(rows: Checked, groups: Names, currencies: Names) -> np.ndarray:
+    budgets, differs = rows.numbers_or("group_budget", np.inf), np.zeros(len(groups), np.bool_)
+    is_member = np.array([name is not None for name in groups])
+    for name, members in grouped(groups).items():
         differs[members] = len({*budgets[members].tolist()}) > 1
         if len(codes := {currencies[member] or "none" for member in members}) > 1:
-            problem = f"ads: the `budget_group` {groups[members[0]]!r} mixes {sorted(codes)}."
-            rows.faults.add(problem, "Give the ads of a group one currency.")
+            rows.faults.add(
+                f"ads: the group {name!r} mixes {sorted(codes)}.", "Give it one currency."
+            )
     remedy = "Repeat the group's budget in each of its rows."
     rows.flag(differs, "group_budget", "differs within one `budget_group`", remedy)
     rows.flag(is_member & np.isinf(budgets) & ~differs, "group_budget", "is not given", remedy)
     remedy = "Name the group that spends this `group_budget`."
     rows.flag(~is_member & np.isfinite(budgets), "budget_group", "is not given", remedy)
-    return groups, np.where(is_member, budgets, np.inf)
+    return np.where(is_member, budgets, np.inf)
 
 
 def _read_terms(sheet: Sheet, budget: np.ndarray, clock: Clock) -> list[Terms]:
@@ -143,24 +136,18 @@ def _read_terms(sheet: Sheet, budget: np.ndarray, clock: Clock) -> list[Terms]:
 
 def _read_names(rows: Checked, name: str, known: set[str]) -> list[tuple[str, ...]]:
     """Read lists, or text that spells a list. Text that is itself a `known` name stays whole."""
-    if name not in rows.rows.column_names or not is_list((column := rows.rows[name]).type):
-        return [_listed(cell, known) if cell else () for cell in rows.cells(name)]
-    items = pc.list_flatten(column := decoded(column))
-    if fields := [field.name for field in getattr(items.type, "fields", ())]:
-        items = pc.struct_field(items, [next((n for n in ("id", "name") if n in fields), 0)])
-    lists: list[list[str]] = [[] for _ in column]
-    for row, item in zip(
-        pc.list_parent_indices(column).to_pylist(), as_text(items).to_pylist(), strict=True
-    ):
-        lists[row] += [item] if item else []
-    return [tuple(dict.fromkeys(own)) for own in lists]
+    if name in rows.rows.column_names and is_list(rows.rows[name].type):
+        lists = [filter(None, map(_name_in, cell or ())) for cell in rows.rows[name].to_pylist()]
+        return [tuple(dict.fromkeys(names)) for names in lists]
+    return [_listed(cell, known) if cell else () for cell in rows.cells(name)]
+
+
+def _name_in(item: object) -> str:
+    name = item.get("id", item.get("name", item)) if isinstance(item, dict) else item
+    return "" if name is None else str(name)
 
 
 def _listed(cell: str, known: set[str]) -> tuple[str, ...]:
-    if topic_key(cell) in known:
-        return (cell,)
-    if ids := re.findall(r"""["']id["']\s*:\s*["']?([^"',}]+)""", cell):  # a list of objects
-        return tuple(dict.fromkeys(map(str.strip, ids)))
     inner = cell[1:-1] if cell[0] + cell[-1] in ("[]", "{}", "()") else cell
     items = ("".join(match).strip() for match in re.findall(_ITEM, inner))
-    return tuple(dict.fromkeys(filter(None, items)))
+    return (cell,) if topic_key(cell) in known else tuple(dict.fromkeys(filter(None, items)))

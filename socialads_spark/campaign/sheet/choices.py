@@ -31,10 +31,8 @@ def read_priorities(sheet: Sheet) -> np.ndarray:
     # Ad servers rank their types of ads, and the lowest number wins.
     types = [] if winner or sheet.looks_back else sheet.named(r"(.* )?(type|class|tier|level)")
     if types and len(numbers) > 1 and not (numbers % 1).any():
-        sheet.refuse(
-            f"beside `{types[0]}`, `priority` may be a rank and not a weight.",
-            "Give --sheet priority=lowest if the lowest number wins, or else priority=highest.",
-        )
+        remedy = "Give --sheet priority=lowest if the lowest number wins, or else priority=highest."
+        sheet.refuse(f"beside `{types[0]}`, `priority` may be a rank and not a weight.", remedy)
     remedy = "Give a weight over 0, or --sheet priority=lowest if these are ranks."
     rows.flag(given == 0, "priority", "is zero", remedy)
     return np.nan_to_num(given, nan=1.0)

@@ -11,17 +11,15 @@ from socialads_spark.sources.columns.currencies import is_currency
 from socialads_spark.sources.columns.schemas import ADS, UNITS, plain_name
 from socialads_spark.sources.columns.words import CURRENCY, unit_in, words_of
 
+Amounts = dict[str, np.ndarray]
 # Another column may say of each row which of two amounts it has, by these words.
 _BUDGET_TYPE = r".*\b(budget|spend|amount) ?(type|mode|period|kind|interval|recurrence)"
-_BUDGETS = {
-    "budget": r"\b(total|lifetime|flight|infinite|unlimited)\b",
-    "daily_budget": r"\b(daily|day)\b",
-}
+_BUDGETS = {"budget": r"\b(total|lifetime|flight|infinite)\b", "daily_budget": r"\b(daily|day)\b"}
 _PRICES = {"cpe": r"\bcp[ce]$", "cpm": r"\bcpm$"}
 MOST_LIKELY = 2_000_000  # engagements; a budget that buys more is more likely in millionths
 
 
-def read_money(sheet: Sheet, is_market: bool) -> None:
+def read_money(sheet: Sheet) -> None:
     """Bring the amounts in `sheet.rows` to our own meanings."""
     rows = sheet.rows
     unchecked = Checked(rows.name, rows.rows, Faults())  # they are checked once they are ours
@@ -29,10 +27,10 @@ def read_money(sheet: Sheet, is_market: bool) -> None:
     given = {name: values.copy() for name, values in amounts.items()}
     _scale(sheet, amounts)
     for column in sheet.named(_BUDGET_TYPE):
-        _sort_by_type(sheet, amounts, column, _BUDGETS, is_market)
+        _sort_by_type(sheet, amounts, column, _BUDGETS)
     for column in sheet.named(r".*\b(pric|bid|bill|cost|rate|charg).*"):
         if any(re.search("|".join(_PRICES.values()), word) for word in _words(sheet, column)):
-            _sort_by_type(sheet, amounts, column, _PRICES, is_market)
+            _sort_by_type(sheet, amounts, column, _PRICES)
     _read_zeros(sheet, amounts["budget"], amounts["daily_budget"])
     for name, values in amounts.items():
         if not np.array_equal(values, given[name], equal_nan=True):
@@ -40,7 +38,7 @@ def read_money(sheet: Sheet, is_market: bool) -> None:
             rows.put(name, values)
 
 
-def _scale(sheet: Sheet, amounts: dict[str, np.ndarray]) -> None:
+def _scale(sheet: Sheet, amounts: Amounts) -> None:
     """A column's name gives its unit, and `--sheet amounts=` that of the others."""
     units = {name: unit_in(path) for name, path in sheet.names.items() if name in amounts}
     for name, unit in units.items():
@@ -48,22 +46,17 @@ def _scale(sheet: Sheet, amounts: dict[str, np.ndarray]) -> None:
     budgets = np.fmin(amounts["budget"], amounts["daily_budget"])
     bought = budgets / np.fmax(amounts["cpe"], amounts["cpm"]).clip(1e-12)
     bought, budgets = bought[bought > 0], budgets[bought > 0]
-    bare = [
-        sheet.names[name] for name in units if not (units[name] or np.isnan(amounts[name]).all())
-    ]
+    bare = [sheet.names[n] for n in units if not (units[n] or np.isnan(amounts[n]).all())]
     if sheet.hints.amounts or not bare:
         return
     if unit := min(filter(None, units.values()), default=None):
         is_plausible = ((bought > 10) & (bought < MOST_LIKELY)).any()
         first, second = ("units", unit) if is_plausible else (unit, "units")
-        sheet.refuse(
-            f"some amounts are in {unit}, and `{bare[0]}` does not say its unit.",
-            f"Give --sheet amounts={first} if it is in {first}, or else amounts={second}.",
-        )
+        remedy = f"Give --sheet amounts={first} if it is in {first}, or else amounts={second}."
+        sheet.refuse(f"some amounts are in {unit}, and `{bare[0]}` does not say its unit.", remedy)
     elif len(bought) and (bought >= MOST_LIKELY).all() and not (budgets % 10_000).any():
         sheet.warn(
-            "every budget is a round number that buys millions of engagements, as if it were in "
-            "micros. If so, end its column's name in `_micros`; if not, give --sheet amounts=units."
+            "every budget buys millions. If they are in micros, end their names in `_micros`."
         )
 
 
@@ -71,29 +64,16 @@ def _words(sheet: Sheet, column: str) -> list[str]:
     return [words_of(cell or "") for cell in sheet.beside.cells(column)]
 
 
-def _sort_by_type(
-    sheet: Sheet,
-    amounts: dict[str, np.ndarray],
-    column: str,
-    types: dict[str, str],
-    is_market: bool,
-) -> None:
+def _sort_by_type(sheet: Sheet, amounts: Amounts, column: str, types: dict[str, str]) -> None:
     """Put each row's one amount under the name that another column gives it."""
     words, (usual, other) = _words(sheet, column), (amounts[name] for name in types)
     is_usual, is_other = (np.array([bool(re.search(p, w)) for w in words]) for p in types.values())
-    is_other &= is_market
+    is_read = is_usual ^ (is_other & sheet.is_market)
     sheet.use(column)
-    if unread := {
-        w: 0 for w, is_read in zip(words, is_usual ^ is_other, strict=True) if w and not is_read
-    }:
-        sheet.refuse(
-            f"`{column}` says that an amount is {name_some(unread)}.",
-            "Give it as `{}` or, with --now, as `{}`; or leave out those ads.".format(*types),
-        )
-    is_moved, amount = (
-        (np.isnan(usual) | np.isnan(other)) & (is_usual ^ is_other),
-        np.fmax(usual, other),
-    )
+    if unread := sorted({*np.array(words)[~is_read].tolist()} - {""}):
+        remedy = "Give it as `{}` or, with --now, as `{}`; or leave out those ads.".format(*types)
+        sheet.refuse(f"`{column}` says that an amount is {name_some(unread)}.", remedy)
+    is_moved, amount = (np.isnan(usual) | np.isnan(other)) & is_read, np.fmax(usual, other)
     for values, is_its in ((usual, is_usual), (other, is_other)):
         values[is_moved] = np.where(is_its, amount, np.nan)[is_moved]
 
@@ -107,10 +87,8 @@ def _read_zeros(sheet: Sheet, budget: np.ndarray, daily: np.ndarray) -> None:
     if sheet.hints.zero == "unlimited":
         budget[zeros["budget"]], daily[zeros["daily_budget"]] = np.nan, np.nan
     elif count and not sheet.hints.zero and (is_either_or or not is_ours):
-        sheet.refuse(
-            f"one of an ad's two budgets is zero in {counted(count, 'row')}.",
-            "Give --sheet zero=unlimited if that stands for no limit, or else zero=nothing.",
-        )
+        remedy = "Give --sheet zero=unlimited if that stands for no limit, or else zero=nothing."
+        sheet.refuse(f"one of an ad's two budgets is zero in {counted(count, 'row')}.", remedy)
 
 
 def read_currencies(sheet: Sheet) -> list[str | None]:

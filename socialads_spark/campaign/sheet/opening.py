@@ -1,6 +1,6 @@
 """Opening the sheet of ads, with the columns beside ours, which may bear on what those mean."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import pyarrow as pa
@@ -19,7 +19,7 @@ from socialads_spark.sources.parts import Source, collect
 MARKET_COLUMNS = ("start", "end", "daily_budget", "cpm", "budget_group", "group_budget")
 PACING_COLUMNS = ("pacing", "priority")  # of a market too, but they limit nothing
 AUDIENCE_COLUMNS = ("audience", "excluded_audience")
-NOTHING = {"[]", "{}", "none", "null", "n/a", "-"}  # in place of a term
+NOTHING = {"", "--", "[]", "{}", "none", "null", "n/a", "-"}  # in place of a term
 
 
 @dataclass(frozen=True)
@@ -31,15 +31,14 @@ class Sheet:
     unused: list[str]  # the sheet's columns that no rule has read
     settled: set[str]  # our columns that --columns names; `zone`; and theirs that mark no rows
     hints: SheetHints
+    is_market: bool
     looks_back: bool  # whether the run plans nothing, so that paused and free ads count too
 
     def named(self, pattern: str) -> list[str]:
         return [name for name in self.beside.rows.column_names if is_named(name, pattern)]
 
     def use(self, column: str) -> None:
-        self.settled.add(column)
-        if column in self.unused:
-            self.unused.remove(column)
+        self.unused[:] = [name for name in self.unused if name != column]
 
     def warn(self, text: str) -> None:
         self.source.warnings.append(f"ads: {text}")
@@ -70,39 +69,35 @@ def open_sheet(
         asides = asides_among(list(source.types))
         source = without_asides(source, schema, but=asides)
     rows, names = collect(ADS.name, source, faults), reading.found
-    beside = pa.table({path: rows.rows[coded] for coded, path in asides.items()})
+    beside = Checked("ads", pa.table({path: rows.rows[n] for n, path in asides.items()}), Faults())
     unused = [name for name in reading.others if name not in names.values()]
-    settled = {key.removeprefix("ads.") for key in settings.columns}
-    settled |= {"zone"} if settings.zone else set()
-    settled |= {name for name in asides.values() if reading.where.vouches_for(name)}
+    settled = {key.removeprefix("ads.") for key in settings.columns} | {
+        "zone" if settings.zone else ""
+    }
+    settled |= {name for name in unused if reading.where.vouches_for(name)}
     settled |= {name for name in unused if looks_back and is_named(name, STATUS)}
-    ours = {name: path for name, path in names.items() if name not in needs}
-    source = replace(source, types={n: kind for n, kind in source.types.items() if n not in needs})
+    unused = [name for name in unused if not reading.where.columns_among([name])]
+    unused = [name for name in unused if plain_name(name) != plain_name(hints.latest or "none")]
+    unkept = {name: names.pop(name) for name in needs if name in names}
     sheet = Sheet(
-        source, rows, Checked("ads", beside, Faults()), ours, unused, settled, hints, looks_back
+        source,
+        rows,
+        beside,
+        names,
+        [*unused, *unkept.values()],
+        settled,
+        hints,
+        bool(settings.now),
+        looks_back,
     )
-    for name in list(unused):
-        if reading.where.columns_among([name]) or plain_name(name) == plain_name(
-            hints.latest or "-"
-        ):
-            sheet.use(name)
-    for name in (name for name in needs if name in names):
-        _check_unkept(sheet, name, names[name], needs[name])
+    for term, column in unkept.items() if not looks_back else ():
+        cells, flag = rows.rows[term].to_pylist(), needs[term]
+        if all(str(cell).strip().lower() in NOTHING for cell in cells):
+            continue
+        if term in PACING_COLUMNS:
+            sheet.warn(f"`{column}` is unused without {flag}.")
+        else:
+            remedy = f"Give {flag}; or, to plan without that term, set --columns ads.{term}=none."
+            sheet.refuse(f"the term in `{column}` cannot be kept without {flag}.", remedy)
     rows.rows = rows.rows.drop_columns([*asides, *(needs.keys() & rows.rows.column_names)])
     return sheet
-
-
-def _check_unkept(sheet: Sheet, term: str, column: str, flag: str) -> None:
-    """Refuse a term that the run cannot keep without a flag."""
-    sheet.unused.append(column)
-    cells = sheet.rows.rows[term]
-    cells = cells.to_pylist() if pa.types.is_nested(cells.type) else sheet.rows.cells(term)
-    if sheet.looks_back or all(not cell or str(cell).lower() in NOTHING for cell in cells):
-        return
-    if term in PACING_COLUMNS:
-        sheet.warn(f"`{column}` is unused without {flag}.")
-    else:
-        sheet.refuse(
-            f"the term in `{column}` cannot be kept without {flag}.",
-            f"Give {flag}; or, to plan without that term, set --columns ads.{term}=none.",
-        )

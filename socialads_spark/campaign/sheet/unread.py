@@ -7,6 +7,8 @@ from socialads_spark.campaign.sheet.opening import AUDIENCE_COLUMNS, NOTHING, Sh
 from socialads_spark.sources.rows.kinds import refuse_kinds, take_census
 
 _DATE = r"\d{8}|\d[-/. ]\w+[-/., ]+\d|[a-z]{3} \d+,? \d{4}"
+_NAME = r"^(?!(0|true|false|all)$)"
+_LIMITS = ("daily_budget", "excluded_audience")  # of which a sheet may have several
 _NO_TERM = (
     "(?!.*(report|stat|window|freq|impression|click|recommend|suggest|remain|spent|size|count\\b"
     "|reach|type|mode|expansion|keyword|placement|%))"
@@ -24,25 +26,24 @@ _LOOKS_LIKE = {
 
 
 def check_terms(sheet: Sheet) -> None:
-    """Refuse a column whose name and values look like a term that the ads lack."""
+    """Refuse a column whose name and values look like a term that the ads lack, or like a limit."""
     for term, pattern in _LOOKS_LIKE.items():
-        is_idle = sheet.looks_back and term in AUDIENCE_COLUMNS
-        if term in sheet.names or term in sheet.settled or is_idle:
+        given, is_list = sheet.names.get(term), term in AUDIENCE_COLUMNS
+        if (
+            term in sheet.settled
+            or (given and term not in _LIMITS)
+            or (is_list and sheet.looks_back)
+        ):
             continue
         for column in (name for name in sheet.named(_NO_TERM + pattern) if name in sheet.unused):
-            cells = {cell.lower() for cell in sheet.beside.cells(column) if cell}
-            if term in AUDIENCE_COLUMNS:
-                is_like = bool(cells - NOTHING - {"0", "true", "false", "all"})
-            elif term in ("start", "end"):
-                is_like = any(re.search(_DATE, cell) for cell in cells)
-            else:
-                is_like = any(re.search("[1-9]", cell) for cell in cells)
-            if is_like:
-                sheet.refuse(
-                    f"`{column}` is not read, and looks like each ad's `{term}`.",
-                    f"Give --columns ads.{term}={shlex.quote(column)} if it is, or --columns "
-                    f"ads.{term}=none if it is not.",
+            cells = {cell.lower() for cell in sheet.beside.cells(column) if cell} - NOTHING
+            form = _NAME if is_list else _DATE if term in ("start", "end") else "[1-9]"
+            if any(re.search(form, cell) for cell in cells):
+                flags = (
+                    f"--columns ads.{term}={shlex.quote(n)}" for n in (column, given or "none")
                 )
+                remedy = "Give {} if it is, or {} if it is not.".format(*flags)
+                sheet.refuse(f"`{column}` is not read, and looks like each ad's `{term}`.", remedy)
 
 
 def check_kinds(sheet: Sheet) -> None:

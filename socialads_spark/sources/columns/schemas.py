@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import Any, Literal
 
 from socialads_spark.errors import InputError
+from socialads_spark.sources.limits import check_columns
 
 Kind = Literal["user", "text", "money", "count", "chance", "weights", "time", "label"]
 
@@ -119,6 +120,7 @@ def match_columns(
     schema: TableSchema, present: Sequence[str], renamed: Mapping[str, str]
 ) -> dict[str, int]:
     """Our column names -> their places in `present`, which ends with any nested fields' paths."""
+    check_columns(len(present))
     found, faults = dict[str, int](), []
     # A column that is mapped to one of ours cannot also be recognised as another.
     order = sorted(

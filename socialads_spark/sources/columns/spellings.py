@@ -2,33 +2,28 @@
 
 import re
 import unicodedata
+from collections.abc import Sequence
 from decimal import Decimal
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from socialads_spark.sources.columns.checks import EXAMPLES, Checked, as_integers, as_text
+from socialads_spark.sources.columns.checks import EXAMPLES, Checked, as_integers, as_text, holds
 
 # UUIDs, with or without their dashes, and MongoDB's ObjectIds.
 _HEX_ID = r"^\{?[0-9a-f]{8}(-?[0-9a-f]{4}){3}-?[0-9a-f]{12}\}?$|^[0-9a-f]{24}$"
-_SHORTENED = r"^[0-9]([.,][0-9]+)?[eE]\+[0-9]+$|^[0-9][.,][0-9]+[eE][0-9]+$"
-_AGAIN = "Export the ids again from their source, as integers or text."
-_WRITTEN_NUMBER = r"^(0\d+|\d+\.00?|\d{1,3}([,.']\d{3})+)$"
-# What systems put around an id, or between its words: `urn:ad:7`, `cmp_7`, `u7`, `7@host`, `a-b`.
-_WRAPPERS = (
-    (r"^.*[:/=~|]", ""),
-    (r"^[a-z]+[-_.]", ""),
-    (r"^[a-z]+0*(\d+)$", r"\1"),
-    (r"[@#?].*$", ""),
-    (r"[-_]", ""),
-)
+SCIENTIFIC = r"^-?[0-9]+([.,][0-9]+[eE][-+]?|[eE]\+)[0-9]{1,3}$"
+_AROUND = "\t\r\n\"'`@#+=.,;()[]{}<>"
+_WRITTEN_NUMBER, _NO_DIGIT = r"^(0\d+|\d+\.00?|\d{1,3}([,.']\d{3})+)$", r"^0+(\d)|\.00?$|[,.']"
+# What systems put around an id, or between its words: `urn:ad:7`, `cmp_7`, `7@host`, `a-b`, `u7`.
+_WRAPPERS = [(form, "") for form in (r"^.*[:/=~|]", r"^[a-z]+[-_.]", r"[@#?].*$", r"[-_]")]
+_WRAPPERS += [(r"^[a-z]+0*(\d+)$", r"\1")]
 _MOST_UNWRAPPED = 100_000  # known ids, which are enough to show a prefix that they all have
 _SHORTEST_HEX_ID = 24
 _EXACT_BELOW, _LONG_DIGITS = 2**53, 16  # floats hold every integer up to there
 # Ids that were issued in the same instant are also near one another, but that is rarer than this.
-_LEAST_ROUNDED_SHARE = 0.05
-_NEARLY_ALL = 0.9
+_LEAST_ROUNDED_SHARE, _NEARLY_ALL = 0.05, 0.9
 _MOST_COMPARED = 1000  # pairs of ids; they are compared in Python
 
 
@@ -82,9 +77,26 @@ def rounded_twins(strangers: np.ndarray, known: np.ndarray) -> list[tuple[int, i
     has_twin = np.flatnonzero(known_floats[nearest] == floats)
     some = has_twin[:_MOST_COMPARED]
     pairs = list(zip(strangers[some].tolist(), known[nearest[some]].tolist(), strict=True))
-    rounded = [pair for pair in pairs if any(map(_is_a_float, pair))]
+    # A float is written in full, as pandas does, or in its shortest digits, as JavaScript does.
+    rounded = [p for p in pairs if {int(float(p[0])), int(Decimal(repr(float(p[0]))))} & {*p}]
     is_common = len(has_twin) >= _LEAST_ROUNDED_SHARE * len(strangers)
     return rounded if is_common and len(rounded) >= _NEARLY_ALL * len(pairs) else []
+
+
+def rounded_among(ids: np.ndarray) -> list[tuple[int, int]]:
+    """Find the ids of one table that stand both whole and rounded. One pair may be chance."""
+    # The last two digits are zeros in most long numbers that JavaScript has printed.
+    is_round = (ids % 100 == 0) | (
+        ids.astype(np.float64).astype(np.uint64) == ids.astype(np.uint64)
+    )
+    return twins if len(twins := rounded_twins(ids[is_round], ids[~is_round])) > 1 else []
+
+
+def rounding_fault(table: str, column: str, twins: Sequence[tuple[object, ...]]) -> tuple[str, str]:
+    """Return the problem and the remedy, as `Faults.add` takes them."""
+    ids = " beside ".join(map(str, twins[0]))
+    remedy = "Export them again from their source, as integers or text."
+    return f"{table}: `{column}` has ids that lost digits, as floats are rounded: {ids}.", remedy
 
 
 def flag_near_misses(
@@ -92,79 +104,42 @@ def flag_near_misses(
 ) -> None:
     """Refuse the ids of a join that match nothing only because of how they are written."""
     unknown = pa.chunked_array([pc.unique(unknown).drop_null()])
-    if not len(unknown):
-        return
     if len(long := long_integers(unknown)) and (twins := rounded_twins(long, long_integers(known))):
         rows.faults.add(*rounding_fault(rows.name, name, twins))
-    if unknown.type == known.type == pa.int64():
+    if not len(unknown) or unknown.type == known.type == pa.int64():
         return
-    unknown = as_text(unknown)
-    if len(cut := unknown.filter(pc.match_substring_regex(unknown, _SHORTENED))):
-        rows.faults.add(
-            f"{rows.name}: `{name}` has ids that lost digits.", _AGAIN, 0, (str(cut[0]),)
-        )
-    if pairs := near_misses(unknown, as_text(known)):
-        table = "ads" if name == "ad_id" else "users"
-        remedy = "set --where users:true" if rows.name == "users" else f"list them in --{table}"
-        rows.faults.add(
-            f"{rows.name}: `{name}` has ids that match nothing, but would in another spelling or "
-            "letter case.",
-            f"Spell them alike in both tables. If they are other {table}, {remedy}.",
-            examples=tuple(f"{given!r} looks like {match!r}" for given, match in pairs),
-        )
+    unknown, table = as_text(unknown), "ads" if name == "ad_id" else "users"
+    if len(cut := unknown.filter(pc.match_substring_regex(unknown, SCIENTIFIC))):
+        rows.faults.add(*rounding_fault(rows.name, name, [(cut[0],)]))
+    if pairs := _near_misses(unknown, as_text(known)):
+        problem = f"{rows.name}: `{name}` has ids that would match in another case or spelling."
+        other = "set --where users:true" if rows.name == "users" else f"list them in --{table}"
+        remedy = f"Spell them alike in both tables. If they are other {table}, {other}."
+        rows.faults.add(problem, remedy, 0, [f"{a!r} looks like {b!r}" for a, b in pairs])
 
 
-def near_misses(unknown: pa.ChunkedArray, known: pa.ChunkedArray) -> list[tuple[str, str]]:
-    """Pair some distinct unknown ids with the known ones that they nearly are.
-
-    One id that differs in case, spaces, quotes or zeros is enough. But `old_shoes` may well be
-    another ad than `shoes`, so a prefix or suffix must explain half of either side's ids.
-    """
+def _near_misses(unknown: pa.ChunkedArray, known: pa.ChunkedArray) -> list[tuple[str, str]]:
+    """One id that differs in case, spaces, quotes or zeros is enough. But `old_shoes` may well be
+    another ad than `shoes`, so a prefix or suffix must explain half of either side's ids."""
     theirs, ours = _plain(unknown), _plain(known).combine_chunks()
-    places = pc.index_in(theirs, ours)
-    sample, share = ours[:_MOST_UNWRAPPED], min(1, _MOST_UNWRAPPED / max(len(ours), 1))
-    fewer = min(len(theirs), len(ours))
-    for wrapper in _WRAPPERS if places.null_count == len(places) else ():
+    places, sample = pc.index_in(theirs, ours), ours[:_MOST_UNWRAPPED]
+    for wrapper in _WRAPPERS if len(ours) and places.null_count == len(places) else ():
         bare, known_bare = (pc.replace_substring_regex(ids, *wrapper) for ids in (theirs, sample))
-        candidates = [
-            (pc.index_in(bare, ours), fewer),
-            (pc.index_in(theirs, known_bare), fewer * share),
-        ]
-        for found, of in candidates:
-            if 2 * (len(found) - found.null_count) >= of:
+        for these, those in ((bare, ours), (theirs, known_bare)):
+            found = pc.index_in(these, those)
+            if 2 * len(found.drop_null()) >= min(len(theirs) / len(ours), 1) * len(those):
                 places = pc.coalesce(places, found)
     given, matches = unknown.filter(places.is_valid()), known.take(places.drop_null()[:EXAMPLES])
     return list(zip(given[:EXAMPLES].to_pylist(), matches.to_pylist(), strict=True))
 
 
 def _plain(ids: pa.ChunkedArray) -> pa.ChunkedArray:
-    if not pc.all(pc.string_is_ascii(ids), min_count=0).as_py():
+    if holds(pc.invert(pc.string_is_ascii(ids))):
         ids = pc.replace_substring_regex(pc.utf8_normalize(ids, "NFKC"), r"\p{Cf}", "")
-    ids = pc.utf8_trim(
-        pc.replace_substring(pc.utf8_lower(ids), " ", ""), "\t\r\n\"'`@#+=.,;()[]{}<>"
-    )
-    if pc.any(is_written := pc.match_substring_regex(ids, _WRITTEN_NUMBER)).as_py():
-        digits = pc.replace_substring_regex(ids, r"^0+(\d)|\.00?$|[,.']", r"\1")
-        ids = pc.if_else(is_written, digits, ids)
+    ids = pc.utf8_trim(pc.replace_substring(pc.utf8_lower(ids), " ", ""), _AROUND)
+    if holds(is_written := pc.match_substring_regex(ids, _WRITTEN_NUMBER)):
+        return pc.if_else(is_written, pc.replace_substring_regex(ids, _NO_DIGIT, r"\1"), ids)
     return ids
-
-
-def rounded_among(ids: np.ndarray) -> list[tuple[int, int]]:
-    """Find the ids of one table that stand both whole and rounded. One pair may be chance."""
-    # The last two digits are zeros in most long numbers that JavaScript has printed.
-    may_be_float = ids % 100 == 0
-    may_be_float |= ids.astype(np.float64).astype(np.uint64) == ids.astype(np.uint64)
-    twins = rounded_twins(ids[may_be_float], ids[~may_be_float])
-    return twins if len(twins) > 1 else []
-
-
-def rounding_fault(table: str, column: str, twins: list[tuple[int, int]]) -> tuple[str, str]:
-    """Return the problem and the remedy, as `Faults.add` takes them."""
-    return (
-        f"{table}: `{column}` has ids that lost digits, as when long integers are rounded through "
-        f"floats: {twins[0][0]} beside {twins[0][1]}.",
-        _AGAIN,
-    )
 
 
 def topic_key(name: str) -> str:
@@ -172,8 +147,3 @@ def topic_key(name: str) -> str:
     folded = unicodedata.normalize("NFKC", unicodedata.normalize("NFKC", name).casefold())
     words = " ".join(re.sub("[\u200b\ufeff]", "", folded).split())
     return re.sub(r"^#+ ?|[.\u3002]+$|(?<=\d)\.0$", "", words) or words
-
-
-def _is_a_float(number: int) -> bool:
-    """A float is written in full, as pandas does, or in its shortest digits, as JavaScript does."""
-    return number in (int(float(number)), int(Decimal(repr(float(number)))))

@@ -1,6 +1,6 @@
 """Opening the data files of one table. Parquet and ORC are left for the workers to read."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -8,29 +8,18 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from socialads_spark.errors import InputError
+from socialads_spark.sources import parts
 from socialads_spark.sources.columns.checks import naming, plain_integers
 from socialads_spark.sources.columns.nested import column_paths, picked, roots_of
 from socialads_spark.sources.files import formats
 from socialads_spark.sources.files.finding import File
 from socialads_spark.sources.files.folder_columns import FolderColumns
 from socialads_spark.sources.limits import check_text_size
-from socialads_spark.sources.parts import (
-    FilePart,
-    Source,
-    column_types,
-    cut_row_groups,
-    field_metadata,
-    join_sources,
-    kept_rows,
-    open_parquet,
-    row_groups_between,
-    source_of,
-    with_constants,
-    with_instants,
-)
+from socialads_spark.sources.parts import FilePart, Source, column_types, source_of, with_constants
 from socialads_spark.sources.reading import Reading
 
 COLUMNAR = (formats.PARQUET, formats.ORC)
+_GROUPED = r"^\d{1,3}([.,\pZ]\d{3})+$"
 
 
 def open_files(files: Sequence[File], reading: Reading, about: dict[str, Any]) -> Source:
@@ -42,9 +31,13 @@ def open_files(files: Sequence[File], reading: Reading, about: dict[str, Any]) -
                 kinds[file] = kind
             size += 0 if kind == formats.ARROW else stream.size()
     if columnar_format(kinds, about):
-        return kept_rows(_open_columnar(kinds, reading, about), reading.where)
+        folders = FolderColumns(list(kinds), reading)
+        sources = [_open_columnar(file, kind, folders, about) for file, kind in kinds.items()]
+        return parts.kept_rows(
+            parts.join_sources(reading.schema.name, sources, about), reading.where
+        )
     check_text_size(reading.schema.name, size)
-    return open_contents(files, _contents(files), reading, about)
+    return open_contents(files, map(_content, files), reading, about)
 
 
 def columnar_format(kinds: dict[File, str | None], about: dict[str, Any]) -> str | None:
@@ -65,14 +58,13 @@ def open_contents(
     from socialads_spark.sources.text import TextParts
 
     folders, texts = FolderColumns(files, reading), TextParts()
-    tables: list[pa.Table] = []
-    ad_ids = []
+    tables, ad_ids = list[pa.Table](), []
     for file, data in zip(files, contents, strict=True):
         # Spark writes no rows of JSON as an empty part. Another empty file may be a failed copy.
         is_part = file.name.rpartition("/")[2].startswith("part-")
-        is_last_chance = not tables and file == files[-1] and not is_part
+        may_be_empty = is_part or bool(tables) or file != files[-1]
         rows = texts.read(
-            data, folders.reading_of(file), file.name, not is_last_chance, folders.asides(file)
+            data, folders.reading_of(file), file.name, folders.asides(file), may_be_empty
         )
         if rows is not None:
             ad_id, constants = folders.values(file, rows.column_names)
@@ -88,7 +80,6 @@ def open_contents(
 
 def empty_source(reading: Reading, about: dict[str, Any]) -> Source:
     """Return a table with no rows, for a result that was written without even its columns."""
-    reading.where.assume_columns()
     numbers = reading.schema.names_of("money", "count", "chance")
     names = [column.name for column in reading.schema.columns]
     schema = pa.schema((name, pa.float64() if name in numbers else pa.string()) for name in names)
@@ -100,52 +91,36 @@ def _opened(file: File) -> pa.NativeFile:
     return filesystem.open_input_file(path)
 
 
-def _contents(files: Sequence[File]) -> Iterator[bytes]:
-    for file in files:
-        with _opened(file) as stream:
-            yield stream.read()
+def _content(file: File) -> bytes:
+    with _opened(file) as stream:
+        return bytes(stream.read())
 
 
-def _open_columnar(kinds: dict[File, Any], reading: Reading, about: dict[str, Any]) -> Source:
-    name, folders, sources = reading.schema.name, FolderColumns(list(kinds), reading), []
-    for file, kind in kinds.items():
-        schema, stored = _describe(file, kind)
-        asides = folders.asides(file)
-        present = column_paths(schema)
-        columns = folders.reading_of(file).match(present)
-        columns = {ours: path for ours, path in columns.items() if ours not in asides}
-        used = pa.schema(map(schema.field, roots_of(columns.values(), present)))
-        empty = picked(used.empty_table(), columns)
-        ad_id, constants = folders.values(file, list(columns))
-        constants |= asides
-        days = reading.needless(column_types(empty.schema).get("time"))
-        cuts: list[tuple[int, Any]] = [(stored, None)]
-        if kind == formats.PARQUET:
-            left_out = row_groups_between(stored, columns["time"], days) if days else ()
-            cuts = list(cut_row_groups(stored, left_out))
-        parts = [
-            FilePart(file.location, columns, n, ad_id, groups, constants) for n, groups in cuts
-        ]
-        types = column_types(with_constants(empty, constants).schema, ad_id)
-        sources.append(Source(list(parts), types, about, metadata=field_metadata(empty.schema)))
-    return join_sources(name, sources, about)
-
-
-def _describe(file: File, kind: str) -> tuple[pa.Schema, Any]:
-    """The file's columns, and its metadata or, of an ORC file, its number of rows."""
+def _open_columnar(
+    file: File, kind: str | None, folders: FolderColumns, about: dict[str, Any]
+) -> Source:
     with _opened(file) as stream, naming(str(file.location)):
         try:
-            if kind == formats.PARQUET:
-                parquet = open_parquet(stream)
-                schema = with_instants(parquet.schema_arrow.empty_table(), parquet).schema
-                return schema, parquet.metadata
-            from pyarrow.orc import ORCFile
-
-            orc = ORCFile(stream)
-            return with_instants(orc.schema.empty_table()).schema, orc.nrows
+            stored = (
+                parts.open_parquet(stream) if kind == formats.PARQUET else parts.open_orc(stream)
+            )
         except (pa.ArrowException, OSError) as error:
-            reason = file.location.redact(str(error))
-            raise formats.broken(kind, reason) from None
+            raise formats.broken(str(kind), file.location.redact(str(error))) from None
+    parquet = stored if kind == formats.PARQUET else None
+    schema, reading = stored.schema_arrow if parquet else stored.schema, folders.reading_of(file)
+    asides, present = folders.asides(file), column_paths(schema)
+    columns = {ours: path for ours, path in reading.match(present).items() if ours not in asides}
+    used = pa.schema(map(schema.field, roots_of(columns.values(), present)))
+    empty = picked(parts.with_instants(used.empty_table(), parquet), columns)
+    ad_id, constants = folders.values(file, list(columns))
+    days, constants = reading.needless(column_types(empty.schema).get("time")), constants | asides
+    cuts: Iterable[tuple[int, Any]] = [] if parquet else [(stored.nrows, None)]
+    if parquet:
+        left_out = parts.row_groups_between(parquet.metadata, columns["time"], days) if days else ()
+        cuts = parts.cut_row_groups(parquet.metadata, left_out)
+    found = [FilePart(file.location, columns, n, ad_id, groups, constants) for n, groups in cuts]
+    types = column_types(with_constants(empty, constants).schema, ad_id)
+    return Source([*found], types, about, metadata=parts.field_metadata(empty.schema))
 
 
 def _with_integer_ids(tables: list[pa.Table], is_meant: bool) -> list[pa.Table]:
@@ -153,21 +128,18 @@ def _with_integer_ids(tables: list[pa.Table], is_meant: bool) -> list[pa.Table]:
     converted = []
     for table in tables:
         for name in ("src", "dst"):
-            if (integers := plain_integers(table[name])) is None:
-                if not is_meant:
-                    _refuse_strays(name, table[name])
+            if (integers := plain_integers(ids := table[name])) is None:
+                # A few words among whole numbers are likelier a note than users, as is `1,000`.
+                odd = ids.filter(pc.invert(pc.ascii_is_decimal(pc.ascii_ltrim(ids, "-"))))
+                is_grouped = pc.all(pc.match_substring_regex(odd[:99], _GROUPED)).as_py()
+                if not is_meant and (is_grouped or 0 < len(odd) <= min(3, len(ids) // 4)):
+                    remedy = (
+                        "Mend or delete those rows; or, if they are users, set --where edges:true."
+                    )
+                    raise InputError(
+                        f"`{name}` holds whole numbers but for {odd[:3].to_pylist()}. {remedy}"
+                    )
                 return tables
             table = table.set_column(table.column_names.index(name), name, integers)
         converted.append(table)
     return converted
-
-
-def _refuse_strays(name: str, ids: pa.ChunkedArray) -> None:
-    """A few words among whole numbers are likelier a note or a formatted number than users."""
-    odd = ids.filter(pc.invert(pc.ascii_is_decimal(pc.ascii_ltrim(ids, "-"))))
-    is_grouped = pc.all(pc.match_substring_regex(odd[:99], r"^\d{1,3}([.,\pZ]\d{3})+$")).as_py()
-    if is_grouped or 0 < len(odd) <= min(3, len(ids) // 4):
-        raise InputError(
-            f"`{name}` holds whole numbers but for {odd[:3].to_pylist()}. Mend or delete those "
-            "rows. If they are users, give --where edges:true."
-        )

@@ -3,6 +3,7 @@
 A table's folder also holds the files of deleted rows, so it is never taken for loose files.
 """
 
+import fnmatch
 import re
 from collections import defaultdict
 from dataclasses import dataclass, replace
@@ -22,10 +23,10 @@ _WILDCARD = re.compile(r"[*?\[{]")
 _VERSIONED = re.compile(r"(?P<table>.+?)/?@v(?P<version>[0-9]{1,18})(?P<below>/.*)?")
 _ICEBERG_LOG = re.compile(r"(?P<table>(.*/)?)metadata/[^/]*\.metadata\.json(\.gz)?")
 _HIVE_ACID = re.compile(r"(^|/)(delete_)?delta_[0-9]{7,}_[0-9]{7,}[^/]*/|(^|/)base_[0-9]{7,}[^/]*/")
-_BESIDE_THE_DATA = re.compile(
-    r"(?i).*(manifest(\.json|\.csv)?|_\$folder\$|\.(crc|md5|sha\d*|metadata|done|success|md))"
-    r"|(.*[._-])?(metadata|schema)\.(json|ya?ml|xml)|(readme|licen[cs]e)(\.\w+)?"
-    r"|success|metadata|thumbs\.db|desktop\.ini"
+_NO_DATA = (
+    r"(?i)(^|/)(\.|~\$|_[^=/]*(/|$))|(manifest(\.json|\.csv)?|_\$folder\$)$"
+    r"|\.(crc|md5|sha\d*|metadata|done|success|md)$|(^|[/._-])(metadata|schema)\.(json|ya?ml|xml)$"
+    r"|(^|/)((readme|licen[cs]e)(\.\w+)?|success|metadata|thumbs\.db|desktop\.ini)$"
 )
 
 
@@ -88,19 +89,15 @@ def find(location: Location, listing: Listing) -> LoggedTable | list[File]:
     if may_be_special and not listing.exists(location):
         if versioned := _VERSIONED.fullmatch(location.path):
             version = int(versioned["version"])
-            location = root = replace(
-                location, path=versioned["table"] + (versioned["below"] or "")
-            )
+            location = root = replace(location, path=versioned.expand(r"\g<table>\g<below>"))
         elif wildcard := _WILDCARD.search(location.path):
             cut = location.path.rfind("/", 0, wildcard.start())
             root, pattern = replace(location, path=location.path[:cut]), location.path[cut + 1 :]
     table = _enclosing_table(root, pattern, listing)
-    if version is not None:
-        if table is None or table.kind != DELTA:
-            raise InputError(f"there is no Delta table at {root}, so it has no version {version}.")
-        return replace(table, version=version)
+    if version is not None and not (table and table.kind == DELTA):
+        raise InputError(f"there is no Delta table at {root}, so it has no version {version}.")
     if table:
-        return table
+        return replace(table, version=version)
     names = listing.names(root, re.sub(r"/?[^/]*\*\*.*", "", pattern))  # no lister knows `**`
     if names is None or (pattern and not names):
         raise InputError(f"there is nothing at {location}. Check the path.")
@@ -110,21 +107,17 @@ def find(location: Location, listing: Listing) -> LoggedTable | list[File]:
     _refuse_tables_below(location, names, files)
     files = _committed(files, listing)
     if not files and not any(name.rpartition("/")[2] == SUCCESS for name in matches):
-        raise InputError(
-            f"{location} holds no files of data. Check the path. A table with no rows needs a "
-            f"file with its header, or an empty file named {SUCCESS}."
-        )
+        remedy = f"A table with no rows needs a file with its header, or one named {SUCCESS}."
+        raise InputError(f"{location} holds no files of data. Check the path. {remedy}")
     return files
 
 
 def _committed(files: list[File], listing: Listing) -> list[File]:
     """Leave out the files of Databricks' writes that failed, or that a later write replaced."""
-    folders: dict[Location, dict[str, File]] = defaultdict(dict)
-    for file in files:
-        if file.relative:  # a file that is given by its own name is meant
-            folder, _, name = file.location.path.rpartition("/")
-            folders[replace(file.root, path=folder)][name] = file
-    dead = set()
+    folders, dead = defaultdict[Location, dict[str, File]](dict), set()
+    for file in (file for file in files if file.relative):  # one given by its own name is meant
+        folder, _, name = file.location.path.rpartition("/")
+        folders[replace(file.root, path=folder)][name] = file
     for place, named in folders.items():
         if any(map(write_of, named)):
             live = committed_names(list(named), listing.commit_marks(place), str(place))
@@ -133,39 +126,20 @@ def _committed(files: list[File], listing: Listing) -> list[File]:
 
 
 def data_files(root: Location, names: list[str]) -> list[File]:
-    """Without markers, manifests and checksums; `part-2` comes before `part-10`."""
-
-    def order(name: str) -> tuple[list[str | int], str]:
-        pieces = re.split(r"([0-9]+)", name)
-        return [int(piece) if at % 2 else piece for at, piece in enumerate(pieces)], name
-
-    return [File(root, name) for name in sorted(set(names), key=order) if _is_data(name)]
+    """Without hidden files, markers, manifests and checksums."""
+    return [File(root, name) for name in sorted(set(names)) if not re.search(_NO_DATA, name)]
 
 
 def glob_regex(pattern: str) -> str:
     """For `*`, `?`, `[a-z]` and `{a,b}` within a name, and `**` across folders."""
 
     def translate(match: re.Match[str]) -> str:
-        piece = match[0]
-        if piece.startswith("[") and len(piece) > 2:
-            members = "-".join(map(re.escape, piece[1:-1].removeprefix("!").split("-")))
-            return f"[{'^' * (piece[1] == '!')}{members}]"
-        if piece.startswith("{") and len(piece) > 2:
+        if (piece := match[0])[0] == "{" and len(piece) > 2:
             return f"(?:{'|'.join(map(glob_regex, piece[1:-1].split(',')))})"
         wildcards = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
-        return wildcards.get(piece) or re.escape(piece)
+        return wildcards.get(piece) or re.sub(r"\\[Zz]$", "", fnmatch.translate(piece))
 
-    regex = re.sub(r"\*\*/?|\[[^\]/]+\]|\{[^}/]+\}|.", translate, pattern, flags=re.DOTALL)
-    try:
-        return re.compile(regex).pattern
-    except re.error as error:
-        raise InputError(f"{pattern!r} is no valid pattern ({error.msg}). Mend it.") from None
-
-
-def _is_data(name: str) -> bool:
-    pieces = name.split("/")
-    is_hidden = any(p.startswith((".", "~$")) or (p[:1] == "_" and "=" not in p) for p in pieces)
-    return not is_hidden and not _BESIDE_THE_DATA.fullmatch(pieces[-1])
+    return re.sub(r"\*\*/?|\[[^\]/]+\]|\{[^}/]+\}|.", translate, pattern, flags=re.DOTALL)
 
 
 def _enclosing_table(start: Location, pattern: str, listing: Listing) -> LoggedTable | None:
@@ -219,7 +193,4 @@ def _refuse_tables_below(location: Location, names: list[str], files: list[File]
         if not files or any(file.relative.startswith(folder) for file in files):
             raise InputError(f"{location} holds {kind} tables, such as {folder}. Name one of them.")
     if any(_HIVE_ACID.search(file.relative) for file in files):
-        raise InputError(
-            f"{location} is a transactional Hive table, whose files also hold deleted rows. "
-            "Export it from Hive to Parquet or ORC."
-        )
+        raise InputError(f"{location} is a transactional Hive table, with deleted rows. Export it.")

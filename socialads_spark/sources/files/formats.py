@@ -79,8 +79,7 @@ def _read_json(data: bytes, reading: Reading) -> Any:
     check_columns(0, _depth(data))  # Arrow's parser recurses until the stack is gone
     if (table := _read_json_lines(data, reading)) is not None:
         return table
-    decoder = json.JSONDecoder(object_hook=_unwrapped if b'"$' in data else None)
-    text, values, at = data.decode(), [], 0
+    decoder, text, values, at = json.JSONDecoder(), data.decode(), [], 0
     while start := re.compile(r"\S").search(text, at):
         value, at = decoder.raw_decode(text, start.start())
         values.append(value)
@@ -99,12 +98,6 @@ def _depth(data: bytes) -> int:
     steps = np.frombuffer(signs.replace(b"\0\0", b""), np.int8)
     is_quoted = np.cumsum(steps == 0, dtype=np.uint8) % 2 == 1
     return int(np.cumsum(steps[~is_quoted], dtype=np.int32).max(initial=0))
-
-
-def _unwrapped(fields: dict[str, Any]) -> Any:
-    """MongoDB wraps a value only where it must, so one column may hold 7 and {"$numberLong": …}."""
-    is_wrapper = len(fields) == 1 and next(iter(fields)).startswith("$")
-    return next(iter(fields.values())) if is_wrapper else fields
 
 
 def _read_json_lines(data: bytes, reading: Reading) -> pa.Table | None:

@@ -51,18 +51,12 @@ def take_census(table: str, column: str, cells: pa.ChunkedArray) -> Census:
         return Counter()
     rows = counts.field("counts")
     if is_named(column, _MOMENT) or (is_named(column, _COUNT) and _is_good(table, column)):
-        is_unset = pc.or_(
-            pc.match_substring_regex(values, _NEVER), pc.is_in(values, pa.array(NO_USER))
-        )
-        is_unset = is_unset.fill_null(True)
-        census = Counter({_SET: pc.sum(rows.filter(pc.invert(is_unset)), min_count=0).as_py()})
-        values, rows = values.filter(is_unset), rows.filter(is_unset)
-    else:
-        census = Counter()
-    some = slice(MOST_KINDS + 1)
-    return census + Counter(
-        dict(zip(values[some].to_pylist(), rows[some].to_pylist(), strict=True))
-    )
+        is_set = pc.invert(pc.match_substring_regex(values, _NEVER))
+        values = pc.if_else(pc.and_not(is_set, pc.is_in(values, pa.array(NO_USER))), _SET, values)
+        sums = pa.table({"values": values, "rows": rows}).group_by("values", use_threads=False)
+        values, rows = sums.aggregate([("rows", "sum")]).select(["values", "rows_sum"]).columns
+    some = (column[: MOST_KINDS + 1].to_pylist() for column in (values, rows))
+    return Counter(dict(zip(*some, strict=True)))
 
 
 def is_harmless(table: str, column: str, census: Census) -> bool:
@@ -72,31 +66,24 @@ def is_harmless(table: str, column: str, census: Census) -> bool:
 
 
 def refuse_kinds(table: str, censuses: Mapping[str, Census]) -> None:
-    findings, tests = [], []
+    lines, tests = [f"{table}: columns that are not read may mark rows that do not count."], []
     for column, census in censuses.items():
         if not is_harmless(table, column, census) and (test := _test(table, column, census)):
             listed = (
-                f"{'null' if v is None else repr(v[:60])} ({n:,})" for v, n in census.most_common(8)
+                f"{value and value[:60]!r} ({count:,})" for value, count in census.most_common(9)
             )
-            findings.append(
-                f"    `{column}` holds {', '.join(listed)}{', ...' * (len(census) > 8)}"
-            )
+            lines.append(f"    `{column}` holds {', '.join(listed).replace('None (', 'null (')}")
             tests.append(test)
     if tests:
         condition = f"{table}:{' and '.join(tests)}"
         flag = shlex.quote(condition) if set(condition) & set('"$`\\!') else f'"{condition}"'
-        raise InputError(
-            "\n".join(
-                [f"{table}: columns that are not read may mark rows that do not count.", *findings]
-            )
-            + f"\nSay which rows count with --where {flag}, after checking its values. If all do, "
-            f"give --where {table}:true."
-        )
+        advice = f"Say which rows count with --where {flag}, after checking its values."
+        raise InputError("\n".join([*lines, f"{advice} If all do, give --where {table}:true."]))
 
 
 def _test(table: str, column: str, census: Census) -> str | None:
     """Return SQL that keeps the rows which seem to count, or None if all plainly do."""
-    name, blanks = quoted_name(column), [value for value in census if _is_blank(value)]
+    name, blanks = quoted_name(column), [v for v in census if (v or "").strip() in NO_USER]
     values = [value for value in census if value is not None and value not in blanks]
     truths = {value: re.sub(r"\.0+$", "", value.strip().lower()) for value in values}
     means_good = _is_good(table, column)
@@ -129,10 +116,6 @@ def _among(name: str, values: list[str | None]) -> str:
     if None not in values:
         return f"{name} in ({literals})"
     return f"({name} in ({literals}) or {name} is null)" if literals else f"{name} is null"
-
-
-def _is_blank(value: str | None) -> bool:
-    return value is None or value.strip() in NO_USER
 
 
 def _is_good(table: str, text: str, live: str = _LIVE) -> bool:

@@ -12,17 +12,22 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.columns.checks import as_text, decoded, holds, is_number, is_text
+from socialads_spark.sources.columns.checks import decoded, is_text
 from socialads_spark.sources.columns.nulls import AMONG_INTEGERS, nulled
 from socialads_spark.sources.duck import query
-from socialads_spark.sources.times.parsing import DateOrder, date_orders, times_in_text
 
 Node = dict[str, Any]  # of DuckDB's syntax tree
 
 # With these, the same tables and settings would give another result on another day.
-_UNREPEATABLE = (
-    r"now|today|ago|age|random|(gen_random_)?uuid(v\d)?|transaction_timestamp|localtime(stamp)?"
-    r"|(get_)?current_(local)?(date|time|timestamp)"
+_UNREPEATABLE = r"(now|today|ago|age|random|\w*uuid(v\d)?|transaction_timestamp)\(\)"
+_UNREPEATABLE += r"|((get_)?current_(local)?(date|time|timestamp)|localtime(stamp)?)(\(\))?"
+# A float would round long ids.
+_TYPES = (
+    pa.int64(),
+    pa.decimal128(38, 0),
+    pa.float64(),
+    pa.timestamp("us", "UTC"),
+    pa.timestamp("us"),
 )
 _ORDER = r"COMPARE_(LESS|GREATER|(NOT_)?BETWEEN).*"
 _ROW_NUMBER = "row number for --where"
@@ -38,33 +43,25 @@ class Condition:
         if others or not kinds or kinds & {"SUBQUERY", "STAR", "PARAMETER", "POSITIONAL_REFERENCE"}:
             raise InputError("give one expression on the row's own columns, such as clicks > 0.")
         # JSON's `column -> 'key'` parses as a lambda too, but one that never uses its variable.
-        lambdas = (node for node in nodes if node["class"] == "LAMBDA")
-        variables = {
-            name for node in lambdas for name in _names(node["lhs"]) & _names(node["expr"])
-        }
+        lambdas = [_names(n["lhs"]) & _names(n["expr"]) for n in nodes if n["class"] == "LAMBDA"]
+        variables, self._ordered, self._spelled = set[str]().union(*lambdas), set[str](), set[str]()
         for node in nodes:  # a nested field is a column of its own
             if "column_names" in node and node["column_names"][0].lower() not in variables:
                 node["column_names"] = [".".join(node["column_names"]).lower()]
         self.columns = _names(self._root) - variables  # in lower case, as are all names here
-        calls = {n["function_name"].lower() for n in nodes if "function_name" in n and _is_lone(n)}
-        keywords = {name for name in self.columns if name.startswith(("current_", "localtime"))}
-        if changing := sorted(
-            name for name in calls | keywords if re.fullmatch(_UNREPEATABLE, name)
-        ):
-            raise InputError(
-                f"`{changing[0]}` changes from run to run. Write out its value, as in '2026-04-07'."
-            )
-        self._ordered, self._dated, self._spelled = set[str](), set[str](), set[str]()
-        self._orders: set[DateOrder] = set()
         for node in nodes:
             function = node.get("function_name", "").lower()
-            if function and function in _text_functions():
+            word = f"{function}()" if function else node.get("column_names", [""])[0]
+            if (
+                re.fullmatch(_UNREPEATABLE, word)
+                and len(node.get("children") or node.get("arguments") or ()) < 2
+            ):
+                raise InputError(f"`{word}` changes from run to run. Write it like '2026-04-07'.")
+            if re.fullmatch(_ORDER, node["type"]):
+                sides = (node.get(side, {}) for side in ("left", "right", "input"))
+                self._ordered |= _names([side for side in sides if "column_names" in side])
+            elif function and function in _text_functions():
                 self._spelled |= _names(node)
-            elif re.fullmatch(_ORDER, node["type"]):
-                sides = [node[side] for side in ("left", "right", "input") if side in node]
-                names = _names([side for side in sides if "column_names" in side])
-                self._ordered |= names
-                self._dated |= names if re.search(r"'\d{4}-\d\d-\d\d", repr(node)) else set()
             elif node["type"].startswith("COMPARE") and re.search("'(STRING|VARCHAR)'", repr(node)):
                 self._spelled |= _names(node)  # in `ad_id = '007'` the very letters are meant
 
@@ -79,10 +76,7 @@ class Condition:
         """Tell for which of `count` rows the condition is true. A column not given is null."""
         import duckdb
 
-        typed = {
-            name: self._typed(name, decoded(columns[name])) if name in columns else pa.nulls(count)
-            for name in self.columns
-        }
+        typed = {n: self._typed(n, decoded(columns.get(n, pa.nulls(count)))) for n in self.columns}
         sql = f'SELECT "{_ROW_NUMBER}" FROM rows WHERE {self._as_sql(self._root)}'
         is_kept = np.zeros(count, np.bool_)
         try:
@@ -98,35 +92,25 @@ class Condition:
         return _call("json_deserialize_sql", tree).removeprefix("SELECT ")
 
     def _typed(self, name: str, column: pa.ChunkedArray) -> pa.ChunkedArray:
-        """Read text as numbers or times, unless the condition treats it as text."""
+        """Read text as numbers or ISO times, unless the condition treats it as text."""
+        if is_text(column.type) and (name in self._ordered or name not in self._spelled):
+            column = nulled(pc.utf8_trim_whitespace(column), (*AMONG_INTEGERS, ""))
+            for kind in _TYPES:
+                with suppress(pa.ArrowInvalid):  # Arrow is slow to fail on a whole column
+                    column[:100].cast(kind)
+                    column = column.cast(kind)
+                    break
+        if column.null_count == len(column):
+            return pa.chunked_array([pa.nulls(len(column))])
+        if is_text(column.type) and name in self._ordered:  # as text, 9 would come after 10
+            raise InputError(
+                f"`{name}` holds text that is not all numbers or all ISO times. Write "
+                f"try_cast({name} as double), strptime({name}, '%d/%m/%Y') or {name}::timestamptz."
+            )
         if pa.types.is_timestamp(column.type) and not column.type.tz:
             # Against a time with no zone, DuckDB would drop the offset of a literal.
             return column.cast(pa.timestamp(column.type.unit, "UTC"))
-        if name in self._dated and pa.types.is_integer(column.type):  # a count since 1970
-            column = as_text(column)
-        if not is_text(column.type) or (name in self._spelled and name not in self._ordered):
-            return column
-        values = pc.utf8_trim_whitespace(pa.chunked_array([distinct := pc.unique(column)]))
-        values = nulled(values, (*AMONG_INTEGERS, ""))
-        first, typed = values.drop_null()[:100], values
-        if name not in self._dated and holds(is_number(first)):
-            typed = _as_numbers(pc.if_else(is_number(values), values, None))
-        elif name in self._dated or holds(
-            pc.match_substring_regex(first, r"\d[-/. ]\w+[-/., ]+\d")
-        ):
-            self._orders |= date_orders(values)
-            seconds = times_in_text(values, self._orders)[0]
-            ticks = np.round(np.nan_to_num(seconds) * 1e6).astype(np.int64)
-            typed = pa.array(ticks, pa.timestamp("us", "UTC"), mask=np.isnan(seconds))
-        if len(unread := values.filter(pc.is_null(typed)).drop_null()):
-            if name in self._ordered:  # as text, 9 would come after 10
-                raise InputError(
-                    f"`{name}` holds {unread[0].as_py()!r}, which is no number, or may have "
-                    f"the day or the month first. Mend it, or write try_cast({name} as double) or "
-                    f"strptime({name}, '%d/%m/%Y')."
-                )
-            typed = values
-        return typed.take(pc.index_in(column, distinct)) if len(first) else pa.nulls(len(column))
+        return column
 
 
 def quoted_name(column: str) -> str:
@@ -153,10 +137,7 @@ def _parsed(sql: str) -> Node:
     tree: Node = json.loads(_call("json_serialize_sql", sql))
     if tree["error"] or len(tree["statements"]) != 1:
         reason = f" ({tree['error_message']})" if tree.get("error_type") == "parser" else ""
-        raise InputError(
-            f"it is not one SQL expression{reason}. Put text in 'single quotes', and a column's "
-            'name, if need be, in "double quotes".'
-        )
+        raise InputError(f"it is not one SQL expression{reason}. Put text in 'single quotes'.")
     return tree
 
 
@@ -170,15 +151,3 @@ def _nodes(tree: Any) -> Iterator[Node]:
 
 def _names(tree: Any) -> set[str]:
     return {node["column_names"][0].lower() for node in _nodes(tree) if "column_names" in node}
-
-
-def _is_lone(call: Node) -> bool:
-    """`age` of two times is the same on every day."""
-    return len(call.get("children") or call.get("arguments") or ()) <= 1
-
-
-def _as_numbers(text: pa.ChunkedArray) -> pa.ChunkedArray:
-    for kind in (pa.int64(), pa.decimal128(38, 0)):  # a float would round long ids
-        with suppress(pa.ArrowInvalid):
-            return text.cast(kind)
-    return text.cast(pa.float64())

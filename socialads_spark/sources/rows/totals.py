@@ -52,8 +52,6 @@ def find_totals(
         is_sum = np.isclose(amounts, np.nansum(amounts[~is_suspect]) or np.nan, rtol=1e-3, atol=0)
         is_total |= is_sum & (is_worded | (is_suspect & (np.sum(~is_suspect) > 1)))
     if schema.name == "ads" and len(doubtful := names.filter(is_worded & ~is_total)):
-        raise InputError(
-            f"ads: the row of {doubtful[0].as_py()!r} is named like a total, and is not the sum of the "
-            "others. Delete it if it is a total, or else rename it."
-        )
+        problem = f"{doubtful[0].as_py()!r} is named like a total, but is not the others' sum"
+        raise InputError(f"ads: {problem}. Delete its row if it is one, or else rename it.")
     return is_total

@@ -1,6 +1,6 @@
 """The `--where` conditions on one table: the rows and partitions that they keep, and how many.
 
-They are always evaluated here, on the driver, so that they mean the same on both engines.
+They are always evaluated on the driver, so that they mean the same on both engines.
 """
 
 import difflib
@@ -12,6 +12,7 @@ import pyarrow as pa
 
 from socialads_spark.errors import InputError
 from socialads_spark.sources.columns.asides import asides_among
+from socialads_spark.sources.columns.checks import naming
 from socialads_spark.sources.rows.sql import Condition
 
 Partition = Mapping[str, str | None]  # each column's value, as the name of a folder spells it
@@ -72,21 +73,19 @@ class Where:
                     is_open &= term.holds(columns, len(partitions))
         return is_open
 
-    def assume_columns(self) -> None:
-        """Take the table to have the columns that the conditions name, where it cannot show any."""
-        self._present |= dict.fromkeys(self._columns)
-
     def check_columns(self) -> None:
         """Refuse a column that no part had. Where only some parts lack it, it is null there."""
         present = {name.lower(): name for name in self._present}
-        for condition in self.conditions:
+        for condition in self.conditions if present else ():  # an empty result shows no columns
             for name in sorted(condition.columns - present.keys()):
                 close = difflib.get_close_matches(name, present, 1)
-                remedy = "Name one of those, and put text in 'single quotes'."
-                remedy = f"Did you mean `{present[close[0]]}`?" if close else remedy
-                columns = f"the table has {list(self._present)}"
+                remedy = (
+                    f"Did you mean `{present[close[0]]}`?"
+                    if close
+                    else "Put text in 'single quotes'."
+                )
                 with _naming(condition.text):
-                    raise InputError(f"there is no column `{name}`; {columns}. {remedy}")
+                    raise InputError(f"there is no column `{name}` in {[*self._present]}. {remedy}")
 
     def tally(self) -> list[dict[str, str | int]]:
         """Return how many rows each condition kept, of those that the ones before it left."""
@@ -99,11 +98,8 @@ class Where:
 
 @contextmanager
 def _naming(text: str) -> Iterator[None]:
-    try:
-        yield
-    except InputError as error:
-        raise InputError(f'--where "{text}": {error}') from None
-    except RecursionError:
-        raise InputError(
-            f'--where "{text[:60]}...": it is nested too deeply. Write a simpler condition.'
-        ) from None
+    with naming(f'--where "{text[:200]}"'):
+        try:
+            yield
+        except RecursionError:
+            raise InputError("it is nested too deeply. Write a simpler condition.") from None

@@ -34,13 +34,11 @@ def read_cells(text: bytes, layout: Layout, table: str) -> pa.Table:
         misfits.append(row)
         return "error"
 
-    has_quotes, kinds = b'"' in text, dict.fromkeys(names, pa.string())
-    is_padded = b" " in text or (b"\t" in text and layout.delimiter != "\t") or not text.isascii()
+    has_quotes, mark, kinds = b'"' in text, layout.delimiter, dict.fromkeys(names, pa.string())
+    is_padded = b" " in text or (b"\t" in text and mark != "\t") or not text.isascii()
     options = (
         csv.ReadOptions(use_threads=False, block_size=_BLOCK_BYTES, column_names=names),
-        csv.ParseOptions(
-            delimiter=layout.delimiter, newlines_in_values=has_quotes, invalid_row_handler=judge
-        ),
+        csv.ParseOptions(delimiter=mark, newlines_in_values=has_quotes, invalid_row_handler=judge),
         csv.ConvertOptions(column_types=kinds, null_values=_EMPTY, strings_can_be_null=True),
     )
     try:
@@ -57,11 +55,9 @@ def read_cells(text: bytes, layout: Layout, table: str) -> pa.Table:
     grid = pa.concat_tables([pa.schema(kinds).empty_table(), *batches])
     if has_quotes:
         _check_quotes(grid, text, layout)
-    for extra in grid.columns[len(layout.header or names) :]:
-        if extra.null_count < len(extra):
-            cells = grid.filter(extra.is_valid())[:1].to_pylist()[0].values()
-            row = layout.delimiter.join(cell or "" for cell in cells)
-            raise _misfit(row, layout.width, len(layout.header or names))
+    for extra in grid.columns[(named := len(layout.header or names)) :]:
+        for cell in extra.drop_null()[:1].to_pylist():
+            raise _misfit(f"...{layout.delimiter}{cell}", layout.width, named)
     return grid
 
 
@@ -116,9 +112,6 @@ def _check_quotes(grid: pa.Table, text: bytes, layout: Layout) -> None:
         broken = cells.filter(pc.match_substring(cells, "\n"))
         if len(broken) and len(broken := broken.filter(pc.match_substring_regex(broken, row))):
             raise InputError(f"a quote does not close in {str(broken[0])[:80]!r}. {_QUOTE_CELLS}")
-    if is_open and re.search(
-        rf'(^|{mark})"([^"]|"")*$', last := text.rstrip().rpartition(b"\n")[2].decode()
-    ):
-        raise InputError(
-            f"a quote does not close in {last[:80]!r}. If the file was cut off, export it again."
-        )
+    last = text[-_BLOCK_BYTES:].rstrip().rpartition(b"\n")[2].decode(errors="replace")
+    if is_open and re.search(rf'(^|{mark})"([^"]|"")*$', last):
+        raise InputError(f"a quote does not close in {last[:80]!r}. Was the file cut off?")

@@ -3,25 +3,17 @@
 import csv
 import re
 from collections.abc import Iterator
-from dataclasses import dataclass
 from itertools import islice
 from typing import NamedTuple, NoReturn
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.columns.schemas import (
-    bound_name,
-    last_name,
-    match_columns,
-    names_for,
-    plain_name,
-)
-from socialads_spark.sources.limits import check_columns
+from socialads_spark.sources.columns.schemas import bound_name, match_columns, names_for, plain_name
 from socialads_spark.sources.reading import Reading
 
 SPACES = " "  # as a delimiter: any run of spaces and tabs
 DELIMITERS = ("\x01", "\t", ";", ",", "|", SPACES)
 BLANK = r'[\s,;|"+=:`-]*'  # an empty row, or a rule of dashes
-_FIRST_LINES, _FIRST_BYTES = 200, 1 << 22
+_FIRST_LINES, _FIRST_BYTES, _LONGEST_LINE = 200, 1 << 22, csv.field_size_limit()
 
 
 class Line(NamedTuple):
@@ -35,14 +27,11 @@ class Line(NamedTuple):
 
     def cells(self, delimiter: str) -> list[str]:
         text = " ".join(self.text.split()) if delimiter == SPACES else self.text
-        rows = csv.reader(
-            [text[: csv.field_size_limit()]], delimiter=delimiter, skipinitialspace=True
-        )
+        rows = csv.reader([text[:_LONGEST_LINE]], delimiter=delimiter, skipinitialspace=True)
         return [cell.strip() for cell in next(rows)]
 
 
-@dataclass(frozen=True)
-class Layout:
+class Layout(NamedTuple):
     delimiter: str
     header: list[str] | None
     width: int
@@ -71,7 +60,6 @@ def find_header(lines: list[Line], reading: Reading) -> Layout | None:
             if not fitting and (line.is_comment or len(named) < len(cells)):
                 continue
             mark = [*fitting, mark][0]
-        check_columns(len(cells))
         positions = match_columns(reading.schema, cells, reading.renamed)
         _check_title([other for other in lines if other.start < line.start], mark, positions)
         width, first = len(cells), row.cells(mark) if row else cells
@@ -98,7 +86,6 @@ def has_digit(cell: str) -> bool:
 def refuse_header(lines: list[Line], reading: Reading) -> NoReturn:
     """Name the columns that are missing from the line most like a header."""
     for *_, cells in _candidates([line for line in lines if not line.is_comment], reading)[:1]:
-        check_columns(len(cells))
         match_columns(reading.schema, cells, reading.renamed)
     needed = ",".join(column.name for column in reading.schema.columns if column.required)
     raise InputError(f"no header fits the rows. Begin the file with one such as `{needed}`.")
@@ -107,11 +94,7 @@ def refuse_header(lines: list[Line], reading: Reading) -> NoReturn:
 def given_places(reading: Reading, width: int) -> dict[str, int]:
     """The columns that `--columns` names by place, from 0. If one number is no place, none is."""
     bound = {c.name: bound_name(reading.schema, c, reading.renamed) for c in reading.schema.columns}
-    places = {
-        name: int(given or 0) - 1
-        for name, given in bound.items()
-        if re.fullmatch(r"[0-9]{1,9}", given or "")
-    }
+    places = {n: int(at) - 1 for n, at in bound.items() if at and re.fullmatch("[0-9]{1,9}", at)}
     return places if all(0 <= place < width for place in places.values()) else {}
 
 
@@ -125,7 +108,7 @@ def _candidates(lines: list[Line], reading: Reading) -> list[tuple[set[str], Lin
     found = []
     for line, mark, cells in _splits(lines):
         places = given_places(reading, len(cells))
-        names = {plain_name(name) for cell in cells for name in {cell, last_name(cell)}}
+        names = {plain_name(name) for cell in cells for name in {cell, cell.rpartition(".")[2]}}
         named = {ours[n] for n in names & ours.keys() if not (n.isdigit() and ours[n] in places)}
         found.append((named, line, mark, cells))
     return sorted(found, key=lambda each: (-len(each[0]), each[2] == SPACES))

@@ -7,7 +7,7 @@ from contextlib import suppress
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from socialads_spark.sources.columns.checks import holds, is_number
+from socialads_spark.sources.columns.checks import is_number, mask
 
 AMBIGUOUS = r"^[^0-9.,]*[1-9][0-9]{0,2}[.,][0-9]{3}([^0-9e.,][^0-9]*)?$"
 LIST = r"^[\[({]|[;|\x02]|[0-9%],?\s+[0-9.]|,.*[,.]|\..*,"
@@ -20,6 +20,7 @@ _FORMS = {
     )
     for mark, group in ((".", r"[\s'\u2019,]"), (",", r"[\s'\u2019.]"))
 }
+PLAIN = "plain"  # for a decimal mark: programs part cells by commas, and mean 1.2 by a bare 1.200
 SAMPLE = 10_000  # cells, by which a column is judged
 
 
@@ -58,34 +59,26 @@ def currencies(cells: pa.ChunkedArray) -> pa.ChunkedArray:
 
 def read_lists(cells: pa.ChunkedArray) -> pa.ChunkedArray:
     """Null where a cell is not a list of numbers."""
-    return pa.chunked_array(map(_read_lists, cells.chunks), pa.list_(pa.float64()))
-
-
-def _read_lists(cells: pa.Array) -> pa.Array:
-    text = pc.utf8_trim(cells, "[](){} ")
-    if holds(pc.match_substring(text, "%")):
-        text = pc.replace_substring_regex(text, r"[\s\pZ]+%", "%")
-    # Commas are decimal in `0,2 0,8`, `0,2;0,8` and `0,25`; not in `0.2,0.8` or `0,1`.
-    commas_divide = pc.and_not(
-        pc.match_substring_regex(text, r"\.|^[^\s;|]*$"),
-        pc.match_substring_regex(cells, r"^[0-9]+,([2-9]|[0-9]{2,})%?$"),
-    )
-    text = pc.if_else(commas_divide, pc.replace_substring(text, ",", ";"), text)
-    items = pc.split_pattern_regex(text, r"\s*[;|\x02]\s*|,?\s+")
-    values = read_chances(items.values)
-    faulty = cells.is_null().to_numpy(zero_copy_only=False).copy()
-    faulty[pc.list_parent_indices(items).filter(pc.is_null(values)).to_numpy()] = True
-    return pa.ListArray.from_arrays(items.offsets, values, mask=pa.array(faulty))
+    lists = []
+    for chunk in cells.chunks:
+        text = pc.replace_substring(pc.utf8_trim(chunk, "[](){} "), " %", "%")
+        # Commas are decimal in `0,2 0,8`, `0,2;0,8` and `0,25`; not in `0.2,0.8` or `0,1`.
+        is_parted = pc.match_substring_regex(text, r"\.|^([^\s;|]*,){2}[^\s;|]*$|^[01],[01]$|%,")
+        text = pc.if_else(is_parted, pc.replace_substring(text, ",", ";"), text)
+        items = pc.split_pattern_regex(text, r"\s*[;|\x02]\s*|,?\s+")
+        values, faulty = read_chances(items.values), mask(chunk.is_null()).copy()
+        faulty[pc.list_parent_indices(items).filter(pc.is_null(values)).to_numpy()] = True
+        lists.append(pa.ListArray.from_arrays(items.offsets, values, mask=pa.array(faulty)))
+    return pa.chunked_array(lists, pa.list_(pa.float64()))
 
 
 def _amount(text: str, decimal: str | None) -> float | None:
     readings = _readings(text)
     if len(set(readings.values())) == 1:
         return next(iter(readings.values()))
-    if decimal == "":  # programs write commas between cells, and a plain 1.200 for 1.2
-        decimal = "." if re.fullmatch(r"[-+\d.]+", text) else None
     # Where the dollar or pound sign leads, a comma before three digits groups them.
-    return readings.get(decimal or ("." if re.match(r"-?[$£][^.]*$", text) else ""))
+    is_point = re.fullmatch(r"-?[$£][^.]*" + (r"|[-+\d.]+" if decimal == PLAIN else ""), text)
+    return readings.get(decimal if decimal in _FORMS else "." if is_point else "")
 
 
 def _readings(text: str) -> dict[str, float]:

@@ -1,8 +1,6 @@
 """From the bytes of a table's files to rows under our column names."""
 
 import re
-from collections.abc import Mapping
-from dataclasses import replace
 
 import pyarrow as pa
 import pyarrow.compute as pc
@@ -11,15 +9,13 @@ from socialads_spark.errors import InputError
 from socialads_spark.sources.columns.checks import filtered, naming
 from socialads_spark.sources.columns.schemas import plain_name
 from socialads_spark.sources.files import formats
-from socialads_spark.sources.parts import with_constants
+from socialads_spark.sources.parts import Constants, with_constants
 from socialads_spark.sources.reading import Reading
 from socialads_spark.sources.text import edge_list, workbook
 from socialads_spark.sources.text.cells import read_cells
 from socialads_spark.sources.text.header import Layout, find_header, first_lines
 from socialads_spark.sources.text.unpack import as_utf8, unpack
 from socialads_spark.sources.text.values import typed_rows
-
-Constants = Mapping[str, int | str | None]
 
 
 class TextParts:
@@ -32,22 +28,13 @@ class TextParts:
         self._bytes = 0
 
     def read(
-        self,
-        data: bytes,
-        reading: Reading,
-        file_name: str,
-        skip_empty: bool = False,
-        asides: Constants | None = None,
+        self, data: bytes, reading: Reading, file_name: str, asides: Constants, may_be_empty: bool
     ) -> pa.Table | None:
-        """Return the columns that were found, in the rows that the conditions keep.
-
-        `asides` are those that the file's folders give. Nulls, ranges and repeats are not checked.
-        """
-        asides = asides or {}
+        """Return our columns in the rows that the conditions keep. Folders give the `asides`."""
         with naming(file_name):
             data = unpack(data, file_name, reading.schema.name, self._bytes)
             self._bytes += len(data)
-            if skip_empty and (not data or data.isspace()):
+            if may_be_empty and (not data or data.isspace()):
                 return None
             if is_workbook := data.startswith(workbook.MAGIC):
                 data = workbook.sheet_as_csv(data, reading)
@@ -55,39 +42,38 @@ class TextParts:
                 data = formats.checked_text(data, as_utf8(data, reading.encoding))
             if not is_workbook and (kind := formats.format_of(data)):
                 self.is_typed = True
-                rows = _with_asides(formats.read_typed(data, kind, reading), asides)
+                rows = with_constants(formats.read_typed(data, kind, reading), asides)
                 return filtered(rows, reading.where.keeps(rows)) if reading.where else rows
             grid, layout = self._read_grid(data, reading)
-            table = _with_asides(_named(grid, layout, reading), asides)
+            table = with_constants(_named(grid, layout, reading), asides)
             rows = typed_rows(table, reading, layout, file_name, is_workbook)
             if "p" in layout.positions:
                 title = layout.header[layout.positions["p"]] if layout.header else None
-                if title is None or plain_name(title) == "weight":
+                if plain_name(title or "weight") == "weight":
                     edge_list.check_not_counts(table["p"], title)
             return rows
 
     def _read_grid(self, text: bytes, reading: Reading) -> tuple[pa.Table, Layout]:
-        name, lines, first = reading.schema.name, first_lines(text), self._first
+        name, lines = reading.schema.name, first_lines(text)
         banner = lines[0].text if lines and name == "edges" else ""
         symmetric = edge_list.is_symmetric(banner)
         layout = None if re.match(edge_list.MATRIX_MARKET, banner) else find_header(lines, reading)
-        if not layout and first and first.header:  # a later part, under the header of the first
-            sample = [line.cells(first.delimiter) for line in lines] or [first.header]
-            is_other = edge_list.is_header(sample) or {*sample[0]} & {*filter(None, first.header)}
-            if is_other and sample[0] != first.header:
-                raise InputError(f"{sample[0]} is not the first part's header. Give all the same.")
-            layout = replace(first, start=0)
+        if not layout and self._first and self._first.header:
+            raise InputError("it lacks the header that the first part has. Give each part one.")
         if layout:
-            grid = read_cells(text, layout, name)
-            edge_list.check_size(lines if banner else [], len(grid))
+            edge_list.check_size(
+                lines if banner else [], len(grid := read_cells(text, layout, name))
+            )
         else:
             grid, layout = edge_list.read_by_place(text, lines, reading)
-        if lines and first is None:
+        if lines and not self._first:
             self._first, self.symmetric = layout, symmetric
-        elif first and layout.header and not first.header and layout.positions != first.positions:
-            raise InputError("its header does not go with the first part, which has none. Add one.")
-        elif symmetric and not self.symmetric:
-            raise InputError("the graph is symmetric, and its first part is not. Give one kind.")
+        elif self._first and (
+            symmetric > self.symmetric or bool(layout.header) > bool(self._first.header)
+        ):
+            raise InputError(
+                "it has a header or is symmetric, unlike the first part. Make all alike."
+            )
         return grid, layout
 
 
@@ -100,7 +86,3 @@ def _named(grid: pa.Table, layout: Layout, reading: Reading) -> pa.Table:
     columns = {name: grid.column(at) for name, at in positions.items()}
     label = pc.coalesce(*grid.columns) if grid.column(0).null_count else grid.column(0)
     return pa.table(columns | {"label": label})
-
-
-def _with_asides(rows: pa.Table, asides: Constants) -> pa.Table:
-    return with_constants(rows.drop_columns(list(asides.keys() & rows.column_names)), asides)

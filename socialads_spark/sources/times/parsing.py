@@ -11,14 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.columns.checks import (
-    Checked,
-    decoded,
-    is_number,
-    is_numeric,
-    is_text,
-    mask,
-)
+from socialads_spark.sources.columns.checks import Checked, is_number, is_numeric, is_text, mask
 from socialads_spark.sources.duck import query
 from socialads_spark.sources.times.zones import moments_of, zone_in
 
@@ -53,17 +46,14 @@ _REORDERED = (
 def read_times(
     rows: Checked, name: str, optional: bool = False, orders: set[DateOrder] | None = None
 ) -> np.ndarray:
-    """float64 seconds; NaN for a null or a fault.
-
-    A table that is read in batches gives the `date_orders` of all of them as `orders`.
-    """
+    """Seconds, or NaN for a null or a fault. `orders` are those of all the table's batches."""
     column = rows.single(name)
     kind, undecided = column.type, np.zeros(len(column), np.bool_)
     if is_text(kind):
         column = pc.utf8_trim_whitespace(column)
         column = pc.if_else(pc.equal(column, ""), None, column)
         orders = date_orders(column) if orders is None else orders
-        seconds, undecided = times_in_text(column, orders)
+        seconds, undecided = _from_text(column, orders)
         cause = "may have the day or the month first, as no row has a day over 12,"
         if len(orders) > 1:
             cause = "has the day first in some rows and the month first in others,"
@@ -91,16 +81,18 @@ def read_times(
 
 def date_orders(column: pa.ChunkedArray) -> set[DateOrder]:
     """Return the orders that dates such as 25/03/2026 prove."""
-    if not is_text((column := decoded(column)).type):
+    if not is_text(column.type) and not pa.types.is_dictionary(column.type):
         return set()
     large, small = r"(1[3-9]|[23]\d)[-/.] ?", r"(0?\d|1[0-2])[-/.] ?"
     proofs: dict[DateOrder, str] = {"day first": large + small, "month first": small + large}
-    dates = column.filter(pc.match_substring_regex(column, _YEAR_LAST))
+    dates = (text := column.cast(pa.large_string())).filter(
+        pc.match_substring_regex(text, _YEAR_LAST)
+    )
     found = {name: pc.match_substring_regex(dates, rf"^\s*{form}") for name, form in proofs.items()}
     return {order for order, is_proof in found.items() if pc.any(is_proof).as_py()}
 
 
-def times_in_text(text: pa.ChunkedArray, orders: set[DateOrder]) -> tuple[np.ndarray, np.ndarray]:
+def _from_text(text: pa.ChunkedArray, orders: set[DateOrder]) -> tuple[np.ndarray, np.ndarray]:
     """Return the seconds, and which dates cannot be read for want of their order."""
     seconds, undecided = np.full(len(text), np.nan), np.zeros(len(text), np.bool_)
     for kind in (pa.timestamp("us", "UTC"), pa.timestamp("us")):
@@ -140,16 +132,14 @@ def _from_words(text: pa.ChunkedArray, orders: set[DateOrder]) -> tuple[np.ndarr
 
 
 def _from_dates(dates: pa.Array, orders: set[DateOrder]) -> tuple[np.ndarray, np.ndarray]:
-    first, second = pc.extract_regex(dates, _YEAR_LAST).flatten()
-    undecided = mask(pc.not_equal(first.cast(pa.int8()), second.cast(pa.int8()))) & (
-        len(orders) != 1
-    )
+    first, second = map(_floats, pc.extract_regex(dates, _YEAR_LAST).flatten())
+    undecided = (abs(first - second) > 0) & (len(orders) != 1)
     filler = r"(?i)^(mon|tue|wed|thu|fri|sat|sun)[a-z]*|(\d)(st|nd|rd|th)\b|[^a-z\d]+"
     words = pc.replace_substring_regex(dates, filler, r"\2 ")
     words = pc.utf8_trim_whitespace(pc.replace_substring_regex(words, " +", " "))
     order = "%d %m" if "day first" in orders else "%m %d"
     numeric = _parsed(words, [f"{order} %y", f"{order} %Y"])
-    days = np.where(mask(first.is_valid()), numeric, _parsed(words, _DATES))
+    days = np.where(np.isnan(first), _parsed(words, _DATES), numeric)
     is_whole = mask(pc.match_substring_regex(words, r"\d{4}|\b\d\d$"))
     return np.where(undecided | ~is_whole, np.nan, days), undecided
 

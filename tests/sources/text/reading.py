@@ -14,7 +14,7 @@ from socialads_spark.sources.text import TextParts
 
 def read(data, schema, renamed=None, name="input", **settings):
     data, parts = data.encode() if isinstance(data, str) else data, TextParts()
-    found = parts.read(data, Reading(schema, renamed or {}, **settings), name)
+    found = parts.read(data, Reading(schema, renamed or {}, **settings), name, {}, False)
     found = found.select([n for n in found.column_names if not is_aside(n) and n != "currency"])
     return SimpleNamespace(rows=found, symmetric=parts.symmetric)
 

@@ -115,16 +115,9 @@ def test_no_edges(text):
     assert (len(table), table.schema) == (0, pa.schema({"src": pa.string(), "dst": pa.string()}))
 
 
-@pytest.mark.parametrize(
-    "text", ["0 1\n1 2\n", "1 2\n2 3\n3 1\n", "3 2\n1 2\n2 3\n", "2 3\n0 1\n1 2\n2 0\n", "5 9\n"]
-)
+@pytest.mark.parametrize("text", ["0 1\n1 2\n", "1 2\n2 3\n3 1\n", "3 2\n1 2\n2 3\n", "5 9\n"])
 def test_a_first_edge_is_not_a_size_line(text):
     assert rows(text, EDGES) == [tuple(line.split()) for line in text.splitlines()]
-
-
-def test_a_size_line_over_two_columns_is_skipped():
-    table = read("3 4\n0 1\n1 2\n2 0\n0 2\n", EDGES)
-    assert table.rows["src"].to_pylist() == ["0", "1", "2", "0"]
 
 
 def test_empty_dictionaries_give_no_probability():
@@ -169,7 +162,8 @@ def test_a_probability_for_each_topic(text):
         ("1,2\nsrc,dst\n2,3\n", "Move the header"),
         ('{"a": 1, "b": 2}\n', "the table has ['a', 'b']"),
         ('{"src": 1, "dst": 2}\n{"src": 1, "d', "no whole JSON file"),
-        ("star fan\nbo cy\n", "may be a header or an edge"),
+        ("3 4\n0 1\n1 2\n2 0\n0 2\n", "a size line or an edge"),
+        ("star fan\nbo cy\n", "may be a header"),
         ("src,dst\n1,2\nMade by the data team\n", "'Made by the data team' has 1"),
         ('"src" "dst"\n"1" 7 8\n', "R's row names"),
         ("source,target,weight\n1,2,1.0\n", "--probability"),

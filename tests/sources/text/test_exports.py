@@ -89,11 +89,6 @@ def test_markers_of_an_empty_cell(marker):
     [
         ("2.0", "2"),
         ("-2.000000000", "-2"),
-        ("12345678901234567.000", "12345678901234567"),
-        ("1e+05", "100000"),
-        ("1.2e+07", "12000000"),
-        ("1.2345678E7", "12345678"),
-        ("3.000000000000000000e+00", "3"),
     ],
 )
 def test_spellings_of_an_integer(cell, digits):
@@ -101,7 +96,7 @@ def test_spellings_of_an_integer(cell, digits):
     assert rows(f"src,dst\nann,{cell}\n", EDGES) == [("ann", cell)]
 
 
-@pytest.mark.parametrize("cell", ["1.2E+11", "1.23457e+11", "1e+17", "9007199254740996.0"])
+@pytest.mark.parametrize("cell", ["1e+05", "1.2E+11", "1.23457e+11", "1e+17", "9007199254740996.0"])
 def test_rounded_ids_are_refused_and_no_spreadsheet_is_blamed(cell):
     message = refusal(f"src,dst\n1,{cell}\n", EDGES)
     assert "rounded" in message and "spreadsheet" not in message
@@ -135,7 +130,7 @@ def test_rounded_ids_are_refused_and_no_spreadsheet_is_blamed(cell):
 )
 @pytest.mark.parametrize("schema", [EDGES, NO_P], ids=["with p", "--probability"])
 def test_other_shapes_are_refused(text, schema):
-    assert re.search("--columns|rows should have", refusal(text, schema))
+    assert re.search("--columns|rows should have|may be a header", refusal(text, schema))
 
 
 @pytest.mark.parametrize(

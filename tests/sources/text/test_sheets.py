@@ -131,10 +131,9 @@ def test_topics():
 def test_all_faults_come_in_one_message():
     text = "ad_id,budget,cpe,topics\n\na,lots,5%,0.5 ?\nb,1.2.3,1,0.5||0.5\nc,1,1,1\n"
     assert [line for line in refusal(text, ADS).splitlines() if line[0] != " "] == [
-        "input: `budget` is not a number in 2 rows. Write it like 1200.50, or leave it empty.",
-        "input: `cpe` is not a number in 1 row. Write it like 1200.50, or leave it empty.",
-        "input: `topics` is not a list of numbers in 2 rows. Write it like [0.2, 0.8], or leave it "
-        "empty.",
+        "input: `budget` is not a number in 2 rows. Write it like 1200.50.",
+        "input: `cpe` is not a number in 1 row. Write it like 1200.50.",
+        "input: `topics` is not a list of numbers in 2 rows. Write it like [0.2, 0.8].",
     ]
 
 
@@ -163,7 +162,7 @@ def test_signs_may_differ_between_rows_that_name_their_currency():
         ("ad_id,budget,cpe,CTR (%)\na,1,2,0.5\n", "percentages or fractions"),
         ("ad_id,budget,cpe\nЛюди,1,2\n".encode("cp1251"), "--encoding"),
         (CLEAN.encode() + b"Th\xe9,1,2,\n", "--encoding"),
-        (b"PAR1\x15\x04\x00\x00\x15\x10", "no whole Parquet file"),
+        (b"PAR1\x15\x04\x00\x00\x15\x10", "Parquet file"),
         (b"\x07\x15\x04\x00\x00\x15\x10", "neither text nor a workbook"),
         (xlsx(May=[HEADER], June=[HEADER]), "Name the one to read `ads`"),
         (xlsx(Sheet=[HEADER, *[[]] * 9000, {"XFD": 1}]), "stray cell"),
