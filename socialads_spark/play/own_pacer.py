@@ -13,6 +13,7 @@ from socialads_spark.campaign.day import Day
 from socialads_spark.campaign.user_tables import read_allocation
 from socialads_spark.engines.base import Engine
 from socialads_spark.errors import InputError
+from socialads_spark.planning.missing_rates import with_rates
 from socialads_spark.play.pacers import Planned
 from socialads_spark.play.server import TIME
 from socialads_spark.session import Session
@@ -32,7 +33,7 @@ class OwnPacer:
         assert day.clock
         tables = {
             "now": day.clock.moment,
-            "ads": _ads(day),
+            "ads": _ads(with_rates(day)),
             "users": _users(day, self.followers),
             "audiences": _audiences(day.campaign),
             **logs,

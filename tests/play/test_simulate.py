@@ -118,16 +118,25 @@ def test_a_pacer_that_calls_allocate_on_its_tables_meets_the_same_luck_as_ours(t
     assert (copy["billed_over_first"], copy["billed_over_first_range"]) == (0, [0, 0])
 
 
+def test_a_pacer_of_ones_own_is_given_the_typical_click_rate():
+    days = []
+    ads = ads_of(ad("a", 10, ctr=0.1), ad("b", 10))
+    simulate(loners(100), ads, now=day(0), plays=1, against={"it": lambda d: days.append(d) or []})
+    assert days[0]["ads"]["ctr"].to_pylist() == [0.1, 0.1]
+
+
 def test_no_planner_can_reach_the_truth():
     root = ROOT / "socialads_spark"
-    files = [*root.glob("planning/**/*.py"), root / "session.py", root / "play/pacers.py"]
+    files = [*root.glob("planning/**/*.py"), root / "session.py"]
+    files += [root / "play" / name for name in ("pacers.py", "rivals.py", "dealing.py")]
     imported = {
         node.module
         for file in files
         for node in ast.walk(ast.parse(file.read_text(encoding="utf-8")))
         if isinstance(node, ast.ImportFrom)
     }
-    assert imported and not [name for name in imported if name.startswith("socialads_spark.play")]
+    of_play = {name.rpartition(".")[2] for name in imported if "socialads_spark.play" in name}
+    assert of_play == {"pacers", "dealing"}
     first_days = []
 
     def noting(tables):
