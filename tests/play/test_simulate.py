@@ -370,7 +370,8 @@ def test_the_command_prints_one_table_or_json_and_writes_no_table(tmp_path, monk
 def test_scoring_one_wave_of_a_market_points_to_simulate(tmp_path):
     tables = loners(10), ads_of(ad("a", 4, 0, 3))
     assert "socialads simulate" in evaluate(*tables, log([0], "a"), now=day(0)).run["warnings"][0]
-    assert "simulate" not in str(evaluate(*tables, log([0], "a")).run["warnings"])
+    closed = loners(10), tables[1].drop_columns(["start", "end"])
+    assert "simulate" not in str(evaluate(*closed, log([0], "a")).run["warnings"])
     files = [
         f"--{n}={saved(t, tmp_path / f'{n}.parquet')}"
         for n, t in zip(("edges", "ads"), tables, strict=True)
