@@ -36,7 +36,7 @@ def review(places: Mapping[str, Any], settings: Settings, progress: Progress) ->
     settings = settings.model_copy(update={"run_id": None})  # all that was served is billed
     since = settings.since.timestamp() if settings.since else -math.inf
     with started(places, CAMPAIGN_TABLES, settings, progress) as (engine, tables):
-        day, network, logs, sheet = read_inputs(engine, tables, progress, looks_back=True, also=by)
+        day, network, logs, sheet = read_inputs(engine, tables, progress, looks_back=True)
         ads, clock = day.campaign.ads, day.clock
         assert clock
         names, plans, stored, elsewhere = group_names(sheet, ads, by), {}, [], []

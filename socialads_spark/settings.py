@@ -1,6 +1,7 @@
 """The checked values of the keywords, from flags, a TOML config or Python alike."""
 
 import difflib
+import json
 import math
 import os
 import re
@@ -48,6 +49,7 @@ Model = TypeVar("Model", bound=BaseModel)
 MOST_DEVIATION = 3  # of a logarithm; a larger number is more likely a percentage
 MOST_OVERSHOOT_COST = 100  # no trials could tell a rarer overshoot than one in so many
 _SECONDS = {"second": 1, "minute": 60, "hour": 3_600, "day": 86_400, "week": 604_800}
+LONGEST_SPAN, YEARS = 36_525 * _SECONDS["day"], range(1971, 3000)
 _UNITS = _SECONDS | {name[0]: _SECONDS[name] for name in _SECONDS} | {"sec": 1, "min": 60}
 
 
@@ -61,24 +63,35 @@ def _as_text(value: object) -> object:
     return os.fspath(value) if isinstance(value, os.PathLike) else value
 
 
-def _as_pairs(value: object) -> Any:
-    """Flags give `a=b` pairs; TOML turns the key `edges.src` into a table within a table."""
-    if isinstance(value, str):
-        value = re.split(r",(?=\s*[\w.]+=)", value)
-    if isinstance(value, list | tuple):
-        if not all(isinstance(pair, str) and "=" in pair for pair in value):
-            raise ValueError("give NAME=VALUE pairs")
-        pairs = [pair for text in value for pair in re.split(r",(?=\s*[\w.]+=)", text)]
-        return {name.strip(): text for name, _, text in (pair.partition("=") for pair in pairs)}
-    if not isinstance(value, Mapping):
-        return value
-    flat: dict[str, Any] = {}
-    for key, inner in value.items():
-        if isinstance(inner, Mapping):
-            flat |= {f"{key}.{name}": text for name, text in inner.items()}
-        else:
-            flat[key] = str(inner).lower() if isinstance(inner, bool) else inner
-    return flat
+def _items(value: object, form: str) -> list[tuple[str, Any]]:
+    """Return the keys and values of a flag, whose commas may part its pairs, or of a table.
+
+    TOML turns the key `edges.src` into a table within a table.
+    """
+    if isinstance(value, Mapping):
+        return [
+            item
+            for key, inner in value.items()
+            for item in (
+                [(f"{key}.{name}", text) for name, text in inner.items()]
+                if isinstance(inner, Mapping)
+                else [(str(key), inner)]
+            )
+        ]
+    texts = value if isinstance(value, list | tuple) else [value]
+    if not all(isinstance(text, str) and "=" in text for text in texts):
+        raise ValueError(f"give {form}")
+    pairs = (pair for text in texts for pair in re.split(r",(?=\s*[\w.-]+=)", str(text)))
+    return [(key.strip(), text) for key, _, text in (pair.partition("=") for pair in pairs)]
+
+
+def _as_pairs(value: object) -> dict[str, Any]:
+    pairs = _items(value, "NAME=VALUE pairs")
+    return {key: str(text).lower() if isinstance(text, bool) else text for key, text in pairs}
+
+
+def _as_keyed_pairs(value: object) -> dict[str, Any]:
+    return {_as_key(key): text for key, text in _items(value, "NAME=VALUE pairs")}
 
 
 def _as_conditions(value: object) -> dict[str, Any]:
@@ -101,28 +114,14 @@ def _as_conditions(value: object) -> dict[str, Any]:
 
 def _as_choices(value: object) -> dict[str, list[Any]]:
     """Flags give `KEY=A,B`. Python and TOML give each key a list, or one value."""
-    if isinstance(value, Mapping):
-        pairs = list(value.items())
-    else:
-        texts = value if isinstance(value, list | tuple) else [value]
-        if not all(isinstance(text, str) and "=" in text for text in texts):
-            raise ValueError("give KEY=A,B, as in attention=2,3")
-        pairs = [str(text).partition("=")[::2] for text in texts]
     choices: dict[str, list[Any]] = {}
-    for key, given in pairs:
+    for key, given in _items(value, "KEY=A,B, as in attention=2,3"):
         if isinstance(given, str):
             given = [word.strip() for word in given.split(",") if word.strip()]
         choices.setdefault(_as_key(key), []).extend(
             given if isinstance(given, Iterable) else [given]
         )
     return choices
-
-
-def _as_keyed_pairs(value: object) -> Any:
-    pairs = value if isinstance(value, Mapping) else _as_pairs(value)
-    return (
-        {_as_key(key): own for key, own in pairs.items()} if isinstance(pairs, Mapping) else pairs
-    )
 
 
 def _as_key(name: object) -> str:
@@ -138,6 +137,8 @@ def read_span(value: Any, may_be_zero: bool = False) -> float:
     if span and float(span[1]):
         # Not `ms`, which is no plural of `m`.
         unit = span[2].removesuffix("s") if len(span[2]) > 2 else span[2]
+        if float(span[1]) * _UNITS.get(unit, 0) > LONGEST_SPAN:
+            raise ValueError("give a span of at most 100 years")
         if unit in _UNITS:
             return float(span[1]) * _UNITS[unit]
     raise ValueError("give a span over zero with its unit (s, m, h, d or w), such as 36h")
@@ -242,7 +243,7 @@ class Settings(BaseModel):
     # Those of `simulate`, which checks the last three in `play/options.py`.
     until: datetime | None = None
     plays: Count = Field(4, ge=1)
-    against: Any = ("blind", "followers")
+    against: Any = ("blind", "followers", "ranked")
     vary: Annotated[dict[str, list[Any]], BeforeValidator(_as_choices)] = {}
     world: Annotated[dict[str, Any], BeforeValidator(_as_keyed_pairs)] = {}
 
@@ -281,6 +282,8 @@ class Settings(BaseModel):
             raise ValueError(
                 "give a date or a time, as in 2026-04-07 or 2026-04-07T06:00Z"
             ) from None
+        if time.year not in YEARS:
+            raise ValueError(f"give a time in the years {YEARS[0]} to {YEARS[-1]}")
         given, now = getattr(value, "tzinfo", None), about.data.get("now")
         # A datetime's zone keeps its name, by which its clocks change. pytz calls that `zone`.
         name = about.data.get("zone") or getattr(given, "key", getattr(given, "zone", None))
@@ -433,8 +436,9 @@ def _laid_over(config: dict[str, Any], given: dict[str, Any]) -> dict[str, Any]:
 def _read_config(path: Path) -> dict[str, Any]:
     try:
         data = path.read_bytes()
-        is_utf16 = data.startswith((b"\xff\xfe", b"\xfe\xff"))  # as PowerShell saves text
-        config = tomllib.loads(data.decode("utf-16" if is_utf16 else "utf-8-sig"))
+        config = tomllib.loads(data.decode(json.detect_encoding(data)))  # by its byte-order mark
+    except RecursionError:
+        raise InputError(f"--config: {path} is nested too deeply. No setting needs that.") from None
     except OSError as error:
         raise InputError(f"--config: cannot read {path}: {error.strerror}.") from None
     except ValueError as error:

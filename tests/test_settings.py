@@ -64,6 +64,20 @@ def config(tmp_path):
     return write
 
 
+@pytest.mark.parametrize(
+    ("settings", "message"),
+    [({"now": "9999-12-31"}, "years 1971 to 2999"), ({"window": "999999999w"}, "100 years")],
+)
+def test_a_time_or_a_span_out_of_range_is_refused(settings, message):
+    with pytest.raises(InputError, match=message):
+        resolve(settings)
+
+
+def test_a_deeply_nested_config_is_refused(config):
+    with pytest.raises(InputError, match="nested too deeply"):
+        resolve({"config": config("x=" + "[" * 5000 + "]" * 5000)})
+
+
 def test_every_setting_has_a_flag():
     assert set(FLAGS) == {*Settings.model_fields, *PLACES, "config"}
     assert not set(PLACES) - {

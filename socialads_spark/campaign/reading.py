@@ -55,18 +55,17 @@ def read_inputs(
     earlier: Any = None,
     is_lasting: bool = False,
     looks_back: bool = False,
-    also: str | None = None,
     with_absent: Callable[[list[Ad]], list[Ad]] = list,
 ) -> Inputs:
     """Check every table, and raise one InputError with all that is wrong.
 
     `earlier` is where a market's statements are. With `is_lasting`, the network can serve later
     days too. A run that only `looks_back` leaves the logs on the workers, and reads no audience.
-    `also` names a further column of the ads to keep, and `with_absent` adds to the sheet's ads.
+    `with_absent` adds to the sheet's ads.
     """
     with progress.stage("read"):
         inputs = _read_inputs(
-            engine, tables, progress, earlier, is_lasting, looks_back, also, with_absent
+            engine, tables, progress, earlier, is_lasting, looks_back, with_absent
         )
     campaign = inputs.day.campaign
     progress.note(
@@ -83,7 +82,6 @@ def _read_inputs(
     earlier: Any,
     is_lasting: bool,
     looks_back: bool,
-    also: str | None,
     with_absent: Callable[[list[Ad]], list[Ad]],
 ) -> Inputs:
     settings, faults, clock = engine.settings, Faults(), Clock.of(engine.settings)
@@ -100,7 +98,9 @@ def _read_inputs(
     topics = sheet = None
     has_audiences = tables.get("audiences") is not None
     with faults.gathering():
-        sheet = open_sheet(engine, tables["ads"], has_audiences, faults, progress, also, looks_back)
+        sheet = open_sheet(
+            engine, tables["ads"], has_audiences, faults, progress, looks_back=looks_back
+        )
         sources["ads"] = sheet.source
     if edges:
         check_room_for_rows(engine, edges)

@@ -214,7 +214,7 @@ def _times(rows: Checked, ad: np.ndarray, rule: _Rule) -> np.ndarray:
     if "time" not in rows.rows.column_names:
         return np.full(len(rows.rows), np.nan)
     times = read_times(rows, "time", not rule.needs_times, rule.orders)
-    times = in_zone(rows.single("time"), times, rule.clock.zone, True)
+    times = in_zone(rows.single("time"), times, rule.clock.zone)
     if (is_unset := (times < LONG_AGO) | (times > rule.clock.now + FAR_AHEAD)).any():
         rows.flag(
             is_unset & rule.matters[ad],

@@ -135,8 +135,8 @@ def grouped(ad_id, *dates, cap=None, total=300.0, **terms):
 def test_a_group_leans_on_the_ad_that_can_deliver():
     audiences = members(few=range(20))
     rows = (
-        grouped("narrow", 0, 2, audience="few"),
-        grouped("wide", 0, 2),
+        grouped("narrow", 0, 2, audience="few", ctr=1.0),
+        grouped("wide", 0, 2, ctr=1.0),
         grouped("dull", 0, 2, ctr=0.01),
     )
     first = wave(1000, *rows, audiences=audiences)
@@ -155,7 +155,7 @@ def test_a_group_counts_what_its_ended_ads_spent_and_keeps_each_cap():
     result = wave(1000, *rows, shown=log, engaged=log)
     assert column(result, "budget") == pytest.approx({"over": 100, "capped": 30, "rest": 170})
     assert column(result, "seeds") == pytest.approx({"over": 0, "capped": 15, "rest": 170}, abs=1)
-    assert not result.run["warnings"]
+    assert all("rests on" in warning for warning in result.run["warnings"])
 
 
 def test_a_group_that_has_had_too_much_is_billed_its_budget():
