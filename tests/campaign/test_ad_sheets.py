@@ -69,6 +69,10 @@ PLAIN = {
         [SHOES | {"pricing_model": "CPC"}, TEA | {"pricing_model": "cpm"}],
         [SHOES, without(TEA, "cpe") | {"cpm": 2.5}],
     ),
+    "a group in two spellings": (
+        [SHOES | {"exclusion_group": "Cars"}, TEA | {"exclusion_group": "cars"}],
+        [SHOES | {"exclusion_group": "Cars"}, TEA | {"exclusion_group": "Cars"}],
+    ),
     "words for pacing": (
         [SHOES | {"pacing": "EVENLY"}, TEA | {"pacing": "AsFastAsPossible"}],
         [SHOES, TEA | {"pacing": "asap"}],
@@ -187,6 +191,8 @@ def test_one_error_gives_a_config_that_settles_a_whole_export(tmp_path):
         ([TEA | {"frequency_cap": 0}], "not a whole number from 1"),
         ([TEA | {"frequency_cap": 1.5}], "not a whole number from 1"),
         ([TEA | {"pacing": "frontloaded"}], "neither even nor asap"),
+        ([DAILY | {"end": 46130}], "count of days"),
+        ([DAILY | {"Daily cap": 9}], "or --columns ads.daily_budget=daily_budget"),
         ([TEA | {"cpe": 0}], "`cpe` is zero"),
         ([TEA | {"budget_type": "MONTHLY"}], "`budget_type` says that an amount is 'monthly'"),
         (

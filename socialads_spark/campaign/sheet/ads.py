@@ -98,10 +98,9 @@ def _read_frequency_caps(rows: Checked) -> np.ndarray:
 
 
 def _read_group(rows: Checked, column: str) -> Names:
-    names, keys = rows.cells(column), dict[str, str]()
-    is_twin = [name and keys.setdefault(topic_key(name), name) != name for name in names]
-    rows.flag(np.array(is_twin), column, "has a second spelling", "Spell each group in one way.")
-    return names
+    """Spellings of a group's name are one group, as those of a topic are one topic."""
+    firsts: dict[str, str] = {}
+    return [name and firsts.setdefault(topic_key(name), name) for name in rows.cells(column)]
 
 
 def _read_group_budgets(rows: Checked, groups: Names, currencies: Names) -> np.ndarray:

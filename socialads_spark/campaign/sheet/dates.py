@@ -32,7 +32,9 @@ def read_dates(sheet: Sheet, clock: Clock, has_daily: np.ndarray) -> tuple[np.nd
     for (name, column), unset in zip(columns.items(), (-np.inf, np.inf), strict=True):
         cells = replace(rows, rows=pa.table({"ad_id": rows.rows["ad_id"], name: column}))
         seconds, is_bare = read_times(cells, name, True, orders), have_no_zone(column)
-        is_unset = mask(column.is_null(nan_is_null=True)) | (seconds < DAY)
+        is_unset = mask(column.is_null(nan_is_null=True)) | (seconds <= 0)
+        remedy = "Write the date, and not a spreadsheet's count of days."
+        cells.flag((seconds > 0) & (seconds < 365 * DAY), name, "is in 1970", remedy)
         if name == "end":
             is_unset |= _stand_for_none(sheet, seconds, clock, has_daily)
             if (is_bare & ~is_unset & ~(is_date := are_dates(column)) & (seconds % DAY == 0)).any():
@@ -68,7 +70,7 @@ def _stand_for_none(
             f"an `end` of {datetime.fromtimestamp(far[0], UTC):%Y-%m-%d} lets the ad spend its "
             "budget until then. If it stands for none, give a `daily_budget`."
         )
-    if (ends < DAY).any() and sheet.hints.zero != "unlimited":
+    if (ends <= 0).any() and sheet.hints.zero != "unlimited":
         remedy = "Give --sheet zero=unlimited if that stands for no end, or else give the date."
         sheet.refuse("an `end` is zero, which is the start of 1970.", remedy)
     return is_never | (is_far & has_daily)

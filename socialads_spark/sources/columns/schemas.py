@@ -131,9 +131,9 @@ def match_columns(
             if (place := _place_of(schema, column, present, renamed, found.values())) is not None:
                 found[column.name] = place
         except InputError as error:
-            faults.append(f"{schema.name}: {error}")
+            faults.append(str(error))
     if faults:
-        raise InputError("\n".join(faults))
+        raise InputError(f"\n{schema.name}: ".join(faults))
     return {column.name: found[column.name] for column in schema.columns if column.name in found}
 
 
