@@ -17,11 +17,9 @@ MARKET = [
     "overshoot_cost",
     "now",
     "attribution_window",
+    "server_stops",
     "wave_length",
     "attention_window",
-    "server_stops",
-    "since",
-    "restate",
 ]
 CHANGED = {
     "attention": 2,
@@ -84,7 +82,6 @@ def test_every_setting_has_a_flag():
         "out",
         "earlier",
         "model",
-        "visits",
         "by",
         "keep",
         "yes",
@@ -96,10 +93,10 @@ def test_every_setting_has_a_flag():
 
 def test_flags_config_and_keywords_give_the_same_run(config, tmp_path):
     assert set(CHANGED) == set(Settings.model_fields) - {
-        "window",
+        *("window", "since", "restate"),
         *PlayKeywords.__annotations__,
         *MARKET,
-    }  # `learn` takes a window
+    }  # the first three are of `learn` and `review`
     given = CHANGED | {
         "edges": str(saved(EDGES, tmp_path / "edges.csv")),
         "ads": str(saved(ADS, tmp_path / "ads.csv")),

@@ -124,5 +124,5 @@ class Logs:
                 raise InputError(
                     f"{log}: nothing can be billed, as no row of {name_some(named)} has a `time` "
                     "within its ad's dates. Check that column, the ads' `start` and `end`, --zone "
-                    f'and --attribution-window. If they are right, give --where "{log}:false".'
+                    "and --attribution-window. If they are right, leave those rows out of the log."
                 )

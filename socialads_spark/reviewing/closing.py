@@ -55,27 +55,45 @@ def bills_of(
         start = figures_until(since, ads, accounts, ledger, clock)
     period = {name: to_date[name] - start[name] for name in to_date}
     stored = [_at(ledger.latest(ad.id, clock.now), clock.now) for ad in ads]
-    new = [account.postings[account.postings["last"] >= since] for account in added]
-    late, scales = totals(new, "adjustment"), scales_of(ads)
-    is_all = np.isclose(late, totals(new, "billed"), 1e-9) & (late != 0)
-    is_all &= [account.closed_at <= since for account in closed]
-    period["adjustment"] = np.where(is_all, period["billed"], rounded(late * scales))
+    period["adjustment"] = _adjustments(ads, closed, added, period["billed"], since)
     for number in kept:
-        period["adjustment"][number] = round(
-            (stored[number] or {}).get("adjustment", 0) * scales[number]
-        )
+        stated = (stored[number] or {}).get("adjustment", 0)
+        period["adjustment"][number] = round(stated * 10 ** decimals_of(ads[number].currency))
     if kept:
         reopened = ledger.before(clock.now, {ad.id for ad in ads})
         terms, *_, again = _billed(engine, sold, logs, reopened, clock, since)
         anew = figures_until(clock.now, terms, again, reopened, clock)
         progress.warn(_kept_warning(ads, kept, to_date, anew))
+    _warn_of_unserved(ads, logs, closed, progress)
+    new = [
+        None if old.closed_at >= clock.now else more
+        for old, more in zip(closed, added, strict=True)
+    ]
+    return Bills(ads, accounts, new, stored, period, to_date)
+
+
+def _adjustments(
+    ads: Sequence[Ad],
+    closed: Sequence[Account],
+    added: Sequence[Account],
+    billed: np.ndarray,
+    since: float,
+) -> np.ndarray:
+    """Where a period has nothing but an adjustment, that is rounded as the period's bill is."""
+    new = [account.postings[account.postings["last"] >= since] for account in added]
+    late = totals(new, "adjustment")
+    is_all = np.isclose(late, totals(new, "billed"), 1e-9) & (late != 0)
+    is_all &= [account.closed_at <= since for account in closed]
+    return np.where(is_all, billed, rounded(late * scales_of(ads)))
+
+
+def _warn_of_unserved(
+    ads: Sequence[Ad], logs: Logs, closed: Sequence[Account], progress: Progress
+) -> None:
     assert logs.billable
     is_found = logs.billable.is_unserved & (logs.counts("engaged", len(ads))["past"][:-1] > 0)
     if free := [ads[n].id for n in np.flatnonzero(is_found) if not len(closed[n].postings)]:
         progress.warn(f"shown: no row names {name_some(free)}, so nothing of theirs is billed.")
-    is_kept = np.isin(range(len(ads)), kept)
-    news = [None if old else account for old, account in zip(is_kept, added, strict=True)]
-    return Bills(ads, accounts, news, stored, period, to_date)
 
 
 def _billed(
@@ -125,7 +143,7 @@ def _check_times(
             raise InputError(
                 f"{log}: rows of {name_some([ad.id])} have no `time`, which "
                 f"{'its `daily_budget`' if is_daily else '--since'} needs. Fill it in, map it with "
-                f'--columns {log}.time=NAME, or give --where "{log}:time is not null".'
+                f"--columns {log}.time=NAME, or leave them out."
             )
 
 
@@ -144,7 +162,7 @@ def check_named(ads: Sequence[Ad], logs: Logs, ledger: Ledger, clock: Clock) -> 
         raise InputError(
             f"shown, engaged: nothing can be billed, as no `ad_id` is that of an ad, such as "
             f"{name_some(running, 3)}. Give these ads' logs, or map their ids with --columns. "
-            'If none of them was served, say so with --where "ads:true".'
+            "If none of them was served, give empty logs."
         )
 
 

@@ -33,31 +33,26 @@ def settle(
 ) -> tuple[list[np.ndarray], list[np.ndarray]]:
     """Return what each ad's charges are billed, and the keys of the users who were given away."""
     times, values, keys = map(np.concatenate, zip(*charges, strict=True))
-    sizes = [len(part.times) for part in charges]
-    members, slots, budgets = np.repeat(range(len(pool)), sizes), [], []
-    rooms: list[np.ndarray] = []
-    is_given: list[np.ndarray] = []
-    users = []
-    for ad, account, part in zip(pool, accounts, charges, strict=True):
-        slot, room, budget = _days(ad, account, part.times, clock)
-        budgets.append(budget)
-        slots.append(slot + sum(map(len, rooms)))
-        rooms.append(room)
-        distinct, user = np.unique(part.keys, return_inverse=True)
-        users.append(np.where(part.keys, user + sum(map(len, is_given)), -1))
-        is_given.append(account.states(distinct) == GIVEN_AWAY)
-    times = np.nan_to_num(times, nan=-np.inf)
-    order = np.lexsort((keys, values, members, values < 0, times))
-    columns = (times, values, members, np.concatenate(slots), np.concatenate(users))
+    members = list(zip(pool, accounts, charges, strict=True))
+    days, rooms, budgets = zip(*(_days(ad, a, c.times, clock) for ad, a, c in members), strict=True)
+    distinct, users = zip(*(np.unique(c.keys, return_inverse=True) for c in charges), strict=True)
+    states = [account.states(known) for account, known in zip(accounts, distinct, strict=True)]
+    is_given = np.append(np.concatenate(states) == GIVEN_AWAY, False)
+    ad, user = np.repeat(range(len(pool)), list(map(len, users))), _joined(users, distinct)
+    times, user = np.nan_to_num(times, nan=-np.inf), np.where(keys, user, -1)
+    order = np.lexsort((keys, values, ad, values < 0, times))
+    rows = [column[order] for column in (times, values, ad, _joined(days, rooms), user)]
     so_far = totals([account.postings for account in accounts], "billed")
-    gifts, limits = np.concatenate([*is_given, [False]]), map(np.concatenate, (budgets, rooms))
-    billed, left = np.empty(len(order)), float(pool[0].group_budget - so_far.sum())
-    _settle(*(c[order] for c in columns), *limits, so_far, left, gifts, billed)
-    billed[order] = billed.copy()
-    given = [
-        part.keys[gifts[user] & (user >= 0)] for part, user in zip(charges, users, strict=True)
-    ]
-    return np.split(billed, np.cumsum(sizes)[:-1]), given
+    group_room, billed = float(pool[0].group_budget - so_far.sum()), np.empty(len(order))
+    _settle(*rows, *map(np.concatenate, (budgets, rooms)), so_far, group_room, is_given, billed)
+    billed[order], cuts = billed.copy(), np.cumsum(list(map(len, users)))[:-1]
+    return np.split(billed, cuts), [k[k != 0] for k in np.split(keys * is_given[user], cuts)]
+
+
+def _joined(places: Sequence[np.ndarray], lists: Sequence[np.ndarray]) -> np.ndarray:
+    """Turn the places within each list into places within all the lists together."""
+    starts = np.cumsum([0, *map(len, lists[:-1])])
+    return np.concatenate([part + start for part, start in zip(places, starts, strict=True)])
 
 
 def _days(
@@ -71,9 +66,8 @@ def _days(
     closed = account.postings
     used = ((days[:, None] == closed["day"]) * (closed["billed"] + closed["credits"])).sum(axis=1)
     rooms = np.where(np.isnan(days), np.inf, ad.terms.daily_budget - used)
-    undated = closed[
-        np.isnan(closed["day"]) & (closed["billed"] > 0)
-    ]  # any day of these may be full
+    # Any day of a sum that has no days, as in format 4, may be full.
+    undated = closed[np.isnan(closed["day"]) & (closed["billed"] > 0)]
     rooms[days < clock.day_of(undated["last"].max(initial=-np.inf) + 1)] = 0
     # The days after its end bring no new budget. They may use what its own days have left.
     first, last = clock.day_of(ad.terms.start), clock.day_of(ad.terms.end - 1e-3)
