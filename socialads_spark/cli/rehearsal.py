@@ -63,7 +63,7 @@ def rehearse() -> None:
     plan.rank(plan.ads, 1.0)
     fill_to_fit(plan, plan.ads)
     one, row = np.ones(1), np.ones((1, 1))
-    chances = np.ones((len(Demand._fields) - 16, 1), np.float32)
+    chances = np.ones((2, 1), np.float32)
     lists: tuple[Any, ...] = np.arange(2), *np.zeros((2, 1), np.uint32), *chances
     supply = Supply(one, one, row.astype(np.float32), 1.0, np.arange(2.0), one)
     own: tuple[Any, ...] = one, one, one, *np.zeros((2, 1), np.int64), one, one, one, one
