@@ -66,7 +66,13 @@ def _typical_ctr(day: Day, feeds: Feeds) -> float | None:
     impressions were due and the spread s between ads, so no large ad outweighs the others.
     """
     given = [ad.ctr for ad in day.ads if ad.has_ctr and ad.ctr]  # 0 is a way to stop an ad
-    running = [_clicks_and_exposure(day, feeds, n) for n in day.running if not day.ads[n].has_ctr]
+    running = [
+        _clicks_and_exposure(day, feeds, number)
+        for number in day.running
+        # Where only impressions are billed, the engagements may not be logged at all.
+        if not (ad := day.ads[number]).has_ctr
+        and (day.flight.engagements[number] or not ad.by_impression)
+    ]
     counts = np.vstack([np.reshape(running, (-1, 2)), _past_totals(day)])
     clicks, exposures = counts[counts[:, 1] > 0].T
     if not (len(exposures) and day.flight.engaged_times.is_given):

@@ -25,10 +25,17 @@ def test_it_is_less_sure_of_a_typical_rate_than_of_a_given_one():
     assert high["new"] - low["new"] > 2 * (high["given"] - low["given"])
 
 
-@pytest.mark.parametrize("ctr", [0.01, 0.2])
-def test_ended_ads_tell_the_click_rate(ctr):
+def test_a_banner_whose_engagements_are_not_logged_tells_no_rate():
+    shown = events("banner", range(5000), noon(-1))
+    rows = ad("a", 20, ctr=0.1), ad("new", 20), ad("banner", 50, -1, 0, cpe=None, cpm=10.0)
+    result = wave(9000, *rows, shown=shown, engaged=shown[:0])
+    assert column(result, "seeds")["new"] == pytest.approx(200, rel=0.05)
+
+
+@pytest.mark.parametrize(("ctr", "listed"), [(0.01, "old"), (0.2, "old"), (0.05, "another")])
+def test_past_ads_tell_the_click_rate_listed_or_not(ctr, listed):
     shown = events("old", range(6000), noon(-9))
-    rows = ad("a", 30), ad("old", 5000, -10, -8)
+    rows = ad("a", 30), ad(listed, 5000, -10, -8)
     result = wave(6000, *rows, shown=shown, engaged=shown[: round(6000 * ctr)])
     assert column(result, "seeds")["a"] == pytest.approx(30 / ctr, rel=0.1)
 
