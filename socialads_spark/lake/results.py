@@ -30,7 +30,10 @@ _ADS_4 = [
 ]
 _RUNS_4 = [("wave_end", _TIME)]
 _ALLOCATIONS_4 = [("value_if_served", pa.float64())]
-_ADS_5 = [("logged", pa.string())]  # JSON
+_ADS_5 = [
+    ("billed", pa.float64()),
+    ("logged", pa.string()),  # JSON
+]
 _ADDED = {
     2: (*_BOTH_2, *_ADS_2, *_RUNS_2),
     3: (*_ADS_3, *_RUNS_3),

@@ -18,6 +18,8 @@ def ads_with_value(tables: "RunTables") -> list[dict[str, Any]]:
             ad[f"value_{name}"] = max(
                 ad["value"] + price * (ad[f"engagements_{name}"] - ad["engagements"]), 0
             )
+        if ad["billed"] is not None and ad["billed"] < ad["budget"] - 1e-6:
+            ad["spent"] = ad["billed"]  # what it was given so far takes nothing from its budget
         ad["planned"] = ad["value"] - (ad["spent"] or 0)
         ad["left"] = max(ad["budget"] - ad["value"], 0)
         ad["terms"] = json.loads(ad["terms"] or "{}")

@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from socialads_spark.campaign.billing.account import totals
 from socialads_spark.diffusion.estimate import Spread
 from socialads_spark.diffusion.graph import median
 from socialads_spark.measuring.simulator import Request
@@ -131,6 +132,9 @@ def score(wave: Wave, allocation: Allocation, loss: Loss) -> Scored:
         for number, row in enumerate(rows):
             row |= forecast(wave, number, row, spreads[number], over_day[number])
             row |= delivery_columns(posts, notes, number)
+    given_away = totals(day.flight.postings, "given_away")
+    for row, billed, gift in zip(rows, day.billed.tolist(), given_away.tolist(), strict=True):
+        row |= {"billed": round(billed, 8), "spent": round(billed + gift, 8)}
     limits, load = day.limits, np.bincount(np.concatenate(seeds), minlength=wave.campaign.users)
     values = [_values(wave, allocation, number, spreads[number]) for number in wave.ads]
     gains, cost = [own.gains for own in engaging], 0.0 if limits.are_hard else limits.cost(load)

@@ -54,8 +54,9 @@ def test_one_rule_bills_a_review_a_plan_and_a_simulation(seed):
     assert_owed(by_id(reviewed), owed, book)
     assert_owed(by_id(reviewed, "given_away"), given, book)
     assert sum(given.values()) > 0 < sum(by_id(reviewed, "credits").values())
-    for name, spent in column(allocate(**tables, **SURE), "spent").items():
-        assert spent in (pytest.approx(owed[name]), pytest.approx(float(owed[name] + given[name])))
+    planned = allocate(**tables, **SURE)
+    assert column(planned, "billed") == pytest.approx({n: float(owed[n]) for n in owed})
+    assert column(planned, "spent") == pytest.approx({n: float(owed[n] + given[n]) for n in owed})
     played = simulate(**tables, attention=0, plays=1, against="none", **SURE)["planners"][0]
     for terms, row in zip(book.ads, played["ads"], strict=True):
         if terms["end"] < day(-book.window):  # the others may have clicks on their way
@@ -139,7 +140,7 @@ def test_a_top_up_leaves_what_was_given_away_and_the_plan_fills_the_rest(tmp_pat
     tables = {"ads": ads_of(ad("a", 150, -6, 0)), "shown": rows, "now": day(0), "out": tmp_path}
     tables |= {"edges": loners(400), "engaged": pa.concat_tables([priced(rows, None), refund])}
     planned = allocate(**tables, attention_window="1d", **SURE)
-    assert column(planned, "spent") == {"a": 99} and planned.run["seeds"] == pytest.approx(
+    assert column(planned, "billed") == {"a": 99} and planned.run["seeds"] == pytest.approx(
         51, abs=1
     )
     (row,) = review(**tables, since=day(-1))["ads"]
