@@ -6,15 +6,16 @@ import numpy as np
 import pyarrow as pa
 import pytest
 
-from socialads_spark import InputError, learn
+from socialads_spark import InputError, learn, preview
 from socialads_spark.diffusion.cascades import simulate_cascades
 from socialads_spark.diffusion.graph import read_only
 from socialads_spark.diffusion.rr_sets import sample_rr_sets
 from socialads_spark.diffusion.streams import stream
+from socialads_spark.sources.parts import FilePart
 from tests.support.command import stored
 from tests.support.graphs import graph_of, social_edges
 from tests.support.logs import DAY, HOUR, START, action_table, by_edge, edge_table
-from tests.support.stars import refusal, run
+from tests.support.stars import refusal, run, saved
 
 SMALL = graph_of(50, social_edges(0, 50, 300))
 
@@ -92,3 +93,44 @@ def test_simulation_reaches_the_last_of_4_billion_edges():
 
     assert sizes(moved(SMALL, SMALL.users, 4_000_000_000)) == sizes(SMALL)
     assert max(sizes(SMALL)) > 5
+
+
+AD = {"ad_id": "a", "budget": 1, "cpe": 1}
+
+
+def nested(depth):
+    return (
+        '{"ad_id":"a","budget":1,"cpe":1,"note":"]]}}","x":'
+        + '{"x":' * depth
+        + "1"
+        + "}" * (depth + 1)
+    )
+
+
+@pytest.mark.parametrize(
+    ("text", "most", "words"),
+    [
+        (nested, 31, "32 levels of nesting"),
+        (lambda n: f"ad,budget,cpe\n{'a' * n},1,1\n", 1_000, "1,000 bytes"),
+        (lambda n: f"ad,budget,cpe{',' * n}\na,1,1{',' * n}\n", 4_997, "5,000 columns"),
+    ],
+)
+def test_a_sheet_is_read_up_to_each_limit(text, most, words, tmp_path):
+    (path := tmp_path / "ads").write_text(text(most))
+    assert len(preview(path)["ads"]) == 1
+    for size in (most + 1, 10 * most + 10_000):
+        path.write_text(text(size))
+        assert words in refusal(ads=path)
+
+
+def test_a_sheet_of_too_many_rows_is_refused_unread(tmp_path, monkeypatch):
+    rows = pa.table({name: pa.repeat(cell, 1_000_001) for name, cell in AD.items()})
+    monkeypatch.delattr(FilePart, "batches")
+    assert "more than 1,000,000 rows" in refusal(ads=saved(rows, tmp_path / "ads.parquet"))
+
+
+def test_one_more_audience_is_refused():
+    names = [f"s{number}" for number in range(10_001)]
+    members = {"audience": names, "user_id": [10] * len(names)}
+    assert run(ads=[AD | {"audience": names[1:]}], audiences=members).run["seeds"] <= 1
+    assert "10,000 audiences" in refusal(ads=[AD | {"audience": names}], audiences=members)

@@ -7,7 +7,7 @@ import pyarrow as pa
 import pyarrow.csv
 import pytest
 
-from socialads_spark import InputError, allocate, preview
+from socialads_spark import InputError, allocate, preview, review
 from socialads_spark.sources.advice import HEADING
 from tests.support.command import socialads
 from tests.support.markets import SURE, events, loners, noon
@@ -297,3 +297,33 @@ def test_the_command_shows_the_terms_and_the_unused_columns(tmp_path):
     assert "Columns left unused: `Owner`." in text
     (ad,) = socialads("preview", "--ads", sheet, "--now", NOW, "--json").json["ads"]
     assert ad["end"] == "2026-04-15T00:00:00+00:00"
+
+
+def reviewed(ads, log, **settings):
+    found = review(loners(40), ads, shown=log, engaged=log, now=NOW, engine="local", **settings)
+    return [row["billed"] for row in found.statements.to_pylist()]
+
+
+def with_cells(log, **cells):
+    return pa.table(
+        {name: log[name] for name in log.column_names}
+        | {n: [c] * len(log) for n, c in cells.items()}
+    )
+
+
+def test_paused_and_free_ads_are_reviewed():
+    house = without(TEA, "budget", "end") | {"ad_id": "house", "cpe": 0, "status": "completed"}
+    ads = [house, TEA | {"status": "paused", "audience": "run"}]
+    assert reviewed(ads, events("tea", range(10), noon(-1))) == [0, 25]
+
+
+def test_a_logs_amounts_are_in_the_sheets_unit_and_currency():
+    log, cents = events("tea", range(10), noon(-1)), TEA | {"budget": 8000, "cpe": 250}
+    assert reviewed([TEA], with_cells(log, billed_amount_micros=400_000)) == [4]
+    assert reviewed([cents], with_cells(log, billed_amount=40), sheet={"amounts": "cents"}) == [4]
+    with pytest.raises(InputError, match="`billed_amount` does not say its unit"):
+        named = renamed(cents, budget="budget_cents", cpe="cpe_cents")
+        reviewed([named], with_cells(log, billed_amount=40))
+    assert reviewed([TEA | {"currency": "EUR"}], with_cells(log, currency="eur")) == [25]
+    with pytest.raises(InputError, match="has rows in JPY"):
+        reviewed([TEA | {"currency": "EUR"}], with_cells(log, currency="JPY"))

@@ -26,7 +26,9 @@ _SET = "<any other>"  # stands for all the real times, or all the counts over 0
 _MOMENT = r".* (at|on|date|time|timestamp|ts|valid to)"
 _NEVER = r"^(0(\.0*)?|false|infinity|(0000|0001|1900|1970|9999)-.*)$"
 _COUNT = r"((n|num|total|link) )?(click|engagement|impression)s?( count)?"
-_NUMBERING = r"|unnamed \d+|index( level \d+)?|(.* )?id"
+# These may hold only 0 and 1 by chance: row numbers, ids, and the figures in our own tables.
+_NUMBERING = r"|unnamed \d+|index( level \d+)?|(.* )?id|room|followers|spent|waves left"
+_NUMBERING += "|value if served|marginal engagements"
 _TRUE, _FALSE = {"true", "t", "yes", "y", "1"}, {"false", "f", "no", "n", "0"}
 _LIVE = "active|enable|live|running|serving|eligible|ok|valid|approve|accept|success|current"
 _LIVE += "|create|insert|add|billable|bill"
