@@ -301,7 +301,7 @@ def test_the_command_shows_the_terms_and_the_unused_columns(tmp_path):
 
 def reviewed(ads, log, **settings):
     found = review(loners(40), ads, shown=log, engaged=log, now=NOW, engine="local", **settings)
-    return [row["billed"] for row in found.statements.to_pylist()]
+    return [row["billed"] for row in found["ads"]]
 
 
 def with_cells(log, **cells):
@@ -312,7 +312,12 @@ def with_cells(log, **cells):
 
 
 def test_paused_and_free_ads_are_reviewed():
-    house = without(TEA, "budget", "end") | {"ad_id": "house", "cpe": 0, "status": "completed"}
+    house = without(TEA, "budget", "end") | {
+        "ad_id": "house",
+        "cpe": 0,
+        "status": "completed",
+        "is_house": True,
+    }
     ads = [house, TEA | {"status": "paused", "audience": "run"}]
     assert reviewed(ads, events("tea", range(10), noon(-1))) == [0, 25]
 

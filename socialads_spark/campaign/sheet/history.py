@@ -18,7 +18,7 @@ from socialads_spark.sources.reading import Reading
 from socialads_spark.sources.rows.where import Where
 from socialads_spark.sources.times.parsing import read_times
 
-STATUS = (
+_STATUS = (
     r"(.* )?(status|state|delivery|active|enabled|paused|running|archived|completed|deleted)( at)?"
 )
 _VERSION = r"(.* )?(updated?|modified|changed?|version|revision|synced|snapshot|valid from)( .*)?"
@@ -32,7 +32,7 @@ def latest_rows(
     The last is the last of all the rows, as a condition on the status must not revive an ad.
     """
     paths = asides_among(list(source.types)).values()
-    statuses = {path.lower() for path in paths if is_named(path, STATUS)}
+    statuses = {path.lower() for path in paths if is_named(path, _STATUS)}
     others = [each.text for each in reading.where.conditions if not each.columns & statuses]
     whole = source
     if len(others) < len(reading.where.conditions):

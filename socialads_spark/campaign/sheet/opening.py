@@ -5,7 +5,7 @@ from typing import Any
 
 import pyarrow as pa
 
-from socialads_spark.campaign.sheet.history import STATUS, latest_rows
+from socialads_spark.campaign.sheet.history import latest_rows
 from socialads_spark.engines.base import Engine
 from socialads_spark.engines.inputs import open_rows, reading_of, without_asides
 from socialads_spark.progress import Progress
@@ -53,7 +53,6 @@ def open_sheet(
     has_audiences: bool,
     faults: Faults,
     progress: Progress,
-    also: str | None = None,
     looks_back: bool = False,
 ) -> Sheet:
     """Open the ads' rows that count. A run that `looks_back` plans nothing, so any ad will do."""
@@ -75,7 +74,6 @@ def open_sheet(
         "zone" if settings.zone else ""
     }
     settled |= {name for name in unused if reading.where.vouches_for(name)}
-    settled |= {name for name in unused if looks_back and is_named(name, STATUS)}
     unused = [name for name in unused if not reading.where.columns_among([name])]
     unused = [name for name in unused if plain_name(name) != plain_name(hints.latest or "none")]
     unkept = {name: names.pop(name) for name in needs if name in names}

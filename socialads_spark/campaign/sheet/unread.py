@@ -9,6 +9,7 @@ from socialads_spark.sources.rows.kinds import refuse_kinds, take_census
 _DATE = r"\d{8}|\d[-/. ]\w+[-/., ]+\d|[a-z]{3} \d+,? \d{4}"
 _NAME = r"^(?!(0|true|false|all)$)"
 _LIMITS = ("daily_budget", "excluded_audience")  # of which a sheet may have several
+_OF_MONEY = r"(.* )?((pric|bid|billing|cost|rate|budget)\w* (type|model|event)|unit)"
 _NO_TERM = (
     "(?!.*(report|stat|window|freq|impression|click|recommend|suggest|remain|spent|size|count\\b"
     "|reach|type|mode|expansion|keyword|placement|%))"
@@ -47,7 +48,8 @@ def check_terms(sheet: Sheet) -> None:
 
 
 def check_kinds(sheet: Sheet) -> None:
-    names = [name for name in sheet.unused if name in sheet.beside.rows.column_names]
-    cells = {name: sheet.beside.rows[name] for name in names if name not in sheet.settled}
+    """An ad that does not run is still billed, so in looking back only a kind of price matters."""
+    names = sheet.named(_OF_MONEY if sheet.looks_back else ".*")
+    names = [name for name in names if name in sheet.unused and name not in sheet.settled]
     with sheet.rows.faults.gathering():
-        refuse_kinds("ads", {name: take_census("ads", name, cells[name]) for name in cells})
+        refuse_kinds("ads", {n: take_census("ads", n, sheet.beside.rows[n]) for n in names})

@@ -8,7 +8,7 @@ import pyarrow.compute as pc
 from socialads_spark.sources.columns.checks import as_text, is_list, mask
 from socialads_spark.sources.parts import Source, count_rows, derived, masked
 
-BOTH_WAYS = r"(?i)^\s*(undirected|mutual)\s*$"
+_BOTH_WAYS = r"(?i)^\s*(undirected|mutual)\s*$"
 
 
 def obeying_type(edges: Source) -> Source:
@@ -20,7 +20,7 @@ def obeying_type(edges: Source) -> Source:
     if not is_list(edges.types["type"]):
         cells = (batch["type"] for part in edges.parts for batch in part.only({"type"}).batches())
         marked = masked(
-            parts, (mask(pc.match_substring_regex(as_text(c), BOTH_WAYS)) for c in cells)
+            parts, (mask(pc.match_substring_regex(as_text(c), _BOTH_WAYS)) for c in cells)
         )
     if 0 < count_rows(marked) == count_rows(parts):
         return replace(edges, parts=parts, types=types, symmetric=True)

@@ -31,9 +31,7 @@ def have_no_zone(column: pa.ChunkedArray) -> np.ndarray:
     return ~mask(is_absolute) | mask(is_spelt)
 
 
-def in_zone(
-    column: pa.ChunkedArray, seconds: np.ndarray, zone: tzinfo, _: object = None
-) -> np.ndarray:
+def in_zone(column: pa.ChunkedArray, seconds: np.ndarray, zone: tzinfo) -> np.ndarray:
     """Move the dates, and the times that name no zone, from UTC to a zone."""
     if (offset := zone.utcoffset(None)) is not None and not offset:
         return seconds
