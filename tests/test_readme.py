@@ -24,7 +24,9 @@ def test_the_examples_run(tmp_path, monkeypatch):
 
     names = ("ads", "audiences", "shown", "engaged")
     config = [f"{name} = 'lake/inputs/market_{name}.parquet'" for name in names]
-    Path("market.toml").write_text("\n".join([*config, "model = 'model'", "plays = 1"]))
+    Path("market.toml").write_text(
+        "\n".join([*config, "model = 'model'", "plays = 1", "attention_window = '1d'"])
+    )
     exec(*fenced_blocks("docs/simulate.md", "python"), example := {})
     assert example["played"]["planners"][2]["impressions"] > 100
 
