@@ -88,7 +88,7 @@ def check_amounts(
                 raise InputError(
                     f"{name}: the ad {ads[place].id!r} has rows in {logged}, and its amounts are "
                     f"taken to be in {sold}. Give each ad its `currency`, and convert the log to "
-                    f"it; or give --columns {name}.currency=none if that column means another."
+                    f"it; or set --columns {name}.currency=none if that column means another."
                 )
 
 

@@ -192,7 +192,8 @@ def test_one_error_gives_a_config_that_settles_a_whole_export(tmp_path):
         ([TEA | {"frequency_cap": 1.5}], "not a whole number from 1"),
         ([TEA | {"pacing": "frontloaded"}], "neither even nor asap"),
         ([DAILY | {"end": 46130}], "count of days"),
-        ([DAILY | {"Daily cap": 9}], "or --columns ads.daily_budget=daily_budget"),
+        ([DAILY | {"Daily cap": 9}], "--columns ads.daily_budget=daily_budget"),
+        ([TEA | {"weekly_budget": 9}], "only limit to keep"),
         ([TEA | {"cpe": 0}], "`cpe` is zero"),
         ([TEA | {"budget_type": "MONTHLY"}], "`budget_type` says that an amount is 'monthly'"),
         (

@@ -28,6 +28,7 @@ MARKED = [
     (ENGAGED, "traffic", ["valid", "valid", "datacentre", "it's a $bot"]),
     (ENGAGED, "type", ["REACTION_ADD", "REACTION_ADD", "REACTION_REMOVE", "REACTION_REMOVE"]),
     (ENGAGED, "order", ["no", "no", "yes", "yes"]),
+    (ENGAGED, "refund_reason", [None, None, "twice", "bot"]),
     (SHOWN, "viewed", [True, True, False, False]),
     (EDGES, "collection", ["app.graph.follow"] * 2 + ["app.graph.block"] * 2),
     (ADS, "serving_status", ["RUNNING", "RUNNING", "NOT_RUNNING", "LIMBO"]),

@@ -8,18 +8,17 @@ from socialads_spark.sources.rows.kinds import refuse_kinds, take_census
 
 _DATE = r"\d{8}|\d[-/. ]\w+[-/., ]+\d|[a-z]{3} \d+,? \d{4}"
 _NAME = r"^(?!(0|true|false|all)$)"
-_LIMITS = ("daily_budget", "excluded_audience")  # of which a sheet may have several
+_LIMITS = ("budget", "daily_budget", "excluded_audience")  # of which a sheet may have several
 _OF_MONEY = r"(.* )?((pric|bid|billing|cost|rate|budget)\w* (type|model|event)|unit)"
 _NO_TERM = (
-    "(?!.*(report|stat|window|freq|impression|click|recommend|suggest|remain|spent|size|count\\b"
+    "(?!.*(report|stat|window|freq|recommend|suggest|remain|spent|size|count\\b"
     "|reach|type|mode|expansion|keyword|placement|%))"
 )
 _LOOKS_LIKE = {
-    "start": r".*\b(start|begin|launch).*",
-    "end": r".*\b(ends?\b|ending|stop|expir|until|finish|deadline).*",
+    "start": r".*\b(start|begin|launch|from$).*",
+    "end": r".*\b(ends?\b|ending|stop|expir|until|finish|deadline|to$).*",
     "daily_budget": r"(?=.*\b(daily|day)\b).*\b(cap|budget|limit|goal|max)\b.*",
-    "budget": r"(?!.*\b(daily|day|id|name|group)\b)"
-    r".*\b(budget|(lifetime|total|spend) (cap|limit))\b.*",
+    "budget": r"(?!.*\b(daily|day|id|name|group|shared|bid|cost)\b).*\b(budget|cap|limit)\b.*",
     "group_budget": r".*\b(group|shared) budget\b(?! (id|name)).*",
     "audience": r"(?!.*(exclu|negative|suppress|block)).*\b(audience|segment|cohort|targeting).*",
     "excluded_audience": r".*\b(exclu|negative|suppress|block ?list|blocked).*",
@@ -40,10 +39,10 @@ def check_terms(sheet: Sheet) -> None:
             cells = {cell.lower() for cell in sheet.beside.cells(column) if cell} - NOTHING
             form = _NAME if is_list else _DATE if term in ("start", "end") else "[1-9]"
             if any(re.search(form, cell) for cell in cells):
-                flags = (
-                    f"--columns ads.{term}={shlex.quote(n)}" for n in (column, given or "none")
-                )
-                remedy = "Give {} if it is, or {} if it is not.".format(*flags)
+                flag = f"--columns ads.{term}="
+                remedy = f"Give {flag}{shlex.quote(column)} if it is, or {flag}none if it is not."
+                if given:
+                    remedy = f"Give {flag}{shlex.quote(given)} if that is the only limit to keep."
                 sheet.refuse(f"`{column}` is not read, and looks like each ad's `{term}`.", remedy)
 
 

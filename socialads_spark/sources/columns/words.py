@@ -6,7 +6,7 @@ ID = r"(.* )?(id|key|code|number|no|uuid|urn|name|ad|campaign)"
 KIND = (
     r"(.* )?(type|kind|status|state|event|action|activity|interaction|behaviou?r|op|operation|verb"
     r"|collection|relation(ship)?|membership|delivery|label|class|model|reason|result|outcome"
-    r"|unit)( (name|code))?"
+    r"|verdict|decision|flag|unit)( (name|code))?"
 )
 CURRENCY = r"(.* )?currency( code)?"
 

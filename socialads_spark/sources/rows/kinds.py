@@ -29,7 +29,7 @@ _COUNT = r"((n|num|total|link) )?(click|engagement|impression)s?( count)?"
 # These may hold only 0 and 1 by chance: row numbers, ids, and the figures in our own tables.
 _NUMBERING = r"|unnamed \d+|index( level \d+)?|(.* )?id|room|followers|spent|waves left"
 _NUMBERING += "|value if served|marginal engagements"
-_TRUE, _FALSE = {"true", "t", "yes", "y", "1"}, {"false", "f", "no", "n", "0"}
+_TRUE, _FALSE = {"true", "t", "yes", "y", "x", "1"}, {"false", "f", "no", "n", "0"}
 _LIVE = "active|enable|live|running|serving|eligible|ok|valid|approve|accept|success|current"
 _LIVE += "|create|insert|add|billable|bill"
 _ACTS = "click|like|share|repost|retweet|comment|reply|engage|engagement|reaction|conversion"
@@ -79,7 +79,9 @@ def refuse_kinds(table: str, censuses: Mapping[str, Census]) -> None:
     if tests:
         condition = f"{table}:{' and '.join(tests)}"
         flag = shlex.quote(condition) if set(condition) & set('"$`\\!') else f'"{condition}"'
-        advice = f"Say which rows count with --where {flag}, after checking its values."
+        advice = (
+            f"Say which rows count with --where {flag}, after taking out any value that does not."
+        )
         raise InputError("\n".join([*lines, f"{advice} If all do, give --where {table}:true."]))
 
 
@@ -105,11 +107,12 @@ def _test(table: str, column: str, census: Census) -> str | None:
         kept += blanks
     else:
         kept = [value for value in values if _is_good(table, value)]
-        if len(kept) == len(values) or not (kept or is_named(column, KIND)):
+        is_kind = is_named(column, KIND) or (_is_good("", column) and len(values) > 1)
+        if len(kept) == len(values) or not (kept or is_kind):
             return None
+        kept += blanks
         if len(census) > MOST_KINDS and not kept:
             return f"{name} is not null"
-        kept += blanks if kept else []
     return _among(name, kept or list(census))
 
 
