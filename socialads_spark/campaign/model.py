@@ -12,13 +12,13 @@ import pyarrow as pa
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.engines.base import Engine
-from socialads_spark.engines.inputs import open_input
 from socialads_spark.errors import InputError
 from socialads_spark.lake.model import USER_COLUMNS, learnt_priors, read_summaries
 from socialads_spark.network.user_ids import UserIndex, distinct_ids
 from socialads_spark.progress import Progress
 from socialads_spark.sources.columns.checks import Checked, Faults, decoded
 from socialads_spark.sources.columns.schemas import Column, TableSchema
+from socialads_spark.sources.reading import Reading
 
 DAY = 86_400  # a stored visit rate is the chance of a visit within so many seconds
 _USERS = TableSchema(
@@ -113,10 +113,12 @@ def open_model(engine: Engine, tables: Mapping[str, Any], progress: Progress) ->
                 "`dst`. Leave it out, or give --edges."
             )
         edges = learnt["edges"]
+    oldest = min(summary["finished_at"] for summary in summaries.values())
+    progress.note(f"Using the model that was learnt on {oldest[:10]}")
     priors = learnt_priors(summaries.get("edges", {}))
     if "users" not in learnt:
         return Model(edges, priors=priors)
-    source = open_input(engine, _USERS, learnt["users"], progress)
+    source = engine.open(learnt["users"], Reading(_USERS))  # --columns is not for this table
     users, rates = pa.concat_tables(source.batches()), summaries["users"]["rates"]
     about = {"delta_version": None, **source.about, "rows": len(users)}
     return Model(edges, users, rates["new_user"], priors | rates["priors"], {"model": about})

@@ -39,11 +39,12 @@ def test_a_day_takes_the_rates_unless_others_are_given(folder):
     rates, ctr = rates["model"]["rates"], rates["model"]["rates"]["priors"]["ctr"]
     user = stored(folder, "users").to_pandas().set_index("user_id").loc[305]
     new = rates["new_user"]
-    given = [{"user_id": 305, "visit_rate": 0.9}, {"user_id": 999, "visit_rate": None}]
+    given = [{"user_id": 305, "daily": 0.9}, {"user_id": 999, "daily": None}]
+    given = {"users": given, "columns": "visit_rate=daily"}
     found = [
         clicks_of(305, model=folder),
-        clicks_of(305, model=folder, ads=[ADS[0] | {"ctr": 0.3}], users=given),
-        clicks_of(999, model=folder, users=given),
+        clicks_of(305, model=folder, ads=[ADS[0] | {"ctr": 0.3}], **given),
+        clicks_of(999, model=folder, **given),
         clicks_of(
             305,
             model=folder,

@@ -42,8 +42,7 @@ def learn_visits(bits: np.ndarray, log: Log) -> tuple[UserRates, Estimate, Summa
     cut, sample = tested_days(len(watched)), bits[:: len(bits) // TESTED_USERS + 1]
     if len(sample := sample[sample >> np.uint64(cut) > 0]) and cut:
         earlier, before = sample >> np.uint64(cut), watched[cut:]
-        visits = _sum_of(sample, np.ones(cut))
-        days = visits + _sum_of(~sample, watched[:cut])
+        visits, days = _sum_of(sample, np.ones(cut)), watched[:cut].sum()
 
         def log_loss(rates: np.ndarray | float) -> float:
             rates = np.clip(rates, 1e-9, 1 - 1e-9)
@@ -52,9 +51,9 @@ def learn_visits(bits: np.ndarray, log: Log) -> tuple[UserRates, Estimate, Summa
         prior = _fit_prior(earlier, before)
         tried = {span: _posterior(earlier, before, prior, span).mean for span in HALF_LIVES}
         half_life = min(tried, key=lambda span: log_loss(tried[span]))
-        share = visits.sum() / days.sum()
-        foretold = Estimate(np.sum(tried[half_life] * days) / days.sum(), 0.0)
-        observed = Estimate(share, np.sqrt(visits.sum() + 1) / days.sum())
+        share = visits.mean() / days
+        foretold = Estimate(tried[half_life].mean(), 0.0)
+        observed = Estimate(share, np.sqrt(visits.sum() + 1) / (days * len(visits)))
         gain = log_loss(tried[half_life]) / log_loss(share) if 0 < share < 1 else None
     rates, is_seen = _posterior(bits, watched, _fit_prior(bits, watched), half_life), bits > 0
     typical = rates.typical(is_seen)
@@ -83,10 +82,9 @@ def _sum_of(bits: np.ndarray, weights: np.ndarray) -> np.ndarray:
 def _counts(bits: np.ndarray, watched: np.ndarray, weights: np.ndarray) -> np.ndarray:
     """Return the visits and the missed days in all the log, and those since the first visit."""
     first = (np.frexp(bits.astype(np.float64))[1] - 1).clip(0, len(watched) - 1)
-    visits, misses = _sum_of(bits, weights), _sum_of(~bits, watched * weights)
-    earlier = np.sum(watched * weights) - np.cumsum(watched * weights)
-    since = (visits - weights[first]).clip(0), (misses - earlier[first]).clip(0)
-    return np.array([visits, misses, *since])
+    visits, days = _sum_of(bits, weights), np.append(0, np.cumsum(watched * weights))
+    later = visits - weights[first]
+    return np.array([visits, days[-1] - visits, later, days[first] - later]).clip(0)
 
 
 def _fit_prior(bits: np.ndarray, watched: np.ndarray) -> _Prior:
