@@ -152,7 +152,7 @@ def preview(ads: Table | None = None, **settings: Unpack[SheetKeywords]) -> dict
 def learn(
     edges: Table | None = None, actions: Table | None = None, **settings: Unpack[LearnKeywords]
 ) -> Model:
-    """Learn each edge's chance from a log of who acted on what and when, and back-test it.
+    """Learn the edges' chances and the users' rates from a platform's logs, and back-test them.
 
     The chances are of the median post. The summary's `appeal_deviation` says how much posts differ.
 

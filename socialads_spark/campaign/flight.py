@@ -279,10 +279,15 @@ def _read_log(
     """Return a log's distinct rows and, of a closed campaign's engagements, those to bill."""
     ads, index = campaign.ads, campaign.index
     if rows is not None:
+        if clock and (is_credit := amounts_of(rows) < 0).any():
+            rows = Checked(rows.name, filtered(rows.rows, ~is_credit), rows.faults)
         kept, rows = len(rows.rows), rows.without_anonymous(index.ids)
         if len(rows.rows) < kept:
             given = max(kept, campaign.inputs.get(rows.name, {}).get("rows", 0))
-            warnings.append(anonymous_warning(rows.name, kept - len(rows.rows), given))
+            said = anonymous_warning(rows.name, kept - len(rows.rows), given)
+            if rows.name == "shown" and any(ad.by_impression for ad in ads):
+                said += " An ad with a `cpm` is billed for them all the same."
+            warnings.append(said)
     if rows is None or not len(rows.rows):
         return _Log(*NONE_HELD), []
     listed_ads, user_ids, known_ads = rows.text("ad_id"), rows.user_ids("user_id"), ad_ids(ads)

@@ -113,14 +113,19 @@ class Logs:
         """Refuse a log that has rows of ads which have started, and none within their dates."""
         assert self.billable
         for log, figure in zip(LOGS, ("impressions", "engagements"), strict=True):
-            is_named = (self.counts(log, len(ads))["past"][:-1] > 0) & ~self.billable.is_unserved
+            counts = self.counts(log, len(ads))[:-1]
+            is_named = (counts["named"] > 0) & ~self.billable.is_unserved
             named = [
                 ad.id
                 for ad, has_rows in zip(ads, is_named, strict=True)
                 if has_rows and ad.terms.start < clock.now and ad.by_impression == (log == "shown")
             ]
             entered = [account.postings for account in accounts]
-            if named and not totals(entered, figure, "credits").any():
+            if (
+                named
+                and not counts["within"].any()
+                and not totals(entered, figure, "credits").any()
+            ):
                 raise InputError(
                     f"{log}: nothing can be billed, as no row of {name_some(named)} has a `time` "
                     "within its ad's dates. Check that column, the ads' `start` and `end`, --zone "

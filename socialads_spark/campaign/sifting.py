@@ -43,8 +43,9 @@ ROW_BYTES = 64  # of a row that is kept, with ids of usual lengths
 # A time before the year 2000, or so far past `now`, was never set or counts from another epoch.
 LONG_AGO, FAR_AHEAD = 946_684_800, 5 * 365 * DAY
 RECENT = 28 * DAY  # over which the logs tell the usual click rate
-# Each ad's rows: all that were read; the past, the recent and this wave's; and those to bill.
-COUNTS = np.dtype([(name, np.int64) for name in ("named", "past", "recent", "late", "staged")])
+# Each ad's rows: all that were read; those within its dates; those before `now`, those that are
+# recent and those of this wave; and those that are staged to be billed.
+COUNTS = np.dtype([(n, np.int64) for n in ("named", "within", "past", "recent", "late", "staged")])
 
 
 class Sifted(NamedTuple):
@@ -102,10 +103,12 @@ def sift(
     is_billed = np.array([*(ad.by_impression == is_shown for ad in ads), False])
     firsts = [*(_first_day(ad, clock) if is_shown else -np.inf for ad in ads), np.inf]
     recent = np.inf if looks_back else _recent(name, policy, clock)
+    grace = 0 if is_shown else clock.attribution
     rule = _Rule(
         name=name,
         ad_ids=ad_ids(ads),
         kept_from=np.minimum(np.where(is_live, firsts, np.inf), recent),
+        dates=np.array([*((_first_day(ad, clock), ad.terms.end + grace) for ad in ads), (0, 0)]).T,
         matters=is_live | is_billed,
         is_staged=is_billed | np.append([looks_back or not is_shown] * len(ads), False),
         read_from=first_needed(ads, policy, clock) if is_shown and not looks_back else -np.inf,
@@ -144,6 +147,7 @@ class _Rule(NamedTuple):
     name: str
     ad_ids: pa.ChunkedArray
     kept_from: np.ndarray  # the time from which the driver needs the rows
+    dates: np.ndarray  # [2, ads + 1]; the span in which its rows are billed
     matters: np.ndarray  # whether its rows bear on a bill or on this wave
     is_staged: np.ndarray
     read_from: float  # some formats skip the rows before this, so they count in none
@@ -195,7 +199,15 @@ class _Sift:
                     late.append((marks, _users_at(rows, places, index()), times[places]))
                 beyond += int(np.sum(times >= clock.end))
                 is_recent, column = is_past & (times >= clock.now - RECENT), ad % len(counts)
-                kinds = (~(times < rule.read_from), is_past, is_recent, is_late, is_staged)
+                is_within = ~((times < rule.dates[0][ad]) | (times >= rule.dates[1][ad]))
+                kinds = (
+                    ~(times < rule.read_from),
+                    is_within,
+                    is_past,
+                    is_recent,
+                    is_late,
+                    is_staged,
+                )
                 for name, is_counted in zip(COUNTS.names or (), kinds, strict=True):
                     counts[name] += np.bincount(column[is_counted], minlength=len(counts))
                 kept.append(

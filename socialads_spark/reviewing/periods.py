@@ -6,6 +6,7 @@ Money is rounded to its minor unit only as a sum up to a time, so periods add up
 import math
 from collections.abc import Sequence
 from datetime import datetime
+from typing import Any
 
 import numpy as np
 from babel.numbers import get_currency_precision
@@ -18,7 +19,6 @@ from socialads_spark.errors import InputError
 from socialads_spark.progress import name_some
 
 Figures = dict[str, np.ndarray]  # each has a number for each ad; money is in minor units
-SLACK = 1 + 1e-11  # a sum of floats may fall just short of a half or a whole
 
 
 def decimals_of(currency: str | None) -> int:
@@ -30,9 +30,14 @@ def scales_of(ads: Sequence[Ad]) -> np.ndarray:
     return np.array([10.0 ** decimals_of(ad.currency) for ad in ads])
 
 
+def nudged(amounts: Any) -> Any:
+    """A sum of floats may fall just short of a half or a whole, so raise it by its likely error."""
+    return amounts + np.minimum(1e-11 * np.abs(amounts), 1e-3)
+
+
 def rounded(amounts: np.ndarray) -> np.ndarray:
     """Round halves away from zero."""
-    return np.sign(amounts) * np.floor(np.abs(amounts) * SLACK + 0.5) + 0.0
+    return np.sign(amounts) * np.floor(nudged(np.abs(amounts)) + 0.5) + 0.0
 
 
 def figures_until(
@@ -55,7 +60,7 @@ def figures_until(
             postings = postings[postings["last"] >= stored["now"].timestamp()]
         is_open[number] = postings["billed"].any()
     exact, given = (totals(before, name) * scales for name in ("billed", "given_away"))
-    billed = closed + is_open * np.floor(exact * SLACK - closed + 0.5)
+    billed = closed + is_open * np.floor(nudged(exact) - closed + 0.5)
     _keep_to_budgets(billed, exact, np.where(is_open, closed, np.nan), ads, scales)
     return {
         **{name: totals(before, name) for name in COUNTS},
@@ -74,13 +79,13 @@ def _keep_to_budgets(
 
     `closed` is NaN for an ad that has had nothing since its last statement, and so cannot change.
     """
-    budgets = np.array([ad.budget for ad in ads]) * scales * SLACK
+    budgets = nudged(np.array([ad.budget for ad in ads]) * scales)
     most = np.where(exact <= budgets, np.floor(budgets), np.inf)
     billed -= (billed > most) & (billed > closed)
     for members in map(np.array, grouped([ad.budget_group for ad in ads]).values()):
         budget, total = ads[members[0]].group_budget * scales[members[0]], exact[members].sum()
-        over = billed[members].sum() - math.floor(budget * SLACK)
-        if total > budget * (1 + 1e-9) or (over < 0 and total < budget * (1 - 1e-9)):
+        over = billed[members].sum() - math.floor(nudged(budget))
+        if total > budget + 0.01 or (over < 0 and total < budget - 0.01):
             continue
         step = np.sign(over)
         for _ in range(int(abs(over))):

@@ -21,7 +21,7 @@ from socialads_spark.reviewing.causes import Split
 from socialads_spark.reviewing.closing import Bills
 from socialads_spark.reviewing.comparing import ratios_of
 from socialads_spark.reviewing.findings import Findings
-from socialads_spark.reviewing.periods import SLACK, decimals_of, rounded, scales_of
+from socialads_spark.reviewing.periods import decimals_of, nudged, rounded, scales_of
 from socialads_spark.sources.columns.schemas import plain_name
 from socialads_spark.status import BEHIND, Status
 
@@ -135,7 +135,7 @@ def _money(bills: Bills, clock: Clock, since: datetime | None) -> dict[str, np.n
     budgets = np.maximum(np.where(np.isinf(parts), billed, parts), billed)
     for members in grouped([ad.budget_group for ad in ads]).values():  # so that the parts add up
         budgets[members] = np.diff(rounded(np.cumsum(budgets[members])), prepend=0)
-    budgets = np.maximum(np.floor(budgets * SLACK), billed)
+    budgets = np.maximum(np.floor(nudged(budgets)), billed)
     ends_within = is_over & np.array([not since or ad.terms.end > since.timestamp() for ad in ads])
     money = {name: bills.period[name] for name in ("billed", "given_away", "adjustment", "credits")}
     money |= {

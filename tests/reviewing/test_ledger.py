@@ -221,6 +221,11 @@ def test_currencies_are_rounded_to_their_own_units_and_never_added(tmp_path):
         allocate(loners(10), ads_of(*ads), now=day(0))
 
 
+def test_a_large_bill_is_exact():
+    large = ad("a", 9e11, -3, 3, cpe=1e9 + 0.01, currency="IDR")
+    assert by_id(bill(large, engaged=events("a", range(400), noon(-2)))) == {"a": 400_000_000_004}
+
+
 GROUP = {"budget_group": "spring", "group_budget": 9.0}
 
 
@@ -231,6 +236,7 @@ GROUP = {"budget_group": "spring", "group_budget": 9.0}
         ([ad("a", 9, -3, 3)], {"since": day(0)}, "is not before --now"),
         ([ad("a", 9, -3, 3)], {"now": date.today() + timedelta(2)}, "has not come"),
         ([ad("a", 9, -1, 3)], {}, "engaged: nothing can be billed"),
+        ([ad("a", 9, -3, 3)], {"engaged": events("a", [1], noon(365))}, "nothing can be billed"),
         ([ad("b", 9, -3, 3)], {}, "nothing can be billed"),
         (
             [ad("a", 9, -3, 3)],

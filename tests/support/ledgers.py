@@ -37,7 +37,7 @@ class Book:
             row = ad(
                 f"a{k}", round(rng.uniform(10, 70), 2), first, first + int(rng.integers(4, 16))
             )
-            row |= {"cpe": round(rng.uniform(0.3, 2), 3), "owner": "xy"[k // 4]}
+            row |= {"cpe": round(rng.uniform(0.3, 2), 3), "owner": ("Acme", "Bolt")[k // 4]}
             row |= {"currency": currencies[k // 4 % len(currencies)]}
             row |= {"cpe": None, "cpm": 333.0} if k in (2, 7) else {}
             row |= {"daily_budget": float(rng.integers(2, 6))} if k in (1, 2, 4, 5) else {}
