@@ -194,6 +194,7 @@ def test_one_error_gives_a_config_that_settles_a_whole_export(tmp_path):
         ([DAILY | {"end": 46130}], "count of days"),
         ([DAILY | {"Daily cap": 9}], "--columns ads.daily_budget=daily_budget"),
         ([TEA | {"weekly_budget": 9}], "only limit to keep"),
+        ([TEA | {"budget": 80_000_000}], "may be in micros"),
         ([TEA | {"cpe": 0}], "`cpe` is zero"),
         ([TEA | {"budget_type": "MONTHLY"}], "`budget_type` says that an amount is 'monthly'"),
         (
@@ -319,8 +320,8 @@ def test_paused_and_free_ads_are_reviewed():
         "status": "completed",
         "is_house": True,
     }
-    ads = [house, TEA | {"status": "paused", "audience": "run"}]
-    assert reviewed(ads, events("tea", range(10), noon(-1))) == [0, 25]
+    ads = [house, TEA | {"status": "paused", "audience": "run"}, {"ad_id": "unpriced"}]
+    assert reviewed(ads, events("tea", range(10), noon(-1))) == [0, 25, 0]
 
 
 def test_a_logs_amounts_are_in_the_sheets_unit_and_currency():

@@ -160,6 +160,8 @@ def test_edges_that_are_left_out_play_no_part_in_a_run(suffix, tmp_path):
         ("count(*) > 1", "aggregate"),
         ("no_such(dwell)", "no_such"),
         ("dwell = 'long'", "long"),
+        ("channel <> 'Feed'", "`channel` holds 'feed', in another case"),
+        ("channel in ('STORY', 'feed')", "holds 'story'"),
         ("time < now()", "`now..` changes from run to run"),
         ("time < current_date", "`current_date` changes from run to run"),
     ],

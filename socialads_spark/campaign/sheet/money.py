@@ -16,7 +16,7 @@ Amounts = dict[str, np.ndarray]
 _BUDGET_TYPE = r".*\b(budget|spend|amount) ?(type|mode|period|kind|interval|recurrence)"
 _BUDGETS = {"budget": r"\b(total|lifetime|flight|infinite)\b", "daily_budget": r"\b(daily|day)\b"}
 _PRICES = {"cpe": r"\bcp[ce]$", "cpm": r"\bcpm$"}
-MOST_LIKELY = 2_000_000  # engagements; a budget that buys more is more likely in millionths
+_MILLIONS = 2_000_000  # engagements; a budget that buys more is more likely in millionths
 
 
 def read_money(sheet: Sheet) -> None:
@@ -32,6 +32,9 @@ def read_money(sheet: Sheet) -> None:
         if any(re.search("|".join(_PRICES.values()), word) for word in _words(sheet, column)):
             _sort_by_type(sheet, amounts, column, _PRICES)
     _read_zeros(sheet, amounts["budget"], amounts["daily_budget"])
+    if sheet.looks_back:  # a house ad may have neither a budget nor a price
+        is_priced = np.any([values > 0 for values in amounts.values()], axis=0)
+        amounts["cpe"][~is_priced & np.isnan(amounts["cpe"]) & np.isnan(amounts["cpm"])] = 0
     for name, values in amounts.items():
         if not np.array_equal(values, given[name], equal_nan=True):
             rows.numbers_or(name, np.nan, np.inf)  # a cell that is no number would be lost
@@ -50,14 +53,13 @@ def _scale(sheet: Sheet, amounts: Amounts) -> None:
     if sheet.hints.amounts or not bare:
         return
     if unit := min(filter(None, units.values()), default=None):
-        is_plausible = ((bought > 10) & (bought < MOST_LIKELY)).any()
+        is_plausible = ((bought > 10) & (bought < _MILLIONS)).any()
         first, second = ("units", unit) if is_plausible else (unit, "units")
         remedy = f"Give --sheet amounts={first} if it is in {first}, or else amounts={second}."
         sheet.refuse(f"some amounts are in {unit}, and `{bare[0]}` does not say its unit.", remedy)
-    elif len(bought) and (bought >= MOST_LIKELY).all() and not (budgets % 10_000).any():
-        sheet.warn(
-            "every budget buys millions. If they are in micros, end their names in `_micros`."
-        )
+    elif len(bought) and ((bought >= _MILLIONS) & (bought < 1e12) & (budgets % 10_000 == 0)).all():
+        remedy = "If so, end its name in `_micros`. If not, give --sheet amounts=units."
+        sheet.refuse("each budget buys millions of engagements, so it may be in micros.", remedy)
 
 
 def _words(sheet: Sheet, column: str) -> list[str]:

@@ -49,6 +49,7 @@ class Condition:
             if "column_names" in node and node["column_names"][0].lower() not in variables:
                 node["column_names"] = [".".join(node["column_names"]).lower()]
         self.columns = _names(self._root) - variables  # in lower case, as are all names here
+        self._tests: list[tuple[set[str], set[str]]] = []
         for node in nodes:
             function = node.get("function_name", "").lower()
             word = f"{function}()" if function else node.get("column_names", [""])[0]
@@ -64,6 +65,7 @@ class Condition:
                 self._spelled |= _names(node)
             elif node["type"].startswith("COMPARE") and re.search("'(STRING|VARCHAR)'", repr(node)):
                 self._spelled |= _names(node)  # in `ad_id = '007'` the very letters are meant
+                self._tests += [_direct_test(node)]
 
     def terms(self) -> list["Condition"]:
         """Return the conditions that AND joins in this one, or else itself."""
@@ -77,6 +79,9 @@ class Condition:
         import duckdb
 
         typed = {n: self._typed(n, decoded(columns.get(n, pa.nulls(count)))) for n in self.columns}
+        for names, texts in self._tests:
+            for name in (name for name in names & self.columns if is_text(typed[name].type)):
+                _refuse_other_case(name, typed[name], texts)
         sql = f'SELECT "{_ROW_NUMBER}" FROM rows WHERE {self._as_sql(self._root)}'
         is_kept = np.zeros(count, np.bool_)
         try:
@@ -111,6 +116,22 @@ class Condition:
             # Against a time with no zone, DuckDB would drop the offset of a literal.
             return column.cast(pa.timestamp(column.type.unit, "UTC"))
         return column
+
+
+def _direct_test(node: Node) -> tuple[set[str], set[str]]:
+    """Return the columns that a comparison takes as they are, and the texts that it gives."""
+    sides = [node.get("left", {}), node.get("right", {}), *node.get("children", ())]
+    values = (side.get("literal") or side.get("value") or {} for side in sides)
+    texts = {str(value.get("text", value.get("value"))) for value in values if value}
+    return _names([side for side in sides if "column_names" in side]), texts
+
+
+def _refuse_other_case(name: str, column: pa.ChunkedArray, texts: set[str]) -> None:
+    """`status <> 'Paused'` must not let PAUSED through."""
+    values, lower = pc.unique(column), pa.array([text.lower() for text in texts], column.type)
+    alike = values.filter(pc.is_in(pc.utf8_lower(values), lower))
+    if others := sorted({*alike.to_pylist()} - texts):
+        raise InputError(f"`{name}` holds {others[0]!r}, in another case. List it, or use lower().")
 
 
 def quoted_name(column: str) -> str:
