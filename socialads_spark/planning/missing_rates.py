@@ -6,7 +6,7 @@ import numpy as np
 
 from socialads_spark.campaign.day import Day
 from socialads_spark.planning.delivery.feeds import Feeds, read_feeds, repeats_of
-from socialads_spark.planning.delivery.serving import has_unknown_visits, history_of
+from socialads_spark.planning.delivery.serving import History, has_unknown_visits, history_of
 from socialads_spark.progress import Progress, name_some
 
 
@@ -22,7 +22,7 @@ def with_rates(day: Day) -> Day:
     if needs_ctr:
         priors = replace(priors, ctr=_typical_ctr(day, feeds))
     if needs_visits:
-        priors = replace(priors, serve_rate=_visit_rate(day, feeds))
+        priors = replace(priors, serve_rate=_visit_rate(history_of(day, feeds)) or 1.0)
     rates = [ad.ctr if ad.has_ctr or priors.ctr is None else priors.ctr for ad in day.ads]
     campaign = replace(
         campaign,
@@ -36,10 +36,10 @@ def with_rates(day: Day) -> Day:
     return replace(day, campaign=campaign, ads=ads, priors=priors)
 
 
-def warn_of_missing_rates(day: Day, progress: Progress) -> None:
-    """Say where a market's forecast rests on a rate of 1. A closed campaign's is the paper's."""
+def warn_of_missing_rates(day: Day, history: History, progress: Progress) -> None:
+    """Say where a market's forecast rests on a rate of 1."""
     live = [ad for ad in day.running if day.ads[ad].budget and day.ads[ad].terms.daily_budget]
-    if not (day.clock and live):
+    if not live:
         return
     unknown = [
         ad.id
@@ -52,7 +52,7 @@ def warn_of_missing_rates(day: Day, progress: Progress) -> None:
             "`ctr` and no log shows one. Give the ads a `ctr`, or give --model, or --shown and "
             "--engaged."
         )
-    if has_unknown_visits(day) and not (day.earlier and day.flight.shown_times.is_given):
+    if has_unknown_visits(day) and _visit_rate(history) is None:
         progress.warn(
             "The forecast rests on a visit rate of 1, as if every planned user came. Give --users "
             "a `visit_rate`, or give --model. Later waves tell it from --shown and the stored ones."
@@ -110,13 +110,12 @@ def _past_totals(day: Day) -> np.ndarray:
     return np.column_stack([engagements, factor * impressions])[is_past]
 
 
-def _visit_rate(day: Day, feeds: Feeds) -> float:
+def _visit_rate(history: History) -> float | None:
     """Return the largest share of an ad's seeds that an earlier wave has got served.
 
     Only a visitor can be served, so at least so many come. A log alone cannot tell, as it lacks
     the visits on which no ad was planned.
     """
-    history = history_of(day, feeds)
     is_seen = (history.served > 0) & (history.due > 0) & history.is_telling
     shares = history.served[is_seen] / history.due[is_seen]
-    return min(float(shares.max()), 1.0) if len(shares) else 1.0
+    return min(float(shares.max()), 1.0) if len(shares) else None

@@ -56,10 +56,11 @@ class Contest:
             day.campaign, replace(day.policy, objective="risk", **doubts), day.clock, day.flight
         )
         self._world = with_rates(replace(world, earlier=day.earlier))
-        warn_of_missing_rates(self._world, progress)
         # A post goes on spreading when it is no longer billed.
         unbounded = replace(self._world, clock=replace(self.clock, attribution=math.inf))
         self._beliefs = believe(engine, unbounded, graphs, loss_of("risk").centre, False, progress)
+        assert self._beliefs.delivery
+        warn_of_missing_rates(self._world, self._beliefs.delivery.history, progress)
         earlier = [wave.held() for wave in day.earlier]
         self.entrants = [
             self._entrant(inputs, OURS, varied, Ours(own.algorithm != "pagerank", earlier), own)

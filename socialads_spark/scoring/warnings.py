@@ -50,4 +50,5 @@ def warn_of_results(wave: Wave, scored: Scored) -> None:
             f"cap of {MOST_WORK:,} users reached for an ad. `engagements_stderr` is the error "
             "that was reached."
         )
-    warn_of_missing_rates(day, progress)
+    if wave.delivery:  # in a closed campaign, rates of 1 are the paper's model
+        warn_of_missing_rates(day, wave.delivery.history, progress)
