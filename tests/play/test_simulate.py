@@ -234,7 +234,7 @@ def test_the_simple_pacers_land_their_budgets_where_supply_is_plenty(world):
 def test_followers_reaches_further_than_blind_where_seeds_are_few():
     ads = ads_of(ad("a", 900, 0, 1))
     edges = EDGES.set_column(0, "src", pa.array(USERS - 1 - EDGES["src"].to_numpy()))
-    _, blind, followers = simulate(edges, ads, now=day(0), max_seeds_per_wave=5)["planners"]
+    _, blind, followers, _ = simulate(edges, ads, now=day(0), max_seeds_per_wave=5)["planners"]
     assert followers["billed"] > 3 * blind["billed"]
 
 
@@ -296,7 +296,7 @@ def test_a_faulty_pacer_is_named_with_the_day_and_the_pair(pacer, words):
         ({"vary": "attention=1,-1"}, "--vary: --attention '-1'"),
         ({"vary": "algorithm=fit,paper", "objective": "risk"}, "plans for the average"),
         ({"vary": {"attention": range(11), "seed": range(10)}}, "the grid has 110 settings"),
-        ({"plays": 10_000}, "120,000 waves to plan"),
+        ({"plays": 10_000}, "160,000 waves to plan"),
         ({"plays": 0}, "--plays 0"),
         ({"world": "serve-rat=1"}, "Did you mean `serve_rate`"),
         ({"world": "serve_rate=65"}, "--world serve_rate=65: .* less than or equal to 1"),
