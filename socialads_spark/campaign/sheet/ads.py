@@ -38,7 +38,7 @@ def read_ads(
     if not 0 < len(rows.rows) <= MOST_ADS:
         raise InputError(f"ads: the table has {len(rows.rows):,} rows. Give 1 to {MOST_ADS:,} ads.")
     check_terms(sheet)
-    read_money(sheet)
+    read_money(sheet, bool(clock))
     check_kinds(sheet)
     ids, may_lack = rows.text("ad_id"), clock or sheet.looks_back
     budget = rows.numbers_or("budget", np.inf) if may_lack else rows.numbers("budget")

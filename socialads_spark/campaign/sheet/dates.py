@@ -36,11 +36,9 @@ def read_dates(sheet: Sheet, clock: Clock, has_daily: np.ndarray) -> tuple[np.nd
         remedy = "Write the date, and not a spreadsheet's count of days."
         cells.flag((seconds > 0) & (seconds < 365 * DAY), name, "is in 1970", remedy)
         if name == "end":
-            is_unset |= _stand_for_none(sheet, seconds, clock, has_daily)
+            is_unset |= _are_none(sheet, seconds, clock.now, has_daily)
             if (is_bare & ~is_unset & ~(is_date := are_dates(column)) & (seconds % DAY == 0)).any():
-                sheet.warn(
-                    "an `end` at midnight stops the ad as that day begins. A date would not."
-                )
+                sheet.warn("an `end` at midnight, unlike a date, stops the ad as that day begins.")
             seconds = seconds + DAY * is_date
         for at in np.flatnonzero(is_bare & ~is_unset & ~np.isnan(seconds)).tolist():
             seconds[at] = moment_of(seconds[at], zones[at] or clock.zone)
@@ -60,16 +58,12 @@ def _cells(rows: Checked, name: str) -> pa.ChunkedArray:
     return nulled(column, ("", *AMONG_NUMBERS, "NaT"))
 
 
-def _stand_for_none(
-    sheet: Sheet, ends: np.ndarray, clock: Clock, has_daily: np.ndarray
-) -> np.ndarray:
-    is_never = ends > clock.now + LONGEST  # nobody takes 9999 for a date
-    is_far = ((ends > clock.now + FAR_OFF) | (abs(ends - LAST_SECOND) < 32 * DAY)) & ~is_never
+def _are_none(sheet: Sheet, ends: np.ndarray, now: float, has_daily: np.ndarray) -> np.ndarray:
+    is_never = ends > now + LONGEST  # nobody takes 9999 for a date
+    is_far = ((ends > now + FAR_OFF) | (abs(ends - LAST_SECOND) < 32 * DAY)) & ~is_never
     if len(far := ends[is_far & ~has_daily]):
-        sheet.warn(
-            f"an `end` of {datetime.fromtimestamp(far[0], UTC):%Y-%m-%d} lets the ad spend its "
-            "budget until then. If it stands for none, give a `daily_budget`."
-        )
+        day = datetime.fromtimestamp(far[0], UTC).date()
+        sheet.warn(f"the `end` {day} holds. If it stands for none, give a `daily_budget`.")
     if (ends <= 0).any() and sheet.hints.zero != "unlimited":
         remedy = "Give --sheet zero=unlimited if that stands for no end, or else give the date."
         sheet.refuse("an `end` is zero, which is the start of 1970.", remedy)

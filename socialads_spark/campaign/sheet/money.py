@@ -19,7 +19,7 @@ _PRICES = {"cpe": r"\bcp[ce]$", "cpm": r"\bcpm$"}
 _MILLIONS = 2_000_000  # engagements; a budget that buys more is more likely in millionths
 
 
-def read_money(sheet: Sheet) -> None:
+def read_money(sheet: Sheet, is_market: bool) -> None:
     """Bring the amounts in `sheet.rows` to our own meanings."""
     rows = sheet.rows
     unchecked = Checked(rows.name, rows.rows, Faults())  # they are checked once they are ours
@@ -31,6 +31,8 @@ def read_money(sheet: Sheet) -> None:
     for column in sheet.named(r".*\b(pric|bid|bill|cost|rate|charg).*"):
         if any(re.search("|".join(_PRICES.values()), word) for word in _words(sheet, column)):
             _sort_by_type(sheet, amounts, column, _PRICES)
+    if not is_market and not np.isnan([amounts["daily_budget"], amounts["cpm"]]).all():
+        sheet.refuse("a daily budget or a `cpm` cannot be kept without --now.", "Give --now.")
     _read_zeros(sheet, amounts["budget"], amounts["daily_budget"])
     if sheet.looks_back:  # a house ad may have neither a budget nor a price
         is_priced = np.any([values > 0 for values in amounts.values()], axis=0)
@@ -70,10 +72,10 @@ def _sort_by_type(sheet: Sheet, amounts: Amounts, column: str, types: dict[str, 
     """Put each row's one amount under the name that another column gives it."""
     words, (usual, other) = _words(sheet, column), (amounts[name] for name in types)
     is_usual, is_other = (np.array([bool(re.search(p, w)) for w in words]) for p in types.values())
-    is_read = is_usual ^ (is_other & sheet.is_market)
+    is_read = is_usual ^ is_other
     sheet.use(column)
     if unread := sorted({*np.array(words)[~is_read].tolist()} - {""}):
-        remedy = "Give it as `{}` or, with --now, as `{}`; or leave out those ads.".format(*types)
+        remedy = "Give it as `{}` or as `{}`; or leave out those ads.".format(*types)
         sheet.refuse(f"`{column}` says that an amount is {name_some(unread)}.", remedy)
     is_moved, amount = (np.isnan(usual) | np.isnan(other)) & is_read, np.fmax(usual, other)
     for values, is_its in ((usual, is_usual), (other, is_other)):

@@ -1,20 +1,21 @@
 """Opening the sheet of ads, with the columns beside ours, which may bear on what those mean."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import pyarrow as pa
 
-from socialads_spark.campaign.sheet.history import latest_rows
+from socialads_spark.campaign.sheet.history import STATUS, are_latest, flag_history
 from socialads_spark.engines.base import Engine
 from socialads_spark.engines.inputs import open_rows, reading_of, without_asides
 from socialads_spark.progress import Progress
 from socialads_spark.settings import SheetHints
 from socialads_spark.sources.columns.asides import asides_among
-from socialads_spark.sources.columns.checks import Checked, Faults, naming
+from socialads_spark.sources.columns.checks import Checked, Faults, filtered, naming
 from socialads_spark.sources.columns.schemas import ADS, plain_name
 from socialads_spark.sources.columns.words import is_named
 from socialads_spark.sources.parts import Source, collect
+from socialads_spark.sources.rows.where import Where
 
 MARKET_COLUMNS = ("start", "end", "daily_budget", "cpm", "budget_group", "group_budget")
 PACING_COLUMNS = ("pacing", "priority")  # of a market too, but they limit nothing
@@ -26,12 +27,11 @@ NOTHING = {"", "--", "[]", "{}", "none", "null", "n/a", "-"}  # in place of a te
 class Sheet:
     source: Source
     rows: Checked  # our columns
-    beside: Checked  # the others, as text under their own names
+    beside: Checked  # the others, as text under their own names, and `ad_id`
     names: dict[str, str]  # the sheet's own for each of our columns
     unused: list[str]  # the sheet's columns that no rule has read
     settled: set[str]  # our columns that --columns names; `zone`; and theirs that mark no rows
     hints: SheetHints
-    is_market: bool
     looks_back: bool  # whether the run plans nothing, so that paused and free ads count too
 
     def named(self, pattern: str) -> list[str]:
@@ -64,30 +64,28 @@ def open_sheet(
     with naming(ADS.name):
         reading = reading_of(engine, schema)
         source = open_rows(engine, reading, table, progress)
-        source = latest_rows(engine, table, reading, source, hints.latest, faults)
-        asides = asides_among(list(source.types))
-        source = without_asides(source, schema, but=asides)
-    rows, names = collect(ADS.name, source, faults), reading.found
-    beside = Checked("ads", pa.table({path: rows.rows[n] for n, path in asides.items()}), Faults())
+        rows, others = _collected(source, faults)
+        # The last row is the last of all, as a condition on the status must not revive an ad.
+        statuses = {name.lower() for name in others.rows.column_names if is_named(name, STATUS)}
+        texts = [each.text for each in reading.where.conditions if not each.columns & statuses]
+        history, names = others, dict(reading.found)
+        if len(texts) < len(reading.where.conditions):
+            history = _collected(engine.open(table, replace(reading, where=Where(texts))), faults)[
+                1
+            ]
+        if hints.latest:
+            is_last, history = are_latest(others, history, hints.latest), others
+            rows.rows, others.rows = filtered(rows.rows, is_last), filtered(others.rows, is_last)
+        flag_history(history)
     unused = [name for name in reading.others if name not in names.values()]
-    settled = {key.removeprefix("ads.") for key in settings.columns} | {
-        "zone" if settings.zone else ""
-    }
+    settled = {key.removeprefix("ads.") for key in settings.columns}
     settled |= {name for name in unused if reading.where.vouches_for(name)}
+    settled |= {"zone"} if settings.zone else set()
     unused = [name for name in unused if not reading.where.columns_among([name])]
     unused = [name for name in unused if plain_name(name) != plain_name(hints.latest or "none")]
     unkept = {name: names.pop(name) for name in needs if name in names}
-    sheet = Sheet(
-        source,
-        rows,
-        beside,
-        names,
-        [*unused, *unkept.values()],
-        settled,
-        hints,
-        bool(settings.now),
-        looks_back,
-    )
+    unused, beside = [*unused, *unkept.values()], replace(others, faults=Faults())
+    sheet = Sheet(source, rows, beside, names, unused, settled, hints, looks_back)
     for term, column in unkept.items() if not looks_back else ():
         cells, flag = rows.rows[term].to_pylist(), needs[term]
         if all(str(cell).strip().lower() in NOTHING for cell in cells):
@@ -97,5 +95,14 @@ def open_sheet(
         else:
             remedy = f"Give {flag}; or, to plan without that term, set --columns ads.{term}=none."
             sheet.refuse(f"the term in `{column}` cannot be kept without {flag}.", remedy)
-    rows.rows = rows.rows.drop_columns([*asides, *(needs.keys() & rows.rows.column_names)])
+    rows.rows = rows.rows.drop_columns(needs.keys() & rows.rows.column_names)
     return sheet
+
+
+def _collected(source: Source, faults: Faults) -> tuple[Checked, Checked]:
+    """Return our columns; and the others under their own names, with the ids."""
+    asides = asides_among(source.types)
+    rows = collect(ADS.name, without_asides(source, ADS, but=asides), faults)
+    others = {path: rows.rows[coded] for coded, path in asides.items()}
+    rows.rows = rows.rows.drop_columns(list(asides))
+    return rows, Checked(ADS.name, pa.table(others | {"ad_id": rows.rows["ad_id"]}), faults)

@@ -101,8 +101,8 @@ def _test(table: str, column: str, census: Census) -> str | None:
         return f"{name} > 0" if {*census} - {_SET} else None
     elif values and {*truths.values()} <= _TRUE | _FALSE:
         kept = [value for value in values if (truths[value] in _TRUE) == means_good]
-        is_constant = not (kept or means_good or is_named(column, r"(is|has) .*"))
-        if len(kept) == len(values) or (is_constant and not blanks and {*truths.values()} == {"1"}):
+        is_constant = len(census) == 1 and truths[values[0]] in ("1", "x")  # as a version may be
+        if len(kept) == len(values) or (is_constant and not is_named(column, r"(is|has) .*")):
             return None
         kept += blanks
     else:

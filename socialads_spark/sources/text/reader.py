@@ -61,19 +61,15 @@ class TextParts:
         if not layout and self._first and self._first.header:
             raise InputError("it lacks the header that the first part has. Give each part one.")
         if layout:
-            edge_list.check_size(
-                lines if banner else [], len(grid := read_cells(text, layout, name))
-            )
+            grid = read_cells(text, layout, name)
+            edge_list.check_size(lines if banner else [], len(grid))
         else:
             grid, layout = edge_list.read_by_place(text, lines, reading)
         if lines and not self._first:
             self._first, self.symmetric = layout, symmetric
-        elif self._first and (
-            symmetric > self.symmetric or bool(layout.header) > bool(self._first.header)
-        ):
-            raise InputError(
-                "it has a header or is symmetric, unlike the first part. Make all alike."
-            )
+        has_late_header = layout.header and not (self._first or layout).header
+        if has_late_header or (symmetric and not self.symmetric):
+            raise InputError("it has a header or is symmetric, unlike the first part. Mend that.")
         return grid, layout
 
 

@@ -22,27 +22,20 @@ _UNCALCULATED = (
 
 def sheet_as_csv(data: bytes, reading: Reading) -> bytes:
     """Return the sheet that is named after the table, or else the only one with its columns."""
-    schema = reading.schema
+    table = reading.schema.name
     try:
-        sheets = _read_sheets(
-            _with_errors_as_text(data, schema.name) if data[:2] == b"PK" else data
-        )
+        sheets = _read_sheets(_with_errors_as_text(data, table) if data[:2] == b"PK" else data)
     except (KeyboardInterrupt, SystemExit, InputError):
         raise
     except BaseException as error:  # a panic in calamine's Rust code is no Exception
-        raise InputError(
-            f"the workbook cannot be read ({error}). Save it as xlsx with no password, or as CSV. "
-            "If it is an archive, end its name in .zip."
-        ) from None
+        remedy = "Save it as xlsx with no password. If it is an archive, end its name in .zip."
+        raise InputError(f"the workbook cannot be read ({error}). {remedy}") from None
     if len(sheets) <= 1:
         return next(iter(sheets.values()), b"")
-    chosen = [name for name in sheets if plain_name(name) == schema.name]
+    chosen = [name for name in sheets if plain_name(name) == table]
     chosen = chosen or [name for name in sheets if find_header(first_lines(sheets[name]), reading)]
     if len(chosen) != 1:
-        raise InputError(
-            f"{len(chosen)} of the sheets {list(sheets)} have the columns that are needed. "
-            f"Name the one to read `{schema.name}`."
-        )
+        raise InputError(f"it has the sheets {list(sheets)}. Name the one to read `{table}`.")
     return sheets[chosen[0]]
 
 
