@@ -1,11 +1,13 @@
 """What a market's earlier waves planned, and what the logs held when each began."""
 
+import json
 import math
 from collections.abc import Callable, Sequence
 from functools import cache, partial
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
 
 from socialads_spark.campaign.ads import ad_ids
 from socialads_spark.campaign.campaign import Campaign
@@ -73,17 +75,18 @@ def earlier_waves(record: Record, campaign: Campaign, clock: Clock) -> list[Earl
     ]
 
 
-def _wave(store: Store, campaign: Campaign, run: Row, rows: list[Row]) -> EarlierWave:
-    noted = {row["ad_id"]: row["delivery"].get("notes", {}) for row in rows}
-    notes = [
-        tuple(noted.get(ad.id, {}).get(name, np.nan) for name in NOTES.names or ())
-        for ad in campaign.ads
-    ]
+def _wave(store: Store, campaign: Campaign, run: Row, rows: pa.Table) -> EarlierWave:
+    live = rows.select(["ad_id", "delivery"]).drop_null().to_pylist()
+    noted = {row["ad_id"]: json.loads(row["delivery"])["notes"] for row in live}
+    notes = np.full(len(campaign.ads), np.nan, NOTES)
+    for number, ad in enumerate(campaign.ads):
+        if ad.id in noted:
+            notes[number] = tuple(noted[ad.id].get(name, np.nan) for name in NOTES.names or ())
     return EarlierWave(
         run["now"].timestamp(),
         wave_length(run),
-        np.array(notes, NOTES),
-        median_rate([row["serve_factor"] for row in rows]),
+        notes,
+        median_rate(rows["serve_factor"].to_pylist()),
         cache(partial(_seeds, store, campaign, run)),
     )
 

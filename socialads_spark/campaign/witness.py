@@ -8,6 +8,8 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import pyarrow as pa
+import pyarrow.compute as pc
 
 from socialads_spark.campaign.ads import Ad
 from socialads_spark.campaign.billing.account import POSTING, Account
@@ -17,12 +19,14 @@ from socialads_spark.campaign.flight import Flight
 from socialads_spark.campaign.terms import Terms
 from socialads_spark.errors import InputError
 from socialads_spark.lake.publish import MOST_WAVES, wave_length
-from socialads_spark.lake.record import Record, Row, waves_left
+from socialads_spark.lake.record import Record, Row, parsed, waves_left
 from socialads_spark.progress import Progress, name_some
 from socialads_spark.settings import Settings
 
 ERASED = 0.02  # of an ad's rows, which a log may lose as users are erased and fraud is scrubbed
 LEAST_MONEY = 0.005
+
+Waves = Sequence[tuple[Row, pa.Table]]  # each one's row of `runs`, and its `ad_results`
 
 
 class Sighting(NamedTuple):
@@ -100,7 +104,7 @@ class Witness:
     def checked(self, day: Day, accounts: Sequence[Account]) -> Day:
         """Return the day with no less spent than is stored, or stop if the logs lack their past."""
         waves = self._waves if day.clock else self._flight_wave(day)
-        latest = _latest(waves)
+        latest = self._seen if day.clock else _latest(waves)
         seen = {  # an ad that starts again after its end is a new one
             number: latest[ad.id]
             for number, ad in enumerate(day.campaign.ads)
@@ -145,7 +149,7 @@ class Witness:
         return replace(day, flight=flight, ads=budgeted)
 
     @cached_property
-    def _waves(self) -> list[tuple[Row, list[Row]]]:
+    def _waves(self) -> Waves:
         """The market's latest waves before this one, with their ads."""
         assert self._clock
         runs = [run for run in self.record.waves if run["now"].timestamp() < self._clock.now]
@@ -156,7 +160,7 @@ class Witness:
     def _seen(self) -> dict[str, Sighting]:
         return _latest(self._waves)
 
-    def _flight_wave(self, day: Day) -> list[tuple[Row, list[Row]]]:
+    def _flight_wave(self, day: Day) -> Waves:
         """Return the latest run of these ads, if it had more waves left than this one."""
         settings, ids = self._settings, {ad.id for ad in day.ads}
         runs = [run for run in self.record.runs if not run.get("now")][-MOST_WAVES:]
@@ -165,24 +169,30 @@ class Witness:
         if not (is_paced and any(waves_left(run) > settings.waves_left for run in runs)):
             return []
         waves = zip(runs, self.record.ads_of(runs), strict=True)
-        ours = [(run, rows) for run, rows in waves if any(row["ad_id"] in ids for row in rows)]
+        ours = [(run, rows) for run, rows in waves if ids & {*rows["ad_id"].to_pylist()}]
         return [wave for wave in ours[-1:] if waves_left(wave[0]) > settings.waves_left]
 
 
-def _latest(waves: Sequence[tuple[Row, list[Row]]]) -> dict[str, Sighting]:
-    return {row["ad_id"]: Sighting(run, row) for run, rows in waves for row in rows}
+def _latest(waves: Waves) -> dict[str, Sighting]:
+    seen = dict[str, Sighting]()
+    for run, rows in reversed(waves):
+        is_known = pc.is_in(rows["ad_id"], pa.array(seen, pa.string()))
+        seen |= {
+            row["ad_id"]: Sighting(run, row) for row in parsed(rows.filter(pc.invert(is_known)))
+        }
+    return dict(sorted(seen.items()))
 
 
-def _missing_logs(day: Day, waves: Sequence[tuple[Row, list[Row]]]) -> Iterator[str]:
+def _missing_logs(day: Day, waves: Waves) -> Iterator[str]:
     running = {day.ads[number].id: day.ads[number] for number in day.running}
     since = day.clock.window_start if day.clock else -math.inf
     planned = dict[str, tuple[Row, str]]()
     for run, rows in waves:
         takes_attention = _seconds(run.get("now"), 0) + wave_length(run) > since
-        for row in (row for row in rows if row["seeds"]):
-            ad = running.get(row["ad_id"])
+        for ad_id in rows["ad_id"].filter(pc.greater(rows["seeds"], 0)).to_pylist():
+            ad = running.get(ad_id)
             if ad or takes_attention:
-                planned["shown"] = run, row["ad_id"]
+                planned["shown"] = run, ad_id
             if ad and not ad.by_impression:
                 planned["engaged"] = run, ad.id
     for log, (run, ad_id) in planned.items():
@@ -190,7 +200,7 @@ def _missing_logs(day: Day, waves: Sequence[tuple[Row, list[Row]]]) -> Iterator[
             yield f"{log}: the wave {run['run_id']!r} planned {ad_id!r}, so give --{log}."
 
 
-def _absent_rivals(day: Day, waves: Sequence[tuple[Row, list[Row]]]) -> Iterator[str]:
+def _absent_rivals(day: Day, waves: Waves) -> Iterator[str]:
     """Outside a market no ad can have ended, so none is added for a row that is gone."""
     listed, groups = {ad.id for ad in day.ads}, {ad.exclusion_group for ad in day.ads} - {None}
     for ad_id, seen in _latest(() if day.clock else waves).items():

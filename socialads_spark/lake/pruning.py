@@ -79,7 +79,7 @@ def _warn_of_learning(
     (ads,) = record.ads_of(waves[-1:])
     learners = [
         ad["ad_id"]
-        for ad in ads
+        for ad in ads.to_pylist()
         if ad["status"] != "ended" and (ad["starts_at"] or recent[-1]["now"]) <= recent[-1]["now"]
     ]
     if learners:

@@ -7,6 +7,8 @@ from datetime import UTC, datetime
 from functools import cached_property
 from typing import Any, NamedTuple
 
+import pyarrow as pa
+
 from socialads_spark.errors import InputError
 from socialads_spark.lake import statements
 from socialads_spark.lake.canonical import canonical, digest
@@ -30,7 +32,6 @@ BUDGETS = ("budget", "daily_budget", "group_budget")
 # A job may start the next wave early, once this share of a wave is over: with the same ads, or any.
 EARLIEST, EARLIEST_WITH_MORE = 0.5, 0.9
 DAY = 86_400
-_DOCUMENTS = ("terms", "delivery", "logged")
 TRIAL = "To try something out, give this destination as --earlier, and another --out."
 
 
@@ -39,7 +40,7 @@ class Record:
 
     def __init__(self, store: Store) -> None:
         self.store = store
-        self._ads: dict[str, list[Row]] = {}
+        self._ads: dict[str, pa.Table] = {}
 
     @cached_property
     def runs(self) -> list[Row]:
@@ -50,15 +51,19 @@ class Record:
     def waves(self) -> list[Row]:
         return waves_among(self.runs)
 
-    def ads_of(self, runs: Sequence[Row]) -> list[list[Row]]:
-        """Return each run's `ad_results`, with what the JSON columns hold."""
+    def ads_of(self, runs: Sequence[Row]) -> list[pa.Table]:
+        """Return each run's `ad_results`."""
         new = [run for run in runs if run[RUN_KEY] not in self._ads]
-        for run, rows in zip(new, ad_results_of(self.store, new), strict=True):
-            self._ads[run[RUN_KEY]] = [
-                row | {name: json.loads(row.get(name) or "{}") for name in _DOCUMENTS}
-                for row in rows.to_pylist()
-            ]
+        self._ads |= zip((run[RUN_KEY] for run in new), ad_results_of(self.store, new), strict=True)
         return [self._ads[run[RUN_KEY]] for run in runs]
+
+
+def parsed(ads: pa.Table) -> list[Row]:
+    """Return rows of `ad_results` with what their JSON columns hold."""
+    return [
+        row | {name: json.loads(row.get(name) or "{}") for name in ("terms", "delivery", "logged")}
+        for row in ads.to_pylist()
+    ]
 
 
 class NewRun(NamedTuple):
@@ -175,14 +180,14 @@ def _flight_went_on(record: Record, run: Row) -> str | None:
     """Name a run that was planned later, for one of the same ads, on a log of the flight."""
     for later in record.runs:
         if later["finished_at"] > run["finished_at"] and has_logs(json.loads(later["inputs"])):
-            ours, theirs = ({ad["ad_id"] for ad in ads} for ads in record.ads_of([run, later]))
+            ours, theirs = ({*ads["ad_id"].to_pylist()} for ads in record.ads_of([run, later]))
             if ours & theirs:
                 return f"the wave {later['run_id']!r} was planned after it"
     return None
 
 
 def _check_outside_market(record: Record, last: Row, new: NewRun) -> None:
-    live = [ad["ad_id"] for ad in record.ads_of([last])[0] if ad["status"] != "ended"]
+    live = [ad["ad_id"] for ad in parsed(*record.ads_of([last])) if ad["status"] != "ended"]
     if shared := [ad_id for ad_id in live if ad_id in new.terms]:
         raise InputError(
             f"{record.store} holds a market that runs {name_some(shared)}, and this run has no "
@@ -206,7 +211,8 @@ def _overlapped(record: Record, wave: Row, new: NewRun) -> Served | None:
     elapsed = new.now - wave["now"].timestamp()
     if elapsed >= EARLIEST_WITH_MORE * length:
         return None
-    sold = {(ad["ad_id"], *map(ad["terms"].get, BUDGETS)) for ad in record.ads_of([wave])[0]}
+    stored = parsed(*record.ads_of([wave]))
+    sold = {(ad["ad_id"], *map(ad["terms"].get, BUDGETS)) for ad in stored}
     has_more = any((ad, *map(terms.get, BUDGETS)) not in sold for ad, terms in new.terms.items())
     if elapsed:
         takes_over = new.end is not None and new.end <= wave["now"].timestamp() + length
