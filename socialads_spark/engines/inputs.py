@@ -13,10 +13,17 @@ import pyarrow.compute as pc
 from socialads_spark.engines.base import Engine
 from socialads_spark.progress import Progress, counted, private
 from socialads_spark.sources.columns.asides import asides_among, is_aside, partner
-from socialads_spark.sources.columns.checks import Checked, Faults, decoded, is_text, naming
+from socialads_spark.sources.columns.checks import (
+    Checked,
+    Faults,
+    as_text,
+    decoded,
+    is_text,
+    naming,
+)
 from socialads_spark.sources.columns.schemas import UNITS, TableSchema
 from socialads_spark.sources.columns.words import unit_in
-from socialads_spark.sources.limits import LONGEST_ID, check_limit, check_rows
+from socialads_spark.sources.limits import LONGEST_ID, MOST_SHEET_BYTES, check_limit, check_rows
 from socialads_spark.sources.parts import (
     Part,
     Source,
@@ -74,13 +81,11 @@ def open_rows(engine: Engine, reading: Reading, table: Any, progress: Progress) 
     idle = _check_limits(reading, source)
     source.types = {name: kind for name, kind in source.types.items() if name not in idle}
     for tally in where.tally():
-        condition = private(f' "{tally["condition"]}"')
-        text = f"{name}: --where{condition} kept {tally['kept']:,} of the "
-        text += f"{counted(int(tally['of']), 'row')} that it saw."
+        kept = f"kept {tally['kept']:,} of the {counted(int(tally['of']), 'row')} that it saw."
         if tally["kept"] or not tally["of"]:
-            progress.note(text.replace(condition, f' "{tally["condition"]}"'))
+            progress.note(f'{name}: --where "{tally["condition"]}" {kept}')
         else:
-            progress.warn(text)
+            progress.warn(f"{name}: --where" + private(f' "{tally["condition"]}"') + f" {kept}")
     about = source.about | {"where": where.tally()} if where else source.about
     return replace(
         source,
@@ -93,19 +98,20 @@ def open_rows(engine: Engine, reading: Reading, table: Any, progress: Progress) 
 
 def _check_limits(reading: Reading, source: Source) -> list[str]:
     """Refuse what is too large by its count of rows or its first ones. Return the idle asides."""
-    check_rows(reading.schema.name, count_rows(source.parts))
-    part = next((part for part in source.parts if part.rows), None)
-    if not part or not any(
-        is_aside(n) or is_text(t)
-        for n, t in source.types.items()
-        if n != "ad_id" or reading.schema.name != "edges"
-    ):
+    table, rows = reading.schema.name, count_rows(source.parts)
+    check_rows(table, rows)
+    required = (column.name for column in reading.schema.columns if column.required)
+    ids = {*required} & {*reading.schema.names_of("user", "text")}
+    ids = {name for name in ids if is_text(source.types.get(name))}
+    if not rows or not (ids or any(map(is_aside, source.types))):
         return []
-    sample = first_rows(part, SAMPLE_ROWS)
-    for name in {*reading.schema.names_of("user", "text")}.intersection(sample.column_names):
-        if name.endswith(("id", "src", "dst")) and is_text(decoded(sample[name]).type):
-            longest = pc.max(pc.binary_length(decoded(sample[name]))).as_py() or 0
-            check_limit(longest, LONGEST_ID, f"bytes in one `{name}`", "Give shorter ids.")
+    sample = first_rows(next(part for part in source.parts if part.rows), SAMPLE_ROWS)
+    for name in ids.intersection(sample.column_names):
+        longest = pc.max(pc.binary_length(as_text(sample[name]))).as_py() or 0
+        check_limit(longest, LONGEST_ID, f"bytes in one `{name}`", "Give shorter ids.")
+    if table == "ads":
+        size = sum(decoded(column).nbytes for column in sample.columns) * rows // len(sample)
+        check_limit(size, 2 * MOST_SHEET_BYTES, "bytes", "Export only the columns that are needed.")
     return reading.idle(sample)
 
 
@@ -127,12 +133,10 @@ class _TakeCensus:
         return censuses
 
 
-def check_kinds(
-    engine: Engine, reading: Reading, source: Source, but: Collection[str] = ()
-) -> None:
+def check_kinds(engine: Engine, reading: Reading, source: Source) -> None:
     """Refuse a table with an unread column that may say which of its rows do not count."""
-    table, asides = reading.schema.name, asides_among(list(source.types))
-    columns = {n: p for n, p in asides.items() if not (reading.where.vouches_for(p) or p in but)}
+    table, asides = reading.schema.name, asides_among(source.types)
+    columns = {name: path for name, path in asides.items() if not reading.where.vouches_for(path)}
     tasks = [_TakeCensus(table, part, columns) for part in source.parts if part.rows and columns]
     totals: dict[str, Census] = defaultdict(Census)
     # Rows that the driver holds are not worth a journey to the workers.

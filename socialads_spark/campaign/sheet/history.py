@@ -31,7 +31,7 @@ def are_latest(rows: Checked, history: Checked, column: str) -> np.ndarray:
 
 def flag_history(rows: Checked) -> None:
     """Refuse an ad with several rows, and name the columns that would tell those apart."""
-    ids, remedies = rows.cells("ad_id"), []
+    ids, remedies = rows.cells("ad_id"), list[str]()
     for name in rows.rows.column_names if len({*ids}) < len(ids) else ():
         if is_named(name, _VERSION) and len({*zip(ids, rows.cells(name), strict=True)}) == len(ids):
             remedies.insert(0, f"Keep each ad's last with --sheet latest={shlex.quote(name)}.")

@@ -10,7 +10,7 @@ import pyarrow as pa
 from socialads_spark.errors import InputError
 from socialads_spark.sources.columns.nested import column_at, column_paths
 from socialads_spark.sources.in_memory import to_arrow
-from socialads_spark.sources.limits import MOST_COLUMNS, check_columns
+from socialads_spark.sources.limits import MOST_COLUMNS, check_columns, check_rows
 from socialads_spark.sources.reading import Reading
 
 HEAD_BYTES = 2048
@@ -64,12 +64,21 @@ def read_typed(data: bytes, kind: str, reading: Reading) -> pa.Table:
     """A whole file that is in memory, with its columns under our names."""
     if kind in (PARQUET, ORC):
         raise InputError(f"it is a packed {kind} file, which is compressed already. Unpack it.")
-    opener = pa.ipc.open_file if data.startswith(b"ARROW1") else pa.ipc.open_stream
     try:
-        table = _read_json(data, reading) if kind == JSON else opener(data).read_all()
+        table = _read_json(data, reading) if kind == JSON else _read_arrow(data, reading)
     except (pa.ArrowException, OSError, json.JSONDecodeError) as error:
         raise broken(kind, error) from None
     return to_arrow(table, reading)
+
+
+def _read_arrow(data: bytes, reading: Reading) -> pa.Table:
+    if not data.startswith(b"ARROW1"):
+        return pa.ipc.open_stream(data).read_all()
+    file, batches, rows = pa.ipc.open_file(data), [], 0
+    for number in range(file.num_record_batches):  # each may be compressed many times over
+        batches.append(file.get_batch(number))
+        check_rows(reading.schema.name, rows := rows + len(batches[-1]))
+    return pa.Table.from_batches(batches, file.schema)
 
 
 def _read_json(data: bytes, reading: Reading) -> Any:

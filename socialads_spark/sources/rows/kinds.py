@@ -87,7 +87,7 @@ def refuse_kinds(table: str, censuses: Mapping[str, Census]) -> None:
 
 def _test(table: str, column: str, census: Census) -> str | None:
     """Return SQL that keeps the rows which seem to count, or None if all plainly do."""
-    name, blanks = quoted_name(column), [v for v in census if (v or "").strip() in NO_USER]
+    blanks = [v for v in census if (v or "").strip() in NO_USER]
     values = [value for value in census if value is not None and value not in blanks]
     truths = {value: re.sub(r"\.0+$", "", value.strip().lower()) for value in values}
     means_good = _is_good(table, column)
@@ -96,9 +96,9 @@ def _test(table: str, column: str, census: Census) -> str | None:
             return None
         kept = [value for value in census if value != _SET]
         if means_good:
-            return f"not coalesce({_among(name, kept)}, true)"
+            return f"not coalesce({_among(column, kept)}, true)"
     elif means_good and is_named(column, _COUNT):
-        return f"{name} > 0" if {*census} - {_SET} else None
+        return f"{quoted_name(column)} > 0" if {*census} - {_SET} else None
     elif values and {*truths.values()} <= _TRUE | _FALSE:
         kept = [value for value in values if (truths[value] in _TRUE) == means_good]
         is_constant = len(census) == 1 and truths[values[0]] in ("1", "x")  # as a version may be
@@ -112,11 +112,12 @@ def _test(table: str, column: str, census: Census) -> str | None:
             return None
         kept += blanks
         if len(census) > MOST_KINDS and not kept:
-            return f"{name} is not null"
-    return _among(name, kept or list(census))
+            return f"{quoted_name(column)} is not null"
+    return _among(column, kept or list(census))
 
 
-def _among(name: str, values: list[str | None]) -> str:
+def _among(column: str, values: list[str | None]) -> str:
+    name = quoted_name(column)
     literals = ", ".join("'{}'".format(v.replace("'", "''")) for v in values if v is not None)
     if None not in values:
         return f"{name} in ({literals})"

@@ -29,7 +29,7 @@ def test_partitions_that_are_ruled_out_are_not_read(spark, form, tmp_path, monke
 
 def test_dead_edges_are_found_by_the_workers(spark):
     frame = create_frame(spark, changed(EDGES_PER_AD, is_deleted=[False, True] * 2 + [None]))
-    with pytest.raises(InputError, match="`is_deleted` marks 2 rows"):
+    with pytest.raises(InputError, match=r"`is_deleted` holds .*'true' .2."):
         opened(frame, EDGES_SCHEMA, "spark")
     rows = opened(frame, EDGES_SCHEMA, "spark", where="edges:is_deleted is not true")[1]
     assert sorted(row["dst"] for row in rows) == [11, 13, 22]

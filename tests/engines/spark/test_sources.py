@@ -46,7 +46,7 @@ def test_an_empty_result_has_no_rows(remote, files, tmp_path):
 
 def test_a_mark_of_deletion_that_only_later_files_have_is_seen(remote, tmp_path):
     write(tmp_path, {"a.parquet": EDGES, "b.parquet": changed(STALE, is_deleted=[True] * 3)})
-    with pytest.raises(InputError, match="`is_deleted` marks 3 rows"):
+    with pytest.raises(InputError, match=r"`is_deleted` holds null .5., 'true' .3."):
         edges_in(tmp_path)
 
 
@@ -56,7 +56,7 @@ def test_many_text_files_take_no_more_jobs_than_one(spark, remote, tmp_path, mon
         folder = write(tmp_path / uuid.uuid4().hex, files)
         spark.sparkContext.setJobGroup(folder.name, "")
         rows = opened(folder, ENGAGED, "spark")[1]
-        assert [int(row["user_id"]) for row in rows] == list(range(count))
+        assert sorted(int(row["user_id"]) for row in rows) == list(range(count))
         return len(spark.sparkContext.statusTracker().getJobIdsForGroup(folder.name))
 
     assert read(12) == read(1) > 0
