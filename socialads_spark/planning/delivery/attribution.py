@@ -21,7 +21,7 @@ def within_attribution(day: Day, beliefs: Sequence[AdGraph]) -> list[AdGraph]:
         waits = end + clock.attribution - shown_at
         share = float(day.priors.share_due(waits, median(belief.delays)).mean())
         if share < NEARLY_ALL and not day.ads[ad].by_impression:
-            view = belief.view._replace(appeals=share * belief.view.appeals, doubts_sure_edges=True)
+            view = belief.view._replace(appeals=share * belief.view.appeals)
             cut = replace(belief, view=view, pending_chances=share * belief.pending_chances)
             moved[ad] = alike.setdefault((belief, share), cut)
     return moved
