@@ -107,7 +107,7 @@ def test_only_fit_plans_for_risk():
 def test_a_giant_cascade_is_not_taken_for_a_sure_thing():
     edges = [*social_edges(2, 2000, 30_000, p=0.15), *star(0, range(1, 60))]
     giant = evaluate(*campaign(edges, [1000.0]), log([0])).ad_results["engagements"][0].as_py()
-    alone = pa.table({"user_id": range(2000, 5000), "attention": [1] * 3000})
+    alone = pa.table({"user_id": [0, *range(2000, 5000)], "attention": [1] * 3001})
     result = allocate(*campaign(edges, [float(round(giant))]), alone, objective="risk")
     assert result.run["expected_miss"] < 0.005 * giant  # so many users who are alone would be exact
 
