@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from socialads_spark.errors import InputError
 from socialads_spark.lake.local_folder import locked
-from socialads_spark.lake.publish import Store
+from socialads_spark.lake.publish import Store, check_writable
 
 SUMMARY_COLUMNS = {"users": "user_id", "edges": "p"}  # by table, in the order of writing
 USER_COLUMNS = ("visit_rate", "ctr_factor", "reach", "visit_rate_stderr", "ctr_factor_stderr")
@@ -77,13 +77,7 @@ def check_destination(store: Store, tables: Collection[str]) -> None:
                 raise _other_data(store, table, f"it holds {stray} and is not a Delta table")
         elif _stored_summary(store, table, schema) is None:
             raise _other_data(store, table, "`socialads learn` did not write it")
-    try:
-        store.probe_writable(tables)
-    except OSError as error:
-        reason = error.strerror or error
-        raise InputError(
-            f"Cannot write to {store}: {reason}. Choose another destination."
-        ) from None
+    check_writable(store, tables)
 
 
 def publish(store: Store, tables: Mapping[str, pa.Table]) -> None:

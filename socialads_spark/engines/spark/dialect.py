@@ -96,6 +96,8 @@ def collect_arrow(frame: "DataFrame") -> pa.Table:
 def create_frame(spark: "SparkSession", rows: pa.Table) -> "DataFrame":
     # The schema is explicit, as Spark Connect takes none from a table that has no rows.
     schema, rows = spark_schema(rows.schema), rows.cast(plain_schema(rows.schema))
+    # Spark stops reading at an empty batch, and would silently lose the rows after it.
+    rows = pa.Table.from_batches(filter(len, rows.to_batches()), rows.schema)
     if _installed() >= (4, 0):
         return spark.createDataFrame(rows, schema)
 
