@@ -47,7 +47,7 @@ def read_audiences(
         column: [() if ad.terms.has_ended(clock) else getattr(ad, column) for ad in ads]
         for column in ("audience", "excluded_audience")
     }
-    names = sorted({name for lists in wanted.values() for own in lists for name in own})
+    names = sorted({name for lists in wanted.values() for group in lists for name in group})
     with naming("ads"):  # each is a bit for every user
         most = min(MOST_AUDIENCES, 2 * total_memory() // max(len(index.ids), 1))
         check_limit(len(names), most, "audiences in use", "Join some in the table of audiences.")
@@ -77,7 +77,9 @@ def read_audiences(
     if len(audiences) < len(names):
         known = name_some(sorted(pc.unique(listed).drop_null().to_pylist())) or "none"
         for column, lists in wanted.items():
-            unknown = [next((name for name in own if name not in audiences), None) for own in lists]
+            unknown = [
+                next((name for name in group if name not in audiences), None) for group in lists
+            ]
             Checked("ads", pa.table({"ad_id": ad_ids(ads), column: unknown}), rows.faults).flag(
                 np.array([name is not None for name in unknown]),
                 column,
@@ -92,12 +94,14 @@ def read_audiences(
         if len(joined) <= 1 and not excluded:
             return audiences[min(joined)] if joined else None
         inside, outside = (
-            functools.reduce(np.bitwise_or, (audiences[name].bits for name in own), everyone * 0)
-            for own in (joined, excluded)
+            functools.reduce(np.bitwise_or, (audiences[name].bits for name in group), everyone * 0)
+            for group in (joined, excluded)
         )
         return Audience((inside if joined else everyone) & ~outside)
 
-    return [combined(*map(frozenset, own)) for own in zip(*wanted.values(), strict=True)], audiences
+    return [
+        combined(*map(frozenset, group)) for group in zip(*wanted.values(), strict=True)
+    ], audiences
 
 
 def _numbered(listed: pa.ChunkedArray, names: list[str], warnings: list[str]) -> np.ndarray:

@@ -43,7 +43,7 @@ class ClickRates:
             return usual
         listed, rates = load_arrays(self.listed, np.uint32, np.float64)
         if not len(listed):
-            return np.where(np.isnan(own := rates[users]), usual, own)
+            return np.where(np.isnan(given := rates[users]), usual, given)
         at = np.searchsorted(listed, users).clip(max=len(listed) - 1)
         return np.where(listed[at] == users, rates[at], usual)
 

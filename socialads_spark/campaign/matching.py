@@ -45,7 +45,7 @@ def check_match(
             )
     flag_near_misses(rows := Checked(name, pa.table({}), Faults()), "ad_id", ids, known)
     rows.faults.raise_any()
-    for column in (own for own in log.others if is_named(own, _AD_ID) and is_named(own, ID)):
+    for column in (path for path in log.others if is_named(path, _AD_ID) and is_named(path, ID)):
         reading = reading_of(engine, schema)
         renamed = reading.renamed | {f"{name}.ad_id": column}
         others = ids[:0]

@@ -104,10 +104,10 @@ def _pairs(mix: Any, names: Sequence[str]) -> list[tuple[Any, Any]]:
         return [(name, weight) for name, weight in mix.items() if weight is not None]
     if not isinstance(mix, list):
         return [(mix, 1.0)] if str(mix).strip() in names else _written_pairs(str(mix))
-    if all(isinstance(own, str) for own in mix):
+    if all(isinstance(item, str) for item in mix):
         return [(name, 1 / len(mix)) for name in mix]
-    if all(isinstance(own, tuple | dict) and len(own) == 2 for own in mix):
-        return [tuple(own.values()) if isinstance(own, dict) else own for own in mix]
+    if all(isinstance(item, tuple | dict) and len(item) == 2 for item in mix):
+        return [tuple(item.values()) if isinstance(item, dict) else item for item in mix]
     return list(zip(names, mix, strict=True)) if len(mix) == len(names) else []
 
 
@@ -117,8 +117,8 @@ def _written_pairs(text: str) -> list[tuple[Any, Any]]:
     found = list(_WEIGHTED.finditer(text))
     if found and found[-1].end() == len(text):
         return [
-            (own[1].strip("\"'"), float(own[2].replace(",", ".")) / (100 if own[3] else 1))
-            for own in found
+            (item[1].strip("\"'"), float(item[2].replace(",", ".")) / (100 if item[3] else 1))
+            for item in found
         ]
     listed = [name.strip().strip("\"'") for name in re.split("[,;|]", text) if name.strip()]
     return [(name, 1 / len(listed)) for name in listed]

@@ -95,7 +95,7 @@ def read_allocation(
     rows.flag(unknown, "user_id", "is an unknown user", "Check the ids, or list them in --users.")
     rank = rows.numbers_or("rank", np.inf)
     order = np.lexsort((user, rank, ad))
-    return [user[own].astype(np.int64) for own in split_by_ad(ad, order, len(ads))]
+    return [user[places].astype(np.int64) for places in split_by_ad(ad, order, len(ads))]
 
 
 def _read_attention(rows: Checked) -> np.ndarray:

@@ -12,7 +12,6 @@ import pyarrow.compute as pc
 
 from socialads_spark.engines.base import Engine
 from socialads_spark.progress import Progress, counted, private
-from socialads_spark.sources.columns.asides import asides_among, is_aside, partner
 from socialads_spark.sources.columns.checks import (
     Checked,
     Faults,
@@ -21,6 +20,7 @@ from socialads_spark.sources.columns.checks import (
     is_text,
     naming,
 )
+from socialads_spark.sources.columns.extras import extras_among, is_extra, partner
 from socialads_spark.sources.columns.schemas import UNITS, TableSchema
 from socialads_spark.sources.columns.words import unit_in
 from socialads_spark.sources.limits import LONGEST_ID, MOST_SHEET_BYTES, check_limit, check_rows
@@ -47,7 +47,7 @@ def open_input(
         reading = replace(reading_of(engine, schema), since=since)
         source = open_rows(engine, reading, table, progress)
         check_kinds(engine, reading, source)
-        source = obeying_type(without_asides(source, schema))
+        source = obeying_type(without_extras(source, schema))
     if "billed_amount" not in source.names:
         return source
     unit = unit_in(source.names["billed_amount"]) or engine.settings.sheet.get("amounts", "units")
@@ -75,7 +75,7 @@ def reading_of(engine: Engine, schema: TableSchema) -> Reading:
 
 
 def open_rows(engine: Engine, reading: Reading, table: Any, progress: Progress) -> Source:
-    """Open the rows that `--where` keeps, with their asides."""
+    """Open the rows that `--where` keeps, with their extras."""
     name, where, source = reading.schema.name, reading.where, engine.open(table, reading)
     where.check_columns()
     idle = _check_limits(reading, source)
@@ -97,13 +97,13 @@ def open_rows(engine: Engine, reading: Reading, table: Any, progress: Progress) 
 
 
 def _check_limits(reading: Reading, source: Source) -> list[str]:
-    """Refuse what is too large by its count of rows or its first ones. Return the idle asides."""
+    """Refuse what is too large by its count of rows or its first ones. Return the idle extras."""
     table, rows = reading.schema.name, count_rows(source.parts)
     check_rows(table, rows)
     required = (column.name for column in reading.schema.columns if column.required)
     ids = {*required} & {*reading.schema.names_of("user", "text")}
     ids = {name for name in ids if is_text(source.types.get(name))}
-    if not rows or not (ids or any(map(is_aside, source.types))):
+    if not rows or not (ids or any(map(is_extra, source.types))):
         return []
     sample = first_rows(next(part for part in source.parts if part.rows), SAMPLE_ROWS)
     for name in ids.intersection(sample.column_names):
@@ -119,7 +119,7 @@ def _check_limits(reading: Reading, source: Source) -> list[str]:
 class _TakeCensus:
     table: str
     part: Part
-    columns: dict[str, str]  # each aside's own name
+    columns: dict[str, str]  # each extra's own name
     result_bytes: int = 0
 
     def __call__(self) -> dict[str, Census]:
@@ -135,8 +135,8 @@ class _TakeCensus:
 
 def check_kinds(engine: Engine, reading: Reading, source: Source) -> None:
     """Refuse a table with an unread column that may say which of its rows do not count."""
-    table, asides = reading.schema.name, asides_among(source.types)
-    columns = {name: path for name, path in asides.items() if not reading.where.vouches_for(path)}
+    table, extras = reading.schema.name, extras_among(source.types)
+    columns = {name: path for name, path in extras.items() if not reading.where.vouches_for(path)}
     tasks = [_TakeCensus(table, part, columns) for part in source.parts if part.rows and columns]
     totals: dict[str, Census] = defaultdict(Census)
     # Rows that the driver holds are not worth a journey to the workers.
@@ -147,9 +147,9 @@ def check_kinds(engine: Engine, reading: Reading, source: Source) -> None:
     refuse_kinds(table, totals)
 
 
-def without_asides(source: Source, schema: TableSchema, but: Collection[str] = ()) -> Source:
+def without_extras(source: Source, schema: TableSchema, but: Collection[str] = ()) -> Source:
     """Join each date to its clock, and drop what was read only to sift the rows."""
-    types = {n: kind for n, kind in source.types.items() if not is_aside(n) or n in but}
+    types = {n: kind for n, kind in source.types.items() if not is_extra(n) or n in but}
     halves = {}
     for name in schema.names_of("time"):
         if partner(name) in source.types:

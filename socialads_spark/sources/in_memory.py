@@ -10,7 +10,7 @@ from typing import Any
 import pyarrow as pa
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.columns.asides import is_aside
+from socialads_spark.sources.columns.extras import is_extra
 from socialads_spark.sources.columns.nested import column_paths, picked
 from socialads_spark.sources.limits import check_columns
 from socialads_spark.sources.reading import SAMPLE_ROWS, Reading
@@ -63,11 +63,11 @@ def _from_columns(given: Sequence[tuple[Any, Any]], reading: Reading) -> pa.Tabl
     for ours, path in reading.match(present).items():
         values = given[present.index(path)][1]
         try:
-            sample = {ours: _as_array(values[:SAMPLE_ROWS])} if is_aside(ours) else {}
+            sample = {ours: _as_array(values[:SAMPLE_ROWS])} if is_extra(ours) else {}
             if not reading.idle(pa.table(sample)):
                 columns[ours] = _as_array(values)
         except (pa.ArrowException, OverflowError, TypeError, KeyError) as error:
-            if not is_aside(ours) or reading.where.columns_among([path]):
+            if not is_extra(ours) or reading.where.columns_among([path]):
                 remedy = "Give it a sequence of values of one plain type, as with .astype(str)."
                 raise InputError(f"cannot read `{path}`: {error}. {remedy}") from None
     if len({*(lengths := {ours: len(column) for ours, column in columns.items()}).values()}) > 1:

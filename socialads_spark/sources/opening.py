@@ -74,7 +74,7 @@ def open_paths(
 
 def partition_columns(table: LoggedTable, present: Sequence[str]) -> dict[str, str | None]:
     """The partition that the path names, under the table's own spelling of its columns."""
-    own = {name.lower(): name for name in present}
-    if unknown := [key for key, _ in table.partition if key.lower() not in own]:
+    names = {name.lower(): name for name in present}
+    if unknown := [key for key, _ in table.partition if key.lower() not in names]:
         raise InputError(f"{table.root} has no column `{unknown[0]}`. Check the path.")
-    return {own[key.lower()]: value for key, value in table.partition}
+    return {names[key.lower()]: value for key, value in table.partition}

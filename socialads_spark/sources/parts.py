@@ -15,8 +15,8 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.columns.asides import aside, asides_among, is_aside
 from socialads_spark.sources.columns.checks import Checked, Faults, as_text, decoded, filtered
+from socialads_spark.sources.columns.extras import extra, extras_among, is_extra
 from socialads_spark.sources.columns.nested import column_paths, picked, roots_of
 from socialads_spark.sources.columns.schemas import SCHEMAS
 from socialads_spark.sources.rows.totals import find_totals
@@ -86,7 +86,9 @@ def with_instants(rows: Any, parquet: pq.ParquetFile | None = None) -> Any:
 
     def marked(column: pa.Field, path: str) -> pa.Field:
         if pa.types.is_struct(kind := column.type):
-            return column.with_type(pa.struct(marked(own, f"{path}.{own.name}") for own in kind))
+            return column.with_type(
+                pa.struct(marked(inner, f"{path}.{inner.name}") for inner in kind)
+            )
         is_instant = pa.types.is_timestamp(kind) and (paths is None or path in paths)
         return column.with_type(pa.timestamp(kind.unit, kind.tz or "UTC")) if is_instant else column
 
@@ -247,10 +249,10 @@ class Source:
 
 
 def kept_rows(source: Source, where: Where) -> Source:
-    """Apply the conditions, for which the driver reads only the asides, a batch at a time."""
+    """Apply the conditions, for which the driver reads only the extras, a batch at a time."""
     if not where:
         return source
-    names = set(map(aside, where.columns_among(list(asides_among(source.types).values()))))
+    names = set(map(extra, where.columns_among(list(extras_among(source.types).values()))))
     batches = gathered(batch for part in source.parts for batch in part.only(names).batches())
     return replace(source, parts=masked(source.parts, map(where.keeps, batches)))
 
@@ -302,7 +304,7 @@ def column_types(schema: pa.Schema, ad_id: str | None = None) -> dict[str, pa.Da
 
 def join_sources(name: str, sources: Sequence[Source], about: dict[str, Any]) -> Source:
     filled = [source for source in sources if count_rows(source.parts)] or sources[:1]
-    names = {tuple(sorted(name for name in each.types if not is_aside(name))) for each in filled}
+    names = {tuple(sorted(name for name in each.types if not is_extra(name))) for each in filled}
     if len(names) > 1:
         listed = " and ".join(str(list(columns)) for columns in sorted(names))
         raise InputError(
@@ -312,10 +314,10 @@ def join_sources(name: str, sources: Sequence[Source], about: dict[str, Any]) ->
         raise InputError(
             f"{name}: only some of {about['source']} are undirected. Give them one kind."
         )
-    asides = {n: kind for each in sources for n, kind in each.types.items() if is_aside(n)}
+    extras = {n: kind for each in sources for n, kind in each.types.items() if is_extra(n)}
     parts = [part for source in sources for part in source.parts]
     metadata = {column: found for source in sources for column, found in source.metadata.items()}
-    joined = Source(parts, asides | filled[0].types, about, any(each.is_typed for each in filled))
+    joined = Source(parts, extras | filled[0].types, about, any(each.is_typed for each in filled))
     return replace(joined, symmetric=filled[0].symmetric, metadata=metadata)
 
 
@@ -348,8 +350,8 @@ def _split(table: pa.Table, staging: Staging) -> list[TablePart]:
 
 
 def _collected(batch: pa.Table, name: str) -> pa.ChunkedArray:
-    """An aside becomes text, as its files may differ in it, or lack it."""
-    if not is_aside(name):
+    """An extra becomes text, as its files may differ in it, or lack it."""
+    if not is_extra(name):
         return decoded(batch[name])
     cells = batch[name] if name in batch.column_names else pa.chunked_array([pa.nulls(len(batch))])
     with suppress(InputError):

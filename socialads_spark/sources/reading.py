@@ -11,7 +11,7 @@ import pyarrow as pa
 
 from socialads_spark.errors import InputError
 from socialads_spark.sources.columns import schemas
-from socialads_spark.sources.columns.asides import aside, asides_among, partner
+from socialads_spark.sources.columns.extras import extra, extras_among, partner
 from socialads_spark.sources.columns.schemas import TableSchema, plain_name
 from socialads_spark.sources.rows.kinds import is_harmless, take_census
 from socialads_spark.sources.rows.where import Where
@@ -37,12 +37,12 @@ class Reading:
     others: dict[str, None] = field(default_factory=dict)
 
     def match(self, present: Sequence[str]) -> dict[str, str]:
-        """Map our column names, and those of the asides, to the table's own names or paths."""
+        """Map our column names, and those of the extras, to the table's own names or paths."""
         places = schemas.match_columns(self.schema, present, self.renamed)
         found = {name: present[at] for name, at in places.items()}
-        return found | self.asides(present, found, found.values())
+        return found | self.extras(present, found, found.values())
 
-    def asides(
+    def extras(
         self, present: Sequence[str], found: Mapping[str, str], named: Iterable[str] = ()
     ) -> dict[str, str]:
         """Choose the columns that a condition names, and those that may bear on the rows."""
@@ -58,21 +58,21 @@ class Reading:
         names = (schemas.names_for(each, c, self.renamed) for each in whole for c in each.columns)
         ours = {plain_name(name) for name in chain(*names)} - {"type"}
         wanted += [path for path in others if plain_name(path) not in ours]
-        asides = {
-            aside(path): path for path in (*wanted, found.get("type", "type")) if path in counts
+        extras = {
+            extra(path): path for path in (*wanted, found.get("type", "type")) if path in counts
         }
         for name in self.schema.names_of("time"):
             if name in found and (other := partner_among(found[name], others)):
-                asides[partner(name)] = other
+                extras[partner(name)] = other
                 self.others.pop(other, None)
-        return asides
+        return extras
 
     def idle(self, sample: pa.Table) -> list[str]:
-        """Return the asides that the first rows show to be not worth reading."""
+        """Return the extras that the first rows show to be not worth reading."""
         name = self.schema.name
         return [
             coded
-            for coded, path in asides_among(sample.column_names).items()
+            for coded, path in extras_among(sample.column_names).items()
             if name != "ads" and not self.where.columns_among([path])
             if is_harmless(name, path, take_census(name, path, sample[coded]))
         ]

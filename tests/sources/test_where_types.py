@@ -9,14 +9,14 @@ from pyarrow import orc
 
 from socialads_spark import InputError
 from socialads_spark.sources import parts
-from socialads_spark.sources.columns.asides import aside
+from socialads_spark.sources.columns.extras import extra
 from socialads_spark.sources.columns.schemas import ENGAGED
 from socialads_spark.sources.rows.where import Where
 from tests.support.opened import opened
 
 
 def kept(values, condition):
-    source = parts.source_of("shown", [pa.table({aside("x"): values})], {})
+    source = parts.source_of("shown", [pa.table({extra("x"): values})], {})
     return parts.count_rows(parts.kept_rows(source, Where([condition])).parts)
 
 

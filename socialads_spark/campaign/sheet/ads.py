@@ -67,7 +67,7 @@ def read_ads(
         "by_impression": by_impression.tolist(),
     }
     fields = (dict(zip(columns, row, strict=True)) for row in zip(*columns.values(), strict=True))
-    return sorted((Ad(**own) for own in fields if own["id"] is not None), key=lambda ad: ad.id)
+    return sorted((Ad(**ad) for ad in fields if ad["id"] is not None), key=lambda ad: ad.id)
 
 
 def _read_prices(rows: Checked, may_be_free: bool) -> tuple[np.ndarray, np.ndarray]:

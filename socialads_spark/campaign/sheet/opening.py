@@ -7,11 +7,11 @@ import pyarrow as pa
 
 from socialads_spark.campaign.sheet.history import STATUS, are_latest, flag_history
 from socialads_spark.engines.base import Engine
-from socialads_spark.engines.inputs import open_rows, reading_of, without_asides
+from socialads_spark.engines.inputs import open_rows, reading_of, without_extras
 from socialads_spark.progress import Progress
 from socialads_spark.settings import SheetHints
-from socialads_spark.sources.columns.asides import asides_among
 from socialads_spark.sources.columns.checks import Checked, Faults, filtered, naming
+from socialads_spark.sources.columns.extras import extras_among
 from socialads_spark.sources.columns.schemas import ADS, plain_name
 from socialads_spark.sources.columns.words import is_named
 from socialads_spark.sources.parts import Source, collect
@@ -101,8 +101,8 @@ def open_sheet(
 
 def _collected(source: Source, faults: Faults) -> tuple[Checked, Checked]:
     """Return our columns; and the others under their own names, with the ids."""
-    asides = asides_among(source.types)
-    rows = collect(ADS.name, without_asides(source, ADS, but=asides), faults)
-    others = {path: rows.rows[coded] for coded, path in asides.items()}
-    rows.rows = rows.rows.drop_columns(list(asides))
+    extras = extras_among(source.types)
+    rows = collect(ADS.name, without_extras(source, ADS, but=extras), faults)
+    others = {path: rows.rows[coded] for coded, path in extras.items()}
+    rows.rows = rows.rows.drop_columns(list(extras))
     return rows, Checked(ADS.name, pa.table(others | {"ad_id": rows.rows["ad_id"]}), faults)

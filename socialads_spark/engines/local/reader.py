@@ -12,7 +12,7 @@ from typing import IO, TYPE_CHECKING, Any
 import pyarrow as pa
 
 from socialads_spark.engines.local.store import delta_schema, open_delta, quoted, stream_delta
-from socialads_spark.sources.columns.asides import is_aside
+from socialads_spark.sources.columns.extras import is_extra
 from socialads_spark.sources.columns.nested import column_paths, picked, roots_of
 from socialads_spark.sources.files.data_files import open_files
 from socialads_spark.sources.files.finding import DELTA, LoggedTable
@@ -64,7 +64,7 @@ def _read(
         found = stream_delta(delta, table.root, roots_of(columns.values(), present), where + limit)
         return gathered(picked(rows, columns) for rows in found)
 
-    if any(map(is_aside, columns)):
+    if any(map(is_extra, columns)):
         idle = reading.idle(next(batches(columns, f" LIMIT {SAMPLE_ROWS}")))
         columns = {name: path for name, path in columns.items() if name not in idle}
     name, about = reading.schema.name, about | {"delta_version": delta.version()}
@@ -124,6 +124,7 @@ def _is_among(column: pa.Field, values: Collection[str | None]) -> str:
     literals = ["'{}'".format(value.replace("'", "''")) for value in values if value is not None]
     if pa.types.is_boolean(column.type):
         literals = [f"CAST({literal} AS BOOLEAN)" for literal in literals]
-    tests = [f"{quoted(column.name)} IN ({', '.join(sorted(literals))})"] * bool(literals)
-    tests += [f"{quoted(column.name)} IS NULL"] * (None in values)
+    tests = [f"{quoted(column.name)} IN ({', '.join(sorted(literals))})"] if literals else []
+    if None in values:
+        tests.append(f"{quoted(column.name)} IS NULL")
     return f"({' OR '.join(tests) or 'false'})"

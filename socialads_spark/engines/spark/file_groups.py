@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING
 from socialads_spark.engines.spark.columns import field_at
 from socialads_spark.engines.spark.dialect import arrow_schema
 from socialads_spark.engines.spark.listing import relative_name
-from socialads_spark.sources.columns.asides import is_aside
+from socialads_spark.sources.columns.extras import is_extra
 from socialads_spark.sources.columns.nested import column_paths
 from socialads_spark.sources.files.finding import File
 
@@ -37,7 +37,7 @@ def alike_files(
         # Their types or names may only clash. A fault of one file comes again when it is alone.
         groups = [files[: len(files) // 2], files[len(files) // 2 :]]
     else:
-        ours = [path for name, path in columns.items() if not is_aside(name)]
+        ours = [path for name, path in columns.items() if not is_extra(name)]
         groups = _by_empty_columns(frame, files, ours) if ours and len(files) > 1 else [files]
     if len(groups) == 1:
         yield files, frame.schema

@@ -13,7 +13,7 @@ from socialads_spark.engines.spark.listing import SparkListing, is_on_this_machi
 from socialads_spark.engines.spark.options import hadoop_options
 from socialads_spark.engines.spark.store import is_catalog_name, quote_name
 from socialads_spark.errors import InputError
-from socialads_spark.sources.columns.asides import asides_among
+from socialads_spark.sources.columns.extras import extras_among
 from socialads_spark.sources.columns.nested import column_paths, roots_of
 from socialads_spark.sources.files import formats
 from socialads_spark.sources.files.data_files import columnar_format, open_contents, open_files
@@ -165,7 +165,7 @@ class SparkReader(SparkListing):
         present = column_paths(arrow_schema(stored))
         columns = folders.reading_of(first).match(present)
         keys = {name: key for name, key in folders.keys.items() if name not in columns}
-        keys |= folders.aside_keys(first)
+        keys |= folders.extra_keys(first)
         roots = roots_of(columns.values(), present)
         schema = StructType([stored[root] for root in roots if root not in keys.values()])
         # Left to itself, Spark would read the folder ad_id=007 as the number 7.
@@ -183,12 +183,12 @@ class SparkReader(SparkListing):
 
 
 def narrowed(frame: "DataFrame", reading: Reading) -> "DataFrame":
-    """Leave out the asides that are not worth reading, and the rows past a table's limit."""
+    """Leave out the extras that are not worth reading, and the rows past a table's limit."""
     if reading.schema.name == "ads":
         return frame if reading.where else frame.limit(MOST_SHEET_ROWS + 1)
-    if not (asides := list(asides_among(frame.columns))):
+    if not (extras := list(extras_among(frame.columns))):
         return frame
-    return frame.drop(*reading.idle(collect_arrow(frame.select(*asides).limit(SAMPLE_ROWS))))
+    return frame.drop(*reading.idle(collect_arrow(frame.select(*extras).limit(SAMPLE_ROWS))))
 
 
 def _suffix(file: File) -> str:

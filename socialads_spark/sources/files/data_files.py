@@ -64,7 +64,7 @@ def open_contents(
         is_part = file.name.rpartition("/")[2].startswith("part-")
         may_be_empty = is_part or bool(tables) or file != files[-1]
         rows = texts.read(
-            data, folders.reading_of(file), file.name, folders.asides(file), may_be_empty
+            data, folders.reading_of(file), file.name, folders.extras(file), may_be_empty
         )
         if rows is not None:
             ad_id, constants = folders.values(file, rows.column_names)
@@ -108,12 +108,12 @@ def _open_columnar(
             raise formats.broken(str(kind), file.location.redact(str(error))) from None
     parquet = stored if kind == formats.PARQUET else None
     schema, reading = stored.schema_arrow if parquet else stored.schema, folders.reading_of(file)
-    asides, present = folders.asides(file), column_paths(schema)
-    columns = {ours: path for ours, path in reading.match(present).items() if ours not in asides}
+    extras, present = folders.extras(file), column_paths(schema)
+    columns = {ours: path for ours, path in reading.match(present).items() if ours not in extras}
     used = pa.schema(map(schema.field, roots_of(columns.values(), present)))
     empty = picked(parts.with_instants(used.empty_table(), parquet), columns)
     ad_id, constants = folders.values(file, list(columns))
-    days, constants = reading.needless(column_types(empty.schema).get("time")), constants | asides
+    days, constants = reading.needless(column_types(empty.schema).get("time")), constants | extras
     cuts: Iterable[tuple[int, Any]] = [] if parquet else [(stored.nrows, None)]
     if parquet:
         left_out = parts.row_groups_between(parquet.metadata, columns["time"], days) if days else ()

@@ -16,7 +16,7 @@ class FolderColumns:
     def __init__(self, files: Sequence[File], reading: Reading) -> None:
         schema, self._reading = reading.schema, reading
         folders = [file.folders for file in files]
-        keys = {plain_name(key): key for own in folders for key in own}
+        keys = {plain_name(key): key for values in folders for key in values}
         self.keys: dict[str, str] = {}  # our name -> the folders'
         self._aliased = []
         for column in schema.columns:
@@ -29,7 +29,7 @@ class FolderColumns:
         self.integers = {
             name
             for name in self.keys.keys() & schema.names_of("user")
-            if all(_is_integer(own.get(self.keys[name]) or "0") for own in folders)
+            if all(_is_integer(values.get(self.keys[name]) or "0") for values in folders)
         }
 
     def reading_of(self, file: File) -> Reading:
@@ -38,19 +38,19 @@ class FolderColumns:
         schema = self._reading.schema.without(*(n for n in given if n not in self._aliased))
         return replace(self._reading, schema=schema.with_changed(given, required=False))
 
-    def aside_keys(self, file: File) -> dict[str, str]:
-        """Name the asides that the file's folders give. They win over the file's own columns."""
+    def extra_keys(self, file: File) -> dict[str, str]:
+        """Name the extras that the file's folders give. They win over the file's own columns."""
         # A folder such as `date=2026-04-01` may go with a clock in the file.
         times = {name: name for name in self._reading.schema.names_of("time")}
-        return self._reading.asides(list(file.folders), times)
+        return self._reading.extras(list(file.folders), times)
 
-    def asides(self, file: File) -> dict[str, Value]:
-        return {name: file.folders[key] for name, key in self.aside_keys(file).items()}
+    def extras(self, file: File) -> dict[str, Value]:
+        return {name: file.folders[key] for name, key in self.extra_keys(file).items()}
 
     def values(self, file: File, found: Sequence[str]) -> tuple[str | None, dict[str, Value]]:
         """The ad that the file's folders name, and the other columns that it needs of them."""
-        own = file.folders
-        texts = {n: own[key] for n, key in self.keys.items() if key in own and n not in found}
+        values = file.folders
+        texts = {n: values[key] for n, key in self.keys.items() if key in values and n not in found}
         if texts.get("ad_id", "") is None:
             raise InputError(f"`ad_id` is null in {file.name}. Give these rows an ad.")
         is_grouped = self._reading.schema.name != "ads"

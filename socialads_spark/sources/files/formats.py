@@ -48,7 +48,7 @@ def checked_text(data: bytes, text: bytes) -> bytes:
     for magic, problem in _NOT_READ:
         if re.match(magic, text[:HEAD_BYTES], re.DOTALL):
             raise InputError(f"it {problem}")
-    if re.search(rb"[\x00\x04-\x08\x0e-\x19]", text[:HEAD_BYTES]) or data.startswith(b"%PDF-"):
+    if re.search(rb"[\x00\x04-\x08\x0e-\x1f]", text[:HEAD_BYTES]) or data.startswith(b"%PDF-"):
         raise InputError(
             "it is neither text nor a workbook. Give CSV, xlsx, JSON, Parquet, ORC or Arrow. End "
             "the name of a compressed file in .gz, .bz2, .xz, .zst, .lz4 or .zip."

@@ -11,8 +11,8 @@ import numpy as np
 import pyarrow as pa
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.columns.asides import asides_among
 from socialads_spark.sources.columns.checks import naming
+from socialads_spark.sources.columns.extras import extras_among
 from socialads_spark.sources.rows.sql import Condition
 
 Partition = Mapping[str, str | None]  # each column's value, as the name of a folder spells it
@@ -44,8 +44,8 @@ class Where:
         return self.is_just_true or column.lower() in self._columns
 
     def keeps(self, rows: pa.Table) -> np.ndarray:
-        """Tell which rows meet all the conditions, by the asides that they have."""
-        columns = {name.lower(): rows[key] for key, name in asides_among(rows.column_names).items()}
+        """Tell which rows meet all the conditions, by the extras that they have."""
+        columns = {name.lower(): rows[key] for key, name in extras_among(rows.column_names).items()}
         is_kept = np.ones(len(rows), np.bool_)
         self._counts[0] += len(rows)
         for number, condition in enumerate(self.conditions, 1):

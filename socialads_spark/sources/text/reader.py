@@ -28,9 +28,9 @@ class TextParts:
         self._bytes = 0
 
     def read(
-        self, data: bytes, reading: Reading, file_name: str, asides: Constants, may_be_empty: bool
+        self, data: bytes, reading: Reading, file_name: str, extras: Constants, may_be_empty: bool
     ) -> pa.Table | None:
-        """Return our columns in the rows that the conditions keep. Folders give the `asides`."""
+        """Return our columns in the rows that the conditions keep. Folders give the `extras`."""
         with naming(file_name):
             data = unpack(data, file_name, reading.schema.name, self._bytes)
             self._bytes += len(data)
@@ -42,10 +42,10 @@ class TextParts:
                 data = formats.checked_text(data, as_utf8(data, reading.encoding))
             if not is_workbook and (kind := formats.format_of(data)):
                 self.is_typed = True
-                rows = with_constants(formats.read_typed(data, kind, reading), asides)
+                rows = with_constants(formats.read_typed(data, kind, reading), extras)
                 return filtered(rows, reading.where.keeps(rows)) if reading.where else rows
             grid, layout = self._read_grid(data, reading)
-            table = with_constants(_named(grid, layout, reading), asides)
+            table = with_constants(_named(grid, layout, reading), extras)
             rows = typed_rows(table, reading, layout, file_name, is_workbook)
             if "p" in layout.positions:
                 title = layout.header[layout.positions["p"]] if layout.header else None
@@ -74,11 +74,11 @@ class TextParts:
 
 
 def _named(grid: pa.Table, layout: Layout, reading: Reading) -> pa.Table:
-    """Pick our columns, the asides, and each row's first cell. With no header, our names serve."""
+    """Pick our columns, the extras, and each row's first cell. With no header, our names serve."""
     places = {at: name for name, at in layout.positions.items()}
     present = layout.header or [places.get(at, f"column{at + 1}") for at in range(layout.width)]
-    asides = reading.asides(present, {name: present[at] for name, at in layout.positions.items()})
-    positions = layout.positions | {name: present.index(title) for name, title in asides.items()}
+    extras = reading.extras(present, {name: present[at] for name, at in layout.positions.items()})
+    positions = layout.positions | {name: present.index(title) for name, title in extras.items()}
     columns = {name: grid.column(at) for name, at in positions.items()}
     label = pc.coalesce(*grid.columns) if grid.column(0).null_count else grid.column(0)
     return pa.table(columns | {"label": label})

@@ -5,9 +5,9 @@ from itertools import combinations
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from socialads_spark.sources.columns.asides import is_aside
 from socialads_spark.sources.columns.checks import Checked, Faults, holds, mask
 from socialads_spark.sources.columns.currencies import may_be_one
+from socialads_spark.sources.columns.extras import is_extra
 from socialads_spark.sources.columns.nulls import AMONG_INTEGERS, AMONG_NUMBERS, nulled
 from socialads_spark.sources.columns.schemas import Column
 from socialads_spark.sources.columns.spellings import SCIENTIFIC
@@ -56,7 +56,7 @@ def typed_rows(
         typed.setdefault("currency", pc.coalesce(*signs))
     rows.faults.raise_any()
     typed |= _ids({name: typed[name] for name in schema.names_of("user") if name in typed})
-    return pa.table(typed | {name: table[name] for name in table.column_names if is_aside(name)})
+    return pa.table(typed | {name: table[name] for name in table.column_names if is_extra(name)})
 
 
 def _numbers(

@@ -7,7 +7,7 @@ import openpyxl
 import pytest
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.columns.asides import is_aside
+from socialads_spark.sources.columns.extras import is_extra
 from socialads_spark.sources.reading import Reading
 from socialads_spark.sources.text import TextParts
 
@@ -15,7 +15,7 @@ from socialads_spark.sources.text import TextParts
 def read(data, schema, renamed=None, name="input", **settings):
     data, parts = data.encode() if isinstance(data, str) else data, TextParts()
     found = parts.read(data, Reading(schema, renamed or {}, **settings), name, {}, False)
-    found = found.select([n for n in found.column_names if not is_aside(n) and n != "currency"])
+    found = found.select([n for n in found.column_names if not is_extra(n) and n != "currency"])
     return SimpleNamespace(rows=found, symmetric=parts.symmetric)
 
 
