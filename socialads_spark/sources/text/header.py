@@ -107,9 +107,9 @@ def _candidates(lines: list[Line], reading: Reading) -> list[tuple[set[str], Lin
     }
     found = []
     for line, mark, cells in _splits(lines):
-        places = given_places(reading, len(cells))
-        names = {plain_name(name) for cell in cells for name in {cell, cell.rpartition(".")[2]}}
-        named = {ours[n] for n in names & ours.keys() if not (n.isdigit() and ours[n] in places)}
+        names = ours.keys() & map(plain_name, {*cells, *(c.rpartition(".")[2] for c in cells)})
+        places = given_places(reading, len(cells)) if names else {}
+        named = {ours[name] for name in names if not (name.isdigit() and ours[name] in places)}
         found.append((named, line, mark, cells))
     return sorted(found, key=lambda each: (-len(each[0]), each[2] == SPACES))
 
