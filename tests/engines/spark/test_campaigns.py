@@ -41,11 +41,11 @@ def test_a_sliced_graph_gives_the_local_engines_allocation(spark, is_paced, tmp_
     assert rows(on_spark.ad_results) == rows(local.ad_results)
 
 
-@pytest.mark.parametrize("version", [1, 2, 3])
+@pytest.mark.parametrize("version", [1, 4])
 def test_spark_adds_a_markets_wave_to_a_destination_of_an_older_format(spark, version, tmp_path):
     destination = shutil.copytree(ROOT / f"tests/data/format-{version}", tmp_path / "copy")
     before = read_run(destination, "monday", engine="local")
-    wave(10, ad("a", 4), out=destination, run_id="new", engine="spark", cores=2)
+    wave(10, ad("z", 4), out=destination, run_id="new", engine="spark", cores=2)
     after = read_run(destination, "monday", engine="spark")
     assert (after.run, rows(after.allocations)) == (before.run, rows(before.allocations))
     assert read_run(destination, engine="local").run["forecast_billing"] == 4

@@ -13,7 +13,7 @@ from socialads_spark.engines.spark import sources as spark_sources
 from tests.support.campaigns import campaign
 from tests.support.command import socialads
 from tests.support.graphs import social_edges
-from tests.support.markets import ad, ads_of, day, events, noon, wave
+from tests.support.markets import ad, ads_of, day, events, loners, noon, wave
 from tests.support.small_campaign import rows
 
 
@@ -58,6 +58,14 @@ def test_every_term_and_its_statements_are_as_on_the_local_engine(spark, tmp_pat
     assert not collected
 
 
+def test_a_flights_logs_are_staged_and_not_collected(spark, monkeypatch):
+    monkeypatch.setattr(spark_engine, "collect_arrow", lambda _: pytest.fail("collected"))
+    log = spark.createDataFrame([("a", 1), ("a", 2)], "ad_id string, user_id long")
+    ads = [{"ad_id": "a", "budget": 6, "cpe": 1}]
+    result = allocate(loners(10), ads, shown=log, engaged=log, waves_left=2, cores=2)
+    assert result.run["spent"] == 2
+
+
 def test_clustered_and_mapped_tables_take_waves_and_are_pruned(spark, tmp_path):
     def plan(on, engine):
         settings = {"out": tmp_path, "run_id": str(on), "engine": engine, "cores": 2}
@@ -96,4 +104,4 @@ def test_a_remote_file_of_nanoseconds_is_told_what_to_do(spark, tmp_path, monkey
     with pytest.raises(InputError, match="coerce_timestamps='us'"):
         wave(10, ad("a", 4, -2), **settings)
     log.to_parquet(settings["shown"], coerce_timestamps="us")
-    assert wave(10, ad("a", 4, -2), **settings).run["seeds"] == 4
+    assert wave(10, ad("a", 4, -2), **settings).run["inputs"]["shown"]["rows"] == 1
