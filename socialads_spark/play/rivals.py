@@ -6,6 +6,7 @@ import numpy as np
 import pyarrow as pa
 
 from socialads_spark.campaign.day import Day
+from socialads_spark.diffusion.streams import lots
 from socialads_spark.engines.staged_graph import load_graph
 from socialads_spark.network.network import Network
 from socialads_spark.planning.aim import Schedule
@@ -134,7 +135,8 @@ class _ByMoney:
 
     def orders(self, ads: list[int]) -> dict[int, np.ndarray]:
         """Return each ad's users, the best first. Ads that rank them alike share one array."""
-        everyone, orders = np.arange(self.day.campaign.users), {}
+        # Ties go by lot, as the order of the ids may follow the graph.
+        everyone, orders = descending(lots(np.arange(self.day.campaign.users), "ranked")), {}
         shared: dict[object, np.ndarray] = {}
         for ad in ads:
             sold, clicks = self.day.ads[ad], self.day.campaign.clicks[ad]
@@ -142,7 +144,7 @@ class _ByMoney:
             kind = (sold.by_impression, ad if is_special else None)
             if kind not in shared:
                 worth = self._worth(ad, everyone)
-                shared[kind] = descending(worth)[: np.count_nonzero(worth)]
+                shared[kind] = everyone[descending(worth)[: np.count_nonzero(worth)]]
             orders[ad] = shared[kind]
         return orders
 
