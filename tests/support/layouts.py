@@ -49,6 +49,16 @@ def users_as_folders(folder):
     return write(folder, {name: rows.drop_columns("src") for name, rows in parts.items()})
 
 
+def header_in_the_first_part(folder):
+    parts = {
+        "part-02": "p,dst,src\n1.0,11,10\n",
+        "part-03": "",
+        "part-10": "1.0,12,10\n1.0,13,10\n",
+        "part-11": "src,dst,p\n20,21,1\n20,22,1\n",
+    }
+    return write(folder, parts)
+
+
 def glob(folder):
     write(folder, {"a/e-1.parquet": EDGES[:3], "b/e-2.parquet": EDGES[3:], "b/old.parquet": STALE})
     return f"{folder}/{{a,b}}/e-[0-9]*"
@@ -105,6 +115,7 @@ LAYOUTS = {
         delta_version,
         beside_markers,
         users_as_folders,
+        header_in_the_first_part,
         glob,
         list_of_paths,
         orc_parts,
@@ -148,7 +159,11 @@ REFUSED = {
     "a column in earlier files": (_with_an_ad_in("a"), "", "differ in their columns"),
     "a glob of nothing": (_LOOSE, "*.csv", "there is nothing at"),
     "a version of files": (_LOOSE, "day=1@v0", "no Delta table"),
-    "another width": ({"a.csv": "src,dst,p\n1,2,1\n", "b.csv": "3,4\n"}, "", "lacks the header"),
-    "another header": ({"a.csv": "src,dst\n1,2\n", "b.csv": "x,y\n3,4\n"}, "", "lacks the header"),
+    "another width": ({"a.csv": "src,dst,p\n1,2,1\n", "b.csv": "3,4\n"}, "", "should have 3 cells"),
+    "another header": (
+        {"a.csv": "src,dst\n1,2\n", "b.csv": "x,y\n3,4\n"},
+        "",
+        "not the first part's",
+    ),
     "a late header": ({"a.csv": "1,2\n", "b.csv": "dst,src\n3,4\n"}, "", "unlike the first part"),
 }

@@ -52,7 +52,7 @@ def read_by_place(text: bytes, lines: list[Line], reading: Reading) -> tuple[pa.
     mark, sample = _split(rows)
     size_line = rows[0] if is_graph and rows and _has_size_line(lines[0].text, sample) else None
     sample = (sample[1:] if size_line else sample) or [["0", "0"]]
-    width, has_header = len(sample[0]), _is_header(sample[0], sample[:2][-1])
+    width, has_header = len(sample[0]), is_header(sample[0], sample[:2][-1])
     places = header.given_places(reading, width)
     required = [column for column in schema.columns if column.required]
     is_placed = all(column.name in places for column in required)
@@ -95,7 +95,7 @@ def _split(rows: list[Line]) -> tuple[str, list[list[str]]]:
     return mark, [row.cells(mark) for row in bare]
 
 
-def _is_header(first: list[str], second: list[str]) -> bool:
+def is_header(first: list[str], second: list[str]) -> bool:
     """Tell whether the first row names the columns, if not by names that we know."""
     has_number = [any(re.fullmatch(_NUMBER, cell) for cell in row) for row in (first, second)]
     return has_number == [False, True] or has_digit("".join(second)) > has_digit("".join(first))

@@ -58,8 +58,11 @@ class TextParts:
         banner = lines[0].text if lines and name == "edges" else ""
         symmetric = edge_list.is_symmetric(banner)
         layout = None if re.match(edge_list.MATRIX_MARKET, banner) else find_header(lines, reading)
-        if not layout and self._first and self._first.header:
-            raise InputError("it lacks the header that the first part has. Give each part one.")
+        if not layout and (first := self._first) and first.header:  # a later part goes on under it
+            rows = [line.cells(first.delimiter) for line in lines[:2]] or [[]]
+            if edge_list.is_header(rows[0], rows[-1]) or {*rows[0]} & {*filter(None, first.header)}:
+                raise InputError("its header is not the first part's. Give all parts the same.")
+            layout = first._replace(start=0)
         if layout:
             grid = read_cells(text, layout, name)
             edge_list.check_size(lines if banner else [], len(grid))
