@@ -92,7 +92,9 @@ def _warn_of_unserved(
 ) -> None:
     assert logs.billable
     is_found = logs.billable.is_unserved & (logs.counts("engaged", len(ads))["past"][:-1] > 0)
-    if free := [ads[n].id for n in np.flatnonzero(is_found) if not len(closed[n].postings)]:
+    if free := [
+        ads[n].id for n in np.flatnonzero(is_found).tolist() if not len(closed[n].postings)
+    ]:
         progress.warn(f"shown: no row names {name_some(free)}, so nothing of theirs is billed.")
 
 
