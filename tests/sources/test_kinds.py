@@ -10,6 +10,7 @@ from deltalake import write_deltalake
 
 from socialads_spark.errors import InputError
 from socialads_spark.sources import parts
+from socialads_spark.sources.advice import config_lines
 from socialads_spark.sources.columns.schemas import ACTIONS, ADS, EDGES, ENGAGED, SHOWN
 from tests.support.opened import opened
 from tests.support.stars import saved
@@ -99,8 +100,14 @@ def test_harmless_columns_change_nothing(schema, column, values):
     [(ENGAGED, "event", "impression"), (ADS, "status", "PAUSED"), (EDGES, "is_deleted", 1)],
 )
 def test_one_value_throughout_is_not_taken_for_good(schema, column, value):
-    with pytest.raises(InputError, match=rf"`{column}` holds '{value}' \(4\)"):
+    with pytest.raises(InputError, match=rf"`{column}` holds '{value}' \(4\)") as caught:
         opened(table_of(schema, **{column: [value] * 4}), schema)
+    assert "no row seems to count" in str(caught.value) and not config_lines(str(caught.value))
+
+
+def test_kinds_that_may_all_count_get_a_ready_condition():
+    with pytest.raises(InputError, match=r"engaged:device_type in \('ios', 'web'\)"):
+        opened(table_of(ENGAGED, device_type=["ios", "web"] * 2), ENGAGED)
 
 
 @pytest.mark.parametrize("form", ["parquet", "delta", "pandas"])

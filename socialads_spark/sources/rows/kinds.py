@@ -29,6 +29,7 @@ _COUNT = r"((n|num|total|link) )?(click|engagement|impression)s?( count)?"
 # These may hold only 0 and 1 by chance: row numbers, ids, and the figures in our own tables.
 _NUMBERING = r"|unnamed \d+|index( level \d+)?|(.* )?id|room|followers|spent|waves left"
 _NUMBERING += "|value if served|marginal engagements"
+_OF_THE_ROW = r"(.* )?(status|state|event|action)( (type|name|code))?|type"
 _TRUE, _FALSE = {"true", "t", "yes", "y", "x", "1"}, {"false", "f", "no", "n", "0"}
 _LIVE = "active|enable|live|running|serving|eligible|ok|valid|approve|accept|success|current"
 _LIVE += "|create|insert|add|billable|bill"
@@ -68,25 +69,28 @@ def is_harmless(table: str, column: str, census: Census) -> bool:
 
 
 def refuse_kinds(table: str, censuses: Mapping[str, Census]) -> None:
-    lines, tests = [f"{table}: columns that are not read may mark rows that do not count."], []
+    lines, tests = [f"{table}: columns that are not read may mark rows that do not count."], {}
     for column, census in censuses.items():
-        if not is_harmless(table, column, census) and (test := _test(table, column, census)):
-            listed = (
-                f"{value and value[:60]!r} ({count:,})" for value, count in census.most_common(9)
-            )
+        test = None if is_harmless(table, column, census) else _test(table, column, census)
+        if test is not None:
+            listed = (f"{value and value[:60]!r} ({n:,})" for value, n in census.most_common(9))
             lines.append(f"    `{column}` holds {', '.join(listed).replace('None (', 'null (')}")
-            tests.append(test)
-    if tests:
-        condition = f"{table}:{' and '.join(tests)}"
+            tests[column] = test
+    if ready := " and ".join(filter(None, tests.values())):
+        condition = f"{table}:{ready}"
         flag = shlex.quote(condition) if set(condition) & set('"$`\\!') else f'"{condition}"'
-        advice = (
-            f"Say which rows count with --where {flag}, after taking out any value that does not."
-        )
-        raise InputError("\n".join([*lines, f"{advice} If all do, give --where {table}:true."]))
+        lines.append(f"Say which rows count with --where {flag}, after checking its values.")
+    for column in (column for column in tests if not tests[column]):
+        lines.append(f"By `{column}`, no row seems to count. If some do, name it in --where.")
+    if tests:
+        raise InputError("\n".join(lines) + f" If all do, set --where {table}:true.")
 
 
 def _test(table: str, column: str, census: Census) -> str | None:
-    """Return SQL that keeps the rows which seem to count, or None if all plainly do."""
+    """Return SQL that keeps the rows which seem to count, or None if all plainly do.
+
+    It is empty where none seems to, as a condition to paste would keep those very rows.
+    """
     blanks = [v for v in census if (v or "").strip() in NO_USER]
     values = [value for value in census if value is not None and value not in blanks]
     truths = {value: re.sub(r"\.0+$", "", value.strip().lower()) for value in values}
@@ -104,13 +108,16 @@ def _test(table: str, column: str, census: Census) -> str | None:
         is_constant = len(census) == 1 and truths[values[0]] in ("1", "x")  # as a version may be
         if len(kept) == len(values) or (is_constant and not is_named(column, r"(is|has) .*")):
             return None
-        kept += blanks
+        if not (kept := kept + blanks):
+            return ""
     else:
         kept = [value for value in values if _is_good(table, value)]
         is_kind = is_named(column, KIND) or (_is_good("", column) and len(values) > 1)
         if len(kept) == len(values) or not (kept or is_kind):
             return None
         kept += blanks
+        if not kept and is_named(last_name(column), _OF_THE_ROW):
+            return ""
         if len(census) > MOST_KINDS and not kept:
             return f"{quoted_name(column)} is not null"
     return _among(column, kept or list(census))
