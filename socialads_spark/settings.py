@@ -184,6 +184,7 @@ class SheetHints(BaseModel):
     zero: Literal["unlimited", "nothing"] | None = None  # what a budget of 0 allows
     priority: Literal["highest", "lowest"] | None = None  # the number that wins
     amounts: Literal["units", "cents", "micros"] | None = None  # of the budgets and prices
+    midnight: Literal["date", "time"] | None = None  # what an `end` at 00:00 with no zone is
     latest: str | None = None  # the column by which a history's rows are ordered
 
 

@@ -105,14 +105,16 @@ def test_bad_input_is_refused_by_name_and_nothing_is_written(changes, settings, 
     assert not (tmp_path / "lake").exists()
 
 
-def test_without_the_flags_the_columns_are_unused_whatever_they_hold(tmp_path):
+def test_without_the_flags_the_terms_stop_the_run_until_they_are_set_aside(tmp_path):
     junk = {"start": "soon", "daily_budget": "a lot", "priority": "high", "audience": "all"}
     ads = saved(ads_of(ad("a", 4, last=-9) | junk), tmp_path / "ads.csv")
     shown = [{"ad_id": "b", "user_id": 0, "time": "at dawn"}]
-    run = allocate(loners(10), ads, shown=shown, engaged=events("a", [0], noon(0))[:0]).run
+    logs = {"shown": shown, "engaged": shown[:0]}
+    with pytest.raises(InputError, match=r"(?s)`end` cannot be kept without --now.*--audiences"):
+        allocate(loners(10), ads, **logs)
+    aside = {f"ads.{name}": "none" for name in ("start", "end", "daily_budget", "audience")}
+    run = allocate(loners(10), ads, **logs, columns=aside).run
     assert (run["seeds"], run["now"], run["forecast_billing"]) == (4, None, None)
-    (warning,) = [text for text in run["warnings"] if "unused" in text]
-    assert all(word in warning for word in (*junk, "end", "--now", "--audiences"))
 
 
 @pytest.mark.parametrize(
@@ -121,14 +123,19 @@ def test_without_the_flags_the_columns_are_unused_whatever_they_hold(tmp_path):
         *((text, True) for text in ("2026-04-07", "7 Apr 2026", "20260407", "2026-04-07 00:01")),
         *((text, False) for text in ("2026-04-06", "2026-04-07T00:00:00Z", "1775520000")),
         (20260407, True),
-        (datetime(2026, 4, 7), False),
     ],
 )
 def test_a_date_is_the_last_day_and_a_time_the_moment_of_stopping(end, is_live):
     result = wave(10, ad("a", 4, None) | {"end": end})
     assert result.run["seeds"] == 4 * is_live
-    is_doubted = any("midnight" in warning for warning in result.run["warnings"])
-    assert is_doubted == (not is_live and end != "2026-04-06")
+
+
+@pytest.mark.parametrize("end", [datetime(2026, 4, 7), "2026-04-07 00:00:00"])
+def test_an_end_at_midnight_with_no_zone_is_settled_by_the_user(end):
+    row = ad("a", 4, None) | {"end": end}
+    with pytest.raises(InputError, match="--sheet midnight=date"):
+        wave(10, row)
+    assert [wave(10, row, sheet={"midnight": m}).run["seeds"] for m in ("date", "time")] == [4, 0]
 
 
 def test_the_spellings_of_an_audience_are_one_unless_the_ads_tell_them_apart():

@@ -37,9 +37,12 @@ def read_dates(sheet: Sheet, clock: Clock, has_daily: np.ndarray) -> tuple[np.nd
         cells.flag((seconds > 0) & (seconds < 365 * DAY), name, "is in 1970", remedy)
         if name == "end":
             is_unset |= _are_none(sheet, seconds, clock.now, has_daily)
-            if (is_bare & ~is_unset & ~(is_date := are_dates(column)) & (seconds % DAY == 0)).any():
-                sheet.warn("an `end` at midnight, unlike a date, stops the ad as that day begins.")
-            seconds = seconds + DAY * is_date
+            is_date = are_dates(column)
+            is_midnight = is_bare & ~is_unset & ~is_date & (seconds % DAY == 0)
+            if is_midnight.any() and not sheet.hints.midnight:
+                remedy = "Give --sheet midnight=date if that is the last day, or midnight=time."
+                sheet.refuse("an `end` is at midnight, so it may be a date or a time.", remedy)
+            seconds = seconds + DAY * (is_date | (is_midnight & (sheet.hints.midnight == "date")))
         for at in np.flatnonzero(is_bare & ~is_unset & ~np.isnan(seconds)).tolist():
             seconds[at] = moment_of(seconds[at], zones[at] or clock.zone)
         moments.append(np.where(is_unset, unset, seconds))
