@@ -31,9 +31,9 @@ resources:
     allocate:
       name: socialads-allocate
       max_concurrent_runs: 1
-      schedule: &daily
+      schedule:
         quartz_cron_expression: 0 0 5 * * ?
-        timezone_id: ${var.zone}
+        timezone_id: UTC # as its run id is
         pause_status: PAUSED
       parameters:
         - name: run_id
@@ -69,9 +69,10 @@ resources:
     market:
       name: socialads-market
       max_concurrent_runs: 1
-      schedule:
-        <<: *daily
+      schedule: &daily
         quartz_cron_expression: 0 0 0 * * ?
+        timezone_id: ${var.zone}
+        pause_status: PAUSED
       # A parameter wins over the config, unless it is empty.
       parameters:
         - &started # in UTC; the task turns it into the zone's date, for `now` and `run_id`
