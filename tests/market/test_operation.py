@@ -109,7 +109,7 @@ def test_without_the_flags_the_terms_stop_the_run_until_they_are_set_aside(tmp_p
     junk = {"start": "soon", "daily_budget": "a lot", "priority": "high", "audience": "all"}
     ads = saved(ads_of(ad("a", 4, last=-9) | junk), tmp_path / "ads.csv")
     shown = [{"ad_id": "b", "user_id": 0, "time": "at dawn"}]
-    logs = {"shown": shown, "engaged": shown[:0]}
+    logs = {"shown": shown, "engaged": events("a", [], None)}
     with pytest.raises(InputError, match=r"(?s)`end` cannot be kept without --now.*--audiences"):
         allocate(loners(10), ads, **logs)
     aside = {f"ads.{name}": "none" for name in ("start", "end", "daily_budget", "audience")}
