@@ -1,6 +1,5 @@
 """From the ad server's two logs to the bills and the flight so far."""
 
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
 
@@ -12,7 +11,8 @@ from socialads_spark.campaign.billing.posting import Billable, bill
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.flight import NONE_LATE, Flight, read_flight
-from socialads_spark.campaign.sifting import COUNTS, Sifted, first_needed, sift
+from socialads_spark.campaign.horizon import horizon_of
+from socialads_spark.campaign.sifting import COUNTS, Sifted, sift
 from socialads_spark.engines.base import Engine
 from socialads_spark.errors import InputError
 from socialads_spark.policy import Policy
@@ -48,16 +48,28 @@ class Logs:
         """Return the logs without the rows that no wave from this one on has any need of."""
         if not (clock and (ads := campaign.ads)):
             return self
-        found = dict[str, Sifted]()
+        found, horizons = dict[str, Sifted](), dict.fromkeys(LOGS, np.full(len(ads) + 1, -np.inf))
+        if not looks_back:
+            horizons = {
+                log: horizon_of(log, ads, self.accounts, policy, clock).times for log in LOGS
+            }
         for name, source in self.sources.items():
             with faults.gathering():
                 found[name] = sift(
-                    engine, name, source, campaign, policy, clock, faults, looks_back, run_id
+                    engine,
+                    name,
+                    source,
+                    campaign,
+                    policy,
+                    clock,
+                    horizons[name],
+                    faults,
+                    looks_back,
+                    run_id,
                 )
         logs = replace(self, sources={name: log.source for name, log in found.items()}, found=found)
         shown, engaged = (logs.counts(name, len(ads)) for name in LOGS)
-        read_from = -math.inf if looks_back else first_needed(ads, policy, clock)
-        is_read = np.array([ad.terms.start >= read_from for ad in ads])
+        is_read = np.array([ad.terms.start for ad in ads]) >= horizons["shown"][:-1]
         pieces = {name: log.pieces for name, log in found.items()}
         billable = Billable(
             shown=pieces.get("shown", []),

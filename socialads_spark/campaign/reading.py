@@ -1,7 +1,6 @@
 """From input tables to a checked day and its network."""
 
 import json
-import math
 from collections.abc import Callable, Collection, Mapping, Sequence
 from dataclasses import replace
 from typing import Any, NamedTuple
@@ -10,18 +9,19 @@ import pyarrow as pa
 
 from socialads_spark.campaign.ads import Ad, ad_ids
 from socialads_spark.campaign.audiences import Audience, audience_names, read_audiences
+from socialads_spark.campaign.billing.account import Account
 from socialads_spark.campaign.billing.ledger import Ledger
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clicks import ClickRates, read_clicks
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.day import Day, day_of
 from socialads_spark.campaign.flight import Flight, check_both_logs
+from socialads_spark.campaign.horizon import Horizon, horizon_of
 from socialads_spark.campaign.logs import LOGS, Logs
 from socialads_spark.campaign.matching import check_amounts, check_match
 from socialads_spark.campaign.model import open_model
 from socialads_spark.campaign.sheet.ads import read_ads
 from socialads_spark.campaign.sheet.opening import Sheet, open_sheet
-from socialads_spark.campaign.sifting import first_needed
 from socialads_spark.campaign.topics import count_topics
 from socialads_spark.campaign.user_tables import read_allocation, read_users
 from socialads_spark.engines.base import Engine
@@ -120,10 +120,12 @@ def _read_inputs(
             stored = read_statements(engine.store(earlier), clock.now)
             ledger = Ledger.of(row for row in stored if row["now"].timestamp() <= clock.now)
             ads = ledger.less_former_members(ads)
-    since = -math.inf  # a simulation may vary the limits, and a review counts all that was shown
-    if clock and ads and not (is_lasting or looks_back):
-        since = first_needed(ads, settings.policy, clock)
-    sources |= _open_all(engine, wanted, LOGS, faults, progress, since)
+    accounts, horizons = [Account()] * len(ads), {}
+    with faults.gathering():
+        accounts = list(map(ledger.account, ads))
+    if clock and ads and not (is_lasting or looks_back):  # a simulation may vary the limits
+        horizons = {log: horizon_of(log, ads, accounts, settings.policy, clock) for log in LOGS}
+    sources |= _open_all(engine, wanted, LOGS, faults, progress, horizons)
     ids = distinct_ids([])
     if edges:
         check_edge_counts(settings, edges, groups)
@@ -175,7 +177,7 @@ def _read_inputs(
             assert sheet
             check_amounts(engine, name, log, sheet, ads)
     with faults.gathering():
-        logs = Logs(given_logs, list(map(ledger.account, ads)))
+        logs = Logs(given_logs, accounts)
         sifted, flight = _read_logs(engine, logs, campaign, looks_back, faults, notes)
         for schema in (own for own in SCHEMAS if own.name in logs.sources and sheet and ads):
             is_named = sifted.counts(schema.name, len(ads))["named"][:-1].any()
@@ -241,20 +243,19 @@ def _open_all(
     names: Collection[str],
     faults: Faults,
     progress: Progress,
-    since: float = -math.inf,
+    horizons: Mapping[str, Horizon] | None = None,
 ) -> dict[str, Source]:
-    """Open the named tables. Rows of `shown` from before `since` may be left out."""
+    """Open the named tables. The rows of a log from before its horizon may be left out."""
     settings, sources = engine.settings, {}
     for schema in (schema for schema in SCHEMAS if schema.name in names and schema is not ADS):
         if tables.get(schema.name) is not None:
             with faults.gathering():
-                sources[schema.name] = open_input(
-                    engine,
-                    _as_used(schema, settings),
-                    tables[schema.name],
-                    progress,
-                    since if schema.name == "shown" else -math.inf,
-                )
+                table = _as_used(schema, settings), tables[schema.name], progress
+                if horizon := (horizons or {}).get(schema.name):
+                    since = horizon.times.min()
+                    sources[schema.name] = open_input(engine, *table, since, horizon.thinned)
+                else:
+                    sources[schema.name] = open_input(engine, *table)
         elif schema.name in tables and settings.conditions(schema.name):
             progress.warn(f"--where names the table {schema.name}, which is not given.")
     return sources

@@ -6,18 +6,18 @@ of the others. The rows to bill stay staged on the workers.
 
 import functools
 import zlib
-from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from socialads_spark.campaign.ads import Ad, ad_ids
+from socialads_spark.campaign.ads import ad_ids
 from socialads_spark.campaign.billing.rows import Rows, amounts_of, rows_at, stage_by_ad
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.flight import NONE_HELD, Held, Late, without_run
+from socialads_spark.campaign.horizon import FAR_AHEAD, LONG_AGO, RECENT, first_day, recent
 from socialads_spark.engines.base import Engine
 from socialads_spark.errors import InputError
 from socialads_spark.network.edges import in_runs
@@ -35,14 +35,11 @@ from socialads_spark.sources.columns.checks import (
 from socialads_spark.sources.columns.spellings import find_ids, flag_near_misses
 from socialads_spark.sources.parts import FindDateOrders, Source, count_rows, gathered, source_of
 from socialads_spark.sources.times.local import in_zone
-from socialads_spark.sources.times.parsing import DAY, DateOrder, read_times
+from socialads_spark.sources.times.parsing import DateOrder, read_times
 from socialads_spark.storage.staging import StagedTable, Staging, load_arrays
 
 TASK_ROWS = 1 << 22
 ROW_BYTES = 64  # of a row that is kept, with ids of usual lengths
-# A time before the year 2000, or so far past `now`, was never set or counts from another epoch.
-LONG_AGO, FAR_AHEAD = 946_684_800, 5 * 365 * DAY
-RECENT = 28 * DAY  # over which the logs tell the usual click rate
 # Each ad's rows: all that were read; those within its dates; those before `now`, those that are
 # recent and those of this wave; and those that are staged to be billed.
 COUNTS = np.dtype([(n, np.int64) for n in ("named", "within", "past", "recent", "late", "staged")])
@@ -55,27 +52,6 @@ class Sifted(NamedTuple):
     late: Late
 
 
-def first_needed(ads: Sequence[Ad], policy: Policy, clock: Clock) -> float:
-    """Return the time before which no row of `shown` can matter to a wave."""
-    live = [ad for ad in ads if not ad.terms.has_ended(clock)]
-    groups = {ad.budget_group for ad in live} - {None}
-    billed = [*live, *(ad for ad in ads if ad.by_impression or ad.budget_group in groups)]
-    since = min([_recent("shown", policy, clock), *(_first_day(ad, clock) for ad in billed)])
-    return since if all(ad.has_ctr for ad in live) else min(since, clock.now - RECENT)
-
-
-def _first_day(ad: Ad, clock: Clock) -> float:
-    return clock.day_start(ad.terms.start) if np.isfinite(ad.terms.start) else ad.terms.start
-
-
-def _recent(name: str, policy: Policy, clock: Clock) -> float:
-    """Return the time from which a log's rows matter whatever their ad."""
-    since = clock.now - clock.wave  # the driver warns of unknown ads that are being served
-    if name == "shown":
-        return min(since, clock.window_start) if policy.max_seeds is None else -np.inf
-    return since
-
-
 def sift(
     engine: Engine,
     name: str,
@@ -83,6 +59,7 @@ def sift(
     campaign: Campaign,
     policy: Policy,
     clock: Clock,
+    horizon: np.ndarray,
     faults: Faults,
     looks_back: bool = False,
     run_id: str | None = None,
@@ -101,17 +78,17 @@ def sift(
         orders = orders.union(*engine.run([FindDateOrders(part) for part in parts]))
     is_live = np.array([*(not (looks_back or ad.terms.has_ended(clock)) for ad in ads), False])
     is_billed = np.array([*(ad.by_impression == is_shown for ad in ads), False])
-    firsts = [*(_first_day(ad, clock) if is_shown else -np.inf for ad in ads), np.inf]
-    recent = np.inf if looks_back else _recent(name, policy, clock)
+    firsts = [*(first_day(ad, clock) if is_shown else -np.inf for ad in ads), np.inf]
+    since = np.inf if looks_back else recent(name, policy, clock)
     grace = 0 if is_shown else clock.attribution
     rule = _Rule(
         name=name,
         ad_ids=ad_ids(ads),
-        kept_from=np.minimum(np.where(is_live, firsts, np.inf), recent),
-        dates=np.array([*((_first_day(ad, clock), ad.terms.end + grace) for ad in ads), (0, 0)]).T,
+        kept_from=np.minimum(np.where(is_live, firsts, np.inf), since),
+        dates=np.array([*((first_day(ad, clock), ad.terms.end + grace) for ad in ads), (0, 0)]).T,
         matters=is_live | is_billed,
         is_staged=is_billed | np.append([looks_back or not is_shown] * len(ads), False),
-        read_from=first_needed(ads, policy, clock) if is_shown and not looks_back else -np.inf,
+        horizon=horizon,
         clock=clock,
         needs_times=needs_times,
         orders=orders,
@@ -150,7 +127,7 @@ class _Rule(NamedTuple):
     dates: np.ndarray  # [2, ads + 1]; the span in which its rows are billed
     matters: np.ndarray  # whether its rows bear on a bill or on this wave
     is_staged: np.ndarray
-    read_from: float  # some formats skip the rows before this, so they count in none
+    horizon: np.ndarray  # some formats and engines skip the rows before it, so none bills them
     clock: Clock
     needs_times: bool
     orders: set[DateOrder]
@@ -188,7 +165,9 @@ class _Sift:
                 is_past = ~(times >= clock.now)
                 is_kept = is_past & ~(times < rule.kept_from[ad]) & (rule.kept_from[ad] < np.inf)
                 has_amount = ~np.isnan(amounts_of(rows)) & (ad >= 0)  # either log may hold credits
-                is_staged = is_past & (rule.is_staged[ad] | has_amount)
+                is_staged = (
+                    is_past & ~(times < rule.horizon[ad]) & (rule.is_staged[ad] | has_amount)
+                )
                 if len(places := np.flatnonzero(is_staged)):
                     users = _users_at(rows, places, index())
                     is_kept[places[users < 0]] = True  # the driver checks the ids of strangers
@@ -201,7 +180,7 @@ class _Sift:
                 is_recent, column = is_past & (times >= clock.now - RECENT), ad % len(counts)
                 is_within = ~((times < rule.dates[0][ad]) | (times >= rule.dates[1][ad]))
                 kinds = (
-                    ~(times < rule.read_from),
+                    ~(times < rule.horizon.min()),
                     is_within,
                     is_past,
                     is_recent,

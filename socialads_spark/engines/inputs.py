@@ -25,6 +25,7 @@ from socialads_spark.sources.columns.schemas import UNITS, TableSchema
 from socialads_spark.sources.columns.words import unit_in
 from socialads_spark.sources.limits import LONGEST_ID, MOST_SHEET_BYTES, check_limit, check_rows
 from socialads_spark.sources.parts import (
+    Change,
     Part,
     Source,
     count_rows,
@@ -40,11 +41,16 @@ from socialads_spark.sources.times.clocks import date_and_clock, with_joined
 
 
 def open_input(
-    engine: Engine, schema: TableSchema, table: Any, progress: Progress, since: float = -math.inf
+    engine: Engine,
+    schema: TableSchema,
+    table: Any,
+    progress: Progress,
+    since: float = -math.inf,
+    thin: Change | None = None,
 ) -> Source:
     """Open the rows that `--where` keeps, and refuse a table in which some may not count."""
     with naming(schema.name):
-        reading = replace(reading_of(engine, schema), since=since)
+        reading = replace(reading_of(engine, schema), since=since, thin=thin)
         source = open_rows(engine, reading, table, progress)
         check_kinds(engine, reading, source)
         source = obeying_type(without_extras(source, schema))

@@ -2,7 +2,7 @@
 
 import math
 from collections import Counter
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from datetime import date, timedelta
 from itertools import chain
@@ -32,6 +32,7 @@ class Reading:
     decimal: str | None = None
     where: Where = field(default_factory=Where)
     since: float = -math.inf  # rows with an earlier `time` are of no use, and may be left out
+    thin: Callable[[pa.Table], pa.Table] | None = None  # drops more such rows, of any batch
     # What the parts have shown so far: our names with theirs, and all their other plain columns.
     found: dict[str, str] = field(default_factory=dict)
     others: dict[str, None] = field(default_factory=dict)

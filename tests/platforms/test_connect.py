@@ -16,7 +16,7 @@ import pyarrow.parquet as pq
 import pytest
 from pyarrow.fs import LocalFileSystem
 
-from socialads_spark import InputError, Result, allocate, demo_tables, evaluate, learn
+from socialads_spark import InputError, Result, allocate, demo_tables, evaluate, learn, review
 from socialads_spark.engines.choice import start_engine
 from socialads_spark.engines.spark import worker as spark_worker
 from socialads_spark.engines.spark.dialect import collect_arrow, create_frame
@@ -28,6 +28,7 @@ from tests.support.command import COMMAND, socialads
 from tests.support.doc_examples import fenced_blocks
 from tests.support.layouts import EDGES, LAYOUTS, write
 from tests.support.logs import action_table, by_edge, edge_table, known_history
+from tests.support.markets import ad, ads_of, column, day, events, loners, noon, wave
 from tests.support.notebooks import run_notebook
 from tests.support.opened import opened
 from tests.support.small_campaign import ADS, QUICK, edges, on_local, rows, write_tables
@@ -153,6 +154,31 @@ def test_files_without_staging(tmp_path):
         result = on_connect(tables["edges"], ads)
         assert result.run["engine"] == "spark"
         assert rows(result.allocations) == expected
+
+
+def test_the_old_rows_of_closed_and_unlisted_ads_never_reach_the_client(session, tmp_path):
+    ads, old = (ad("live", 30, -2, 1), ad("closed", 900, -60, -50)), range(1000)
+    logs = [
+        events("live", range(9), noon(-1)),
+        *(events(n, old, noon(-55)) for n in ("closed", "gone")),
+    ]
+    log = pa.concat_tables(logs)
+    review(
+        loners(1000),
+        ads_of(*ads),
+        shown=log,
+        engaged=log,
+        now=day(-3),
+        out=tmp_path,
+        engine="local",
+    )
+    settings = {"earlier": tmp_path, "attention_window": "30d", "cores": 2}
+    local = wave(1000, *ads, shown=log, engaged=log, **settings)
+    frame = create_frame(session, log)
+    remote = wave(1000, *ads, shown=frame, engaged=frame, **settings, engine="spark")
+    assert rows(remote.ad_results) == rows(local.ad_results)
+    assert column(local, "spent") == {"closed": 1000, "live": 9}
+    assert all(remote.run["inputs"][name]["rows"] < 30 for name in ("shown", "engaged"))
 
 
 def test_a_graph_too_large_for_the_driver_asks_for_staging(monkeypatch):

@@ -43,6 +43,7 @@ from socialads_spark.sources.columns.nested import column_paths
 from socialads_spark.sources.in_memory import library_of
 from socialads_spark.sources.opening import open_paths, paths_in
 from socialads_spark.sources.parts import (
+    Change,
     Part,
     Source,
     TablePart,
@@ -119,7 +120,7 @@ class SparkEngine(Engine):
         with self._explained():
             frame = narrowed(frame, reading)
             if reading.schema.name not in COLLECTED_TABLES:
-                parts = self._stage(frame)
+                parts = self._stage(frame, reading.thin)
             else:
                 rows = collect_arrow(frame)
                 parts = [TablePart(InMemoryTable(rows), 0, len(rows))]
@@ -127,9 +128,9 @@ class SparkEngine(Engine):
         source = Source(parts, types, about, metadata=metadata)
         return kept_rows(source, reading.where)
 
-    def _stage(self, frame: "DataFrame") -> list[Part]:
+    def _stage(self, frame: "DataFrame", thin: Change | None) -> list[Part]:
         """Read the rows once, so that a source that changes cannot give two answers."""
-        stage_rows = functools.partial(worker.stage_partition, self.staging)
+        stage_rows = functools.partial(worker.stage_partition, self.staging, thin)
         if self.staging.folder is None:
             # A partition's rows pass through the JVM's heap whole, so Spark must even them out.
             outcomes = frame.hint("rebalance").mapInArrow(stage_rows, OUTCOME_SCHEMA)

@@ -16,7 +16,7 @@ import pyarrow as pa
 from socialads_spark.diffusion.cascades import free_marks
 from socialads_spark.engines.staged_graph import load_graph
 from socialads_spark.errors import InputError
-from socialads_spark.sources.parts import stage_rows
+from socialads_spark.sources.parts import Change, gathered, stage_rows
 from socialads_spark.storage.copies import keep_copies_in
 from socialads_spark.storage.locations import Location
 from socialads_spark.storage.staging import StagedTable, Staging, open_staged
@@ -95,8 +95,11 @@ def _freeze(modules: int) -> None:
     gc.freeze()
 
 
-def stage_partition(staging: Staging, batches: Batches) -> Batches:
-    return _as_rows(_encode(0, lambda: stage_rows(map(pa.table, batches), staging)))
+def stage_partition(staging: Staging, thin: Change | None, batches: Batches) -> Batches:
+    tables: Iterable[pa.Table] = map(pa.table, batches)
+    if thin:  # with no staging folder, all that is left passes through the driver
+        tables = map(thin, gathered(tables))
+    return _as_rows(_encode(0, lambda: stage_rows(tables, staging)))
 
 
 def follow_edges(graphs: Sequence[StagedTable], batches: Batches) -> Batches:
