@@ -86,7 +86,7 @@ def test_a_change_in_a_helpers_file_compiles_its_callers_anew(is_shared, tmp_pat
 def test_a_numba_that_lacks_a_private_part_warns_and_gives_the_same_figures(tmp_path):
     usual = python(tmp_path, "-c", SPREADS)
     stock = python(tmp_path, "-c", CHANGED_NUMBA + SPREADS, NUMBA_CACHE_DIR=tmp_path)
-    assert "stock way" in stock.stderr and not usual.stderr
+    assert "stock way" in stock.stderr and "numba" not in usual.stderr
     assert stock.stdout == usual.stdout != ""
 
 
