@@ -147,6 +147,20 @@ def test_a_top_up_leaves_what_was_given_away_and_the_plan_fills_the_rest(tmp_pat
     assert (row["billed"], row["adjustment"], row["given_away"]) == (-1, -1, 0)
 
 
+@pytest.mark.parametrize("kind, unit", [("cpe", 1.0), ("cpm", 1000.0)])
+def test_a_late_row_has_the_price_of_its_own_period(kind, unit, tmp_path):
+    def close(price, rows, **settings):
+        sold = ad("a", 9_999, -9, 9, **{"cpe": None, kind: price * unit})
+        return bill(sold, engaged=rows, shown=rows, **settings)
+
+    moments = [noon(-8), noon(-5), noon(-8), noon(-7), noon(-5), noon(-1)]
+    rows = pa.concat_tables(events("a", [user], time) for user, time in enumerate(moments))
+    close(1, rows[:1], now=day(-6), out=tmp_path)
+    close(10, rows[:2], now=day(-3), out=tmp_path)
+    (row,) = close(100, rows, since=day(-3), earlier=tmp_path)["ads"]
+    assert (row["billed"], row["adjustment"], row["billed_to_date"]) == (112, 12, 123)
+
+
 def test_an_engagement_that_was_given_away_is_not_refunded(tmp_path):
     logs = [priced(events("a", range(k, k + 10), noon(k // 10 - 5)), 1) for k in (0, 10)]
     bill(ad("a", 10, -6, 9), engaged=pa.concat_tables(logs), now=day(-2), out=tmp_path)

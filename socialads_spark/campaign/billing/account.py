@@ -27,6 +27,12 @@ class Account(NamedTuple):
     closed_at: float = -math.inf
     # If the last statement is of format 4, which has neither marks nor tallies: its engagements.
     unmarked: int | None = None
+    prices: Sequence[tuple[float, float]] = ()  # each statement's end, and the price that it stated
+
+    def prices_at(self, times: np.ndarray, price: float) -> np.ndarray:
+        """A row that comes late has the price of the period that lacked it, and others this one."""
+        ends, prices = np.array([*self.prices, (np.inf, price)]).T
+        return prices[ends[:-1].searchsorted(times, "right")]
 
     def followed_by(self, *later: "Account") -> "Account":
         accounts = (self, *later)

@@ -39,7 +39,7 @@ def open_rows(ad: Ad, account: Account, shown: Rows, engaged: Rows, clock: Clock
     engagements, charged, marks = _engagements(ad, account, engaged, clock)
     parts = [Charges(views, view_values, np.zeros(len(views), np.int64))]
     if not ad.by_impression:
-        parts = [Charges(charged.times, np.nan_to_num(charged.amounts, nan=ad.cpe), charged.keys)]
+        parts = [Charges(charged.times, _worth(ad, account, charged), charged.keys)]
     for log, rows in (("shown", shown), ("engaged", engaged)):
         if (rows.amounts < 0).any():
             credits = _credits(ad, account, log, rows, clock)
@@ -57,6 +57,10 @@ def numbered(values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return distinct, places[coded.indices.to_numpy()]
 
 
+def _worth(ad: Ad, account: Account, rows: Rows) -> np.ndarray:
+    return np.where(np.isnan(rows.amounts), account.prices_at(rows.times, ad.cpe), rows.amounts)
+
+
 def _engagements(
     ad: Ad, account: Account, rows: Rows, clock: Clock | None
 ) -> tuple[np.ndarray, Rows, np.ndarray]:
@@ -67,7 +71,7 @@ def _engagements(
     is_within = is_within_dates(ad, "engaged", rows.times, clock)
     outside, rows = rows.take(~is_within), rows.take(is_within)
     first, charged = rows.firsts(rows.times), rows.take(rows.amounts != 0)
-    charged = charged.firsts(charged.times, -np.nan_to_num(charged.amounts, nan=ad.cpe))
+    charged = charged.firsts(charged.times, -_worth(ad, account, charged))
     first = first.take(account.states(first.keys) < SEEN)
     charged = charged.take(account.states(charged.keys) < CHARGED)
     free = first.keys[~np.isin(first.users, charged.users)]
@@ -104,10 +108,11 @@ def _impressions(
     tallies["start"], is_new = starts, ~np.isin(starts, closed["start"])
     # Which rows of a closed tally came late is not known, but their number and their sum are.
     late = tallies[~is_new & (tallies["rows"] > 0)]
-    worth = late["amount"] + ad.cpe * np.minimum(late["unpriced"], late["rows"])
+    prices = account.prices_at(late["start"], ad.cpe)
+    worth = late["amount"] + prices * np.minimum(late["unpriced"], late["rows"])
     counts, rows = late["rows"].astype(np.int64), rows.take(is_new[slots])
     times = np.append(rows.times, np.where(late["start"], late["start"], np.nan).repeat(counts))
-    values = np.append(np.nan_to_num(rows.amounts, nan=ad.cpe), (worth / counts).repeat(counts))
+    values = np.append(_worth(ad, account, rows), (worth / counts).repeat(counts))
     is_counted = is_within_dates(ad, "shown", times, clock)
     if account.unmarked is not None:
         is_counted &= times >= account.closed_at

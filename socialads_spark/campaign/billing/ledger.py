@@ -55,7 +55,8 @@ class Ledger:
                 )
             part = _of_format_4(ad, row, previous) if row["ledger"] is None else _decoded(row)
             parts.append(part._replace(closed_at=row["now"].timestamp()))
-        return Account().followed_by(*parts)
+        prices = [(row["now"].timestamp(), _price_of(ad, row)) for row in rows]
+        return Account().followed_by(*parts)._replace(prices=prices)
 
     def less_former_members(self, ads: Sequence[Ad]) -> list[Ad]:
         """Take off each group's budget what was billed under it to ads that are no longer in it."""
@@ -74,6 +75,13 @@ class Ledger:
 
 def group_of(statement: Statement) -> str | None:
     return json.loads(statement["terms"] or "{}").get("budget_group")
+
+
+def _price_of(ad: Ad, statement: Statement) -> float:
+    """Return the stated price of what the ad is billed for, or today's if it states none."""
+    kind, units = ("cpm", 1000) if ad.by_impression else ("cpe", 1)
+    price = json.loads(statement["terms"] or "{}").get(kind)
+    return ad.cpe if price is None else price / units
 
 
 def encoded(account: Account) -> str:
