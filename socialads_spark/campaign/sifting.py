@@ -31,6 +31,7 @@ from socialads_spark.sources.columns.checks import (
     as_text,
     filtered,
     is_text,
+    mask,
 )
 from socialads_spark.sources.columns.spellings import find_ids, flag_near_misses
 from socialads_spark.sources.parts import FindDateOrders, Source, count_rows, gathered, source_of
@@ -162,7 +163,7 @@ class _Sift:
                 rows = without_run(Checked(rule.name, batch, faults), rule.run_id)
                 ad = _ad_numbers(rows, rule.ad_ids, unknown)
                 times = _times(rows, ad, rule)
-                is_past = ~(times >= clock.now)
+                is_past = ~(times >= clock.now) & ~_are_of_no_ad(rows, times, rule)
                 is_kept = is_past & ~(times < rule.kept_from[ad]) & (rule.kept_from[ad] < np.inf)
                 has_amount = ~np.isnan(amounts_of(rows)) & (ad >= 0)  # either log may hold credits
                 is_staged = (
@@ -216,6 +217,13 @@ def _times(rows: Checked, ad: np.ndarray, rule: _Rule) -> np.ndarray:
             f"""'{rule.clock.moment.year + 2}-01-01'".""",
         )
     return np.where(is_unset, 0, times)
+
+
+def _are_of_no_ad(rows: Checked, times: np.ndarray, rule: _Rule) -> np.ndarray:
+    """Refuse such a row wherever it might be one that an ad is billed for."""
+    is_null = mask(rows.single("ad_id").is_null(nan_is_null=True)) & ~(times < rule.horizon.min())
+    rows.flag(is_null, "ad_id", "is null", "Fill it in, or leave the row out with --where.")
+    return is_null
 
 
 def _with_times(rows: pa.Table, times: np.ndarray) -> pa.Table:

@@ -8,9 +8,9 @@ import pyarrow.parquet as pq
 import pytest
 from deltalake import write_deltalake
 
-from socialads_spark import InputError
+from socialads_spark import InputError, review
 from tests.support.command import socialads
-from tests.support.markets import ad, column, events, noon, wave
+from tests.support.markets import ad, ads_of, column, day, events, loners, noon, wave
 from tests.support.stars import pairs
 
 ADS = ad("live", 300, -3, 2), ad("old", 50, -60, -50)
@@ -48,6 +48,19 @@ def test_a_time_that_was_never_set_stops_the_run_until_it_is_left_out(log):
         wave(600, *ADS, **logs)
     remedy = re.search('--where "(.*)"', str(refusal.value))[1]
     assert column(wave(600, *ADS, **logs, where=remedy), "spent")["live"] == 60
+
+
+@pytest.mark.parametrize("log", ["shown", "engaged"])
+@pytest.mark.parametrize("days", [-3, -0.6])
+def test_a_row_of_no_ad_stops_a_plan_and_a_bill_whatever_its_age(log, days):
+    nameless = events("live", [7], noon(days)).set_column(0, "ad_id", pa.nulls(1, pa.string()))
+    logs = {"shown": LOG, "engaged": LOG, log: pa.concat_tables([LOG, nameless])}
+    with pytest.raises(InputError, match=f"^{log}: `ad_id` is null in 1 row"):
+        wave(600, *ADS, **logs)
+    with pytest.raises(InputError, match=f"^{log}: `ad_id` is null in 1 row"):
+        review(loners(600), ads_of(*ADS), now=day(0), **logs)
+    mended = wave(600, *ADS, **logs, where=f"{log}:ad_id is not null")
+    assert column(mended, "spent")["live"] == 60
 
 
 def test_the_files_of_those_days_are_not_even_opened(tmp_path):
