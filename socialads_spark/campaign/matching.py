@@ -15,7 +15,7 @@ from socialads_spark.errors import InputError
 from socialads_spark.sources.columns.checks import Checked, Faults, as_text
 from socialads_spark.sources.columns.currencies import may_be_one
 from socialads_spark.sources.columns.schemas import ADS, TableSchema
-from socialads_spark.sources.columns.spellings import find_ids, flag_near_misses
+from socialads_spark.sources.columns.spellings import find_ids
 from socialads_spark.sources.columns.words import ID, is_named, unit_in
 from socialads_spark.sources.parts import Source
 
@@ -43,8 +43,6 @@ def check_match(
                 f"{problem}, which are read from `{sheet.names.get('ad_id')}`, but they are in the "
                 f"ads' `{column}`. Give --columns ads.ad_id={shlex.quote(column)}."
             )
-    flag_near_misses(rows := Checked(name, pa.table({}), Faults()), "ad_id", ids, known)
-    rows.faults.raise_any()
     for column in (path for path in log.others if is_named(path, _AD_ID) and is_named(path, ID)):
         reading = reading_of(engine, schema)
         renamed = reading.renamed | {f"{name}.ad_id": column}
