@@ -272,8 +272,15 @@ def spent(ads, log, **settings):
     ],
 )
 def test_a_log_that_only_looks_like_the_ads_is_refused(ours, logged, message):
-    with pytest.raises(InputError, match=message):
+    with pytest.raises(InputError, match=message) as refusal:
         spent([TEA | {"ad_id": ours}], events(logged, range(10), noon(-3)))
+    lines = [line for line in str(refusal.value).splitlines() if not line.startswith(" ")]
+    assert len(lines) == len(set(lines))
+
+
+def test_a_preview_gives_no_click_rate_where_the_sheet_has_none():
+    found = preview([TEA | {"ctr": None}, SHOES | {"ctr": 0.02}], now=NOW)["ads"]
+    assert {ad["ad_id"]: ad["ctr"] for ad in found} == {TEA["ad_id"]: None, SHOES["ad_id"]: 0.02}
 
 
 @pytest.mark.parametrize("wrong", ["ads", "log"])

@@ -38,6 +38,7 @@ def understood(engine: Engine, tables: Mapping[str, Any], progress: Progress) ->
         "ads": [
             {"ad_id": ad.id, "start": moment(ad.terms.start), "end": moment(ad.terms.end)}
             | ad.described()
+            | {"ctr": ad.ctr if ad.has_ctr else None}
             for ad in ads
         ],
         "columns": sheet.names,
