@@ -128,7 +128,7 @@ def bars(ad: dict[str, Any], now: datetime) -> list[Bar]:
             width=round(step - 2, 1),
             planned=round(HEIGHT * planned / top, 1),
             served=round(HEIGHT * served / top, 1),
-            text=f"{now - timedelta(seconds=age):%Y-%m-%d %H:%M}: "
+            text=f"{datetime.fromtimestamp(now.timestamp() - age, now.tzinfo):%Y-%m-%d %H:%M}: "
             f"{served:,} served of {planned:,.0f} planned",
         )
         for number, (age, planned, served) in enumerate(waves)

@@ -2,11 +2,12 @@
 
 import json
 from datetime import UTC, datetime, timedelta
+from zoneinfo import ZoneInfo
 
 import numpy as np
 import pytest
 
-from socialads_spark.report.market import HEIGHT, WIDTH
+from socialads_spark.report.market import HEIGHT, WIDTH, bars
 from socialads_spark.report.page import render_page
 from tests.support.fabricated import fabricated_ad, fabricated_run
 from tests.support.markets import Server, ad, column, events, noon, wave
@@ -92,6 +93,12 @@ def test_planned_is_drawn_against_served_for_each_day(show, tmp_path):
     assert (
         f"{column(result, 'serve_factor')['a']:.0%}" in page.locator("#market tbody").inner_text()
     )
+
+
+def test_an_earlier_wave_keeps_its_date_over_a_change_of_the_clocks():
+    now = datetime(2026, 3, 30, tzinfo=ZoneInfo("Europe/Berlin"))
+    (bar,) = bars({"delivery": json.dumps({"waves": [[23 * 3600, 9, 5]]})}, now)
+    assert bar.text.startswith("2026-03-29 00:00")
 
 
 def test_an_ad_with_no_end_is_held_against_its_daily_budget(show):
