@@ -135,6 +135,23 @@ def test_ids_of_any_script_are_spelt_as_given_and_found(show):
     assert listed(page) == [ids[2]]
 
 
+def test_ads_are_found_without_their_accents(show):
+    ids = {"istanbul": "İstanbul Yaz", "cafe creme": "Café Crème"}
+    page = show(render_page(wave(10, *(ad(name, 1) for name in ids.values()))._tables))
+    for typed, name in ids.items():
+        page.fill("#find", typed)
+        assert listed(page) == [name]
+
+
+def test_ads_are_sorted_and_found_by_their_names_and_not_their_terms(show):
+    ads = [ad(f"ad-{k}", 50, daily_budget=25.0 if k in (1, 6) else None) for k in (1, 6, 62, 120)]
+    page = show(render_page(wave(10, *ads)._tables))
+    page.get_by_role("button", name="Ad", exact=True).click()
+    assert listed(page) == ["ad-1", "ad-6", "ad-62", "ad-120"]
+    page.fill("#find", "ad-62")
+    assert listed(page) == ["ad-62"]
+
+
 def test_the_name_stays_in_view_on_a_phone(show):
     page = show(render_page(wave(10, ad("shoes", 5))._tables))
     page.set_viewport_size({"width": 375, "height": 700})
