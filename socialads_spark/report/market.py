@@ -56,7 +56,16 @@ def _advice(ad: dict[str, Any]) -> str:
     return f"{cause}: {HELPS[Cause(cause)]}" if cause else REMEDIES.get(ad["status"], "")
 
 
-def picture(ad: dict[str, Any], now: datetime) -> Picture:
+def budget_of(ad: dict[str, Any], zone: tzinfo) -> float:
+    """Return what an ad was sold for. With dates and no total, that is all its days' budgets."""
+    own, start, end = ad["terms"], ad["starts_at"], ad["ends_at"]
+    if own.keys() & {"budget", "group_budget"} or not (own.get("daily_budget") and start and end):
+        return ad["budget"]
+    first, last = (at.astimezone(zone).date() for at in (start, end - timedelta.resolution))
+    return own["daily_budget"] * ((last - first).days + 1)
+
+
+def picture(ad: dict[str, Any], budget: float, now: datetime) -> Picture:
     """Draw an ad's spend over its dates. A date that it lacks is put where the picture needs it."""
     history = [(-age, spend) for age, spend in json.loads(ad["spend_history"])]
     since, until = (
@@ -70,13 +79,13 @@ def picture(ad: dict[str, Any], now: datetime) -> Picture:
     end = sold.end if ad["ends_at"] else max(start, 0) + max(-start, DAY)
     # A run of format 3 has no terms, so the pace of an ad with no end is not known there.
     is_paced = ad["status"] != Status.PAUSED and min(sold.end, sold.daily_budget) < math.inf
-    due = [(at, sold.due(at, ad["budget"])) for at in np.linspace(start, end, PACE_POINTS)]
+    due = [(at, sold.due(at, budget)) for at in np.linspace(start, end, PACE_POINTS)]
     due = due if is_paced and ad["starts_at"] else []
     is_over, today = ad["status"] == Status.ENDED, (0.0, ad["spent"])
     # The forecast is of an ad's end, which the picture of one with none does not reach.
     ends = [(end, max(ad[f"forecast_{name}"], ad["spent"])) for name in ("p05", "billing", "p95")]
     has_forecast = ad["ends_at"] and not is_over
-    highest = ad["budget"] if ad["ends_at"] or not due else due[-1][1]
+    highest = budget if ad["ends_at"] or not due else due[-1][1]
     span, top = max(end - start, 1.0), max(highest, ad["spent"]) or 1.0
 
     def points(*moments: tuple[float, float]) -> str:
@@ -90,7 +99,7 @@ def picture(ad: dict[str, Any], now: datetime) -> Picture:
         forecast=points(today, ends[1]) if has_forecast else "",
         forecast_range=points(today, ends[0], ends[2]) if has_forecast else "",
         today=round(WIDTH * -start / span, 1) if is_running else None,
-        due=sold.due(0, ad["budget"]) if due and is_running else None,
+        due=sold.due(0, budget) if due and is_running else None,
         top=top,
     )
 

@@ -109,6 +109,17 @@ def test_an_ad_with_no_end_is_held_against_its_daily_budget(show):
     assert page.locator("#market svg text").text_content() == "120.00"
 
 
+def test_an_ad_with_dates_and_no_total_is_held_against_all_its_days(show):
+    logs = {name: events("a", range(70), noon(-2)) for name in ("shown", "engaged")}
+    running, ended = (
+        render_page(wave(2000, ad("a", None, end - 6, end, daily_budget=100.0), **logs)._tables)
+        for end in (0, -1)
+    )
+    assert show(running).locator(".lead").inner_text().endswith("600.00 due by now")
+    cells = show(ended).locator("#market tbody td").all_inner_texts()
+    assert "700.00" in cells and "10%" in cells
+
+
 def test_an_ended_ad_has_no_line_that_the_logs_do_not_hold(show):
     logs = {name: events("a", range(45), noon(-3)) for name in ("shown", "engaged")}
     page = show(render_page(wave(100, ad("a", 50, -5, -2), **logs)._tables))
