@@ -145,6 +145,13 @@ class Flight:
         return is_done[users]
 
 
+def repeats_of(keys: np.ndarray) -> np.ndarray:
+    """Return how often each key, such as a user who was shown an ad, came before. They ascend."""
+    places = np.arange(len(keys))
+    is_first = np.diff(keys, prepend=-1) != 0
+    return places - np.maximum.accumulate(places * is_first)
+
+
 class _Log(NamedTuple):
     """Rows by ad, then by user, and then by time."""
 
@@ -157,9 +164,7 @@ class _Log(NamedTuple):
 
     def ranks(self) -> np.ndarray:
         """Return each row's place among those of its ad and user."""
-        is_first = np.diff(self.ad << 32 | self.user, prepend=-1) != 0
-        places = np.arange(len(self.ad))
-        return places - np.maximum.accumulate(places * is_first)
+        return repeats_of(self.ad << 32 | self.user)
 
     def by_ad(self, column: np.ndarray, ads: int, users: int) -> list[np.ndarray]:
         known = self.user < users

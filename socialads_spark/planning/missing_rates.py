@@ -5,7 +5,8 @@ from dataclasses import replace
 import numpy as np
 
 from socialads_spark.campaign.day import Day
-from socialads_spark.planning.delivery.feeds import Feeds, read_feeds, repeats_of
+from socialads_spark.campaign.flight import repeats_of
+from socialads_spark.planning.delivery.feeds import Feeds, read_feeds
 from socialads_spark.planning.delivery.serving import History, has_unknown_visits, history_of
 from socialads_spark.progress import Progress, name_some
 

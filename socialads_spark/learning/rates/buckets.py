@@ -10,6 +10,7 @@ import numpy as np
 import pyarrow as pa
 
 from socialads_spark.campaign.clock import Clock
+from socialads_spark.campaign.flight import repeats_of
 from socialads_spark.engines.base import Engine
 from socialads_spark.learning.arrays import as_array, pack, starts_of
 from socialads_spark.learning.rates.logs import TASK_ROWS, Log, calendar_of
@@ -210,10 +211,9 @@ class _Join:
         lag, waited = np.full(len(pair), np.inf, np.float32), np.full(len(engaged), np.inf)
         lag[last] = waited[was_shown] = np.maximum(engaged_at[was_shown] - shown_at[last], 0)
 
-        place, user = np.arange(len(pair)), (pair >> 32) - self.users.start
-        turn = place - np.maximum.accumulate(place * (np.diff(pair, prepend=-1) != 0))
+        user = (pair >> 32) - self.users.start
         day = self.calendar.days_of(shown_at) - self.days.get("shown", [0])[0]
-        turn = turn.clip(max=MOST_TURNS - 1).astype(np.uint8)
+        turn = repeats_of(pair).clip(max=MOST_TURNS - 1).astype(np.uint8)
         impressions = *(column.astype(np.int32) for column in (user, pair, day)), turn, lag
         is_open, responds = np.ones(len(pair), np.bool_), np.zeros(len(self.users), np.bool_)
         is_open[rows[~is_before]], responds[user[last]] = False, True

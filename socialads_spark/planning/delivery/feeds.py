@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socialads_spark.campaign.day import Day
-from socialads_spark.campaign.flight import Times
+from socialads_spark.campaign.flight import Times, repeats_of
 from socialads_spark.diffusion.lateness import Lateness
 from socialads_spark.sources.times.parsing import DAY
 
@@ -57,13 +57,6 @@ def read_feeds(day: Day) -> Feeds:
     ):
         engaged = _silent_for(feeds.engaged, shown.silence)  # no impression could show it missing
     return feeds._replace(shown=shown, engaged=engaged)
-
-
-def repeats_of(shown: np.ndarray) -> np.ndarray:
-    """Return how often each impression's user had seen the ad before. The users are ascending."""
-    places = np.arange(len(shown))
-    is_first = np.diff(shown, prepend=-1) != 0
-    return places - np.maximum.accumulate(places * is_first)
 
 
 def logged_ctr(day: Day, ad: int) -> np.ndarray:
