@@ -16,7 +16,7 @@ import pyarrow as pa
 
 from socialads_spark.errors import InputError
 from socialads_spark.lake.local_folder import locked
-from socialads_spark.lake.publish import Store, check_writable
+from socialads_spark.lake.publish import Store, check_writable, other_data
 
 SUMMARY_COLUMNS = {"users": "user_id", "edges": "p"}  # by table, in the order of writing
 USER_COLUMNS = ("visit_rate", "ctr_factor", "reach", "visit_rate_stderr", "ctr_factor_stderr")
@@ -74,9 +74,9 @@ def check_destination(store: Store, tables: Collection[str]) -> None:
             files = (file for file in store.files(table) if not _HIDDEN.search(file))
             log = _log_folder(store, table)
             if (stray := next(files, None)) and not (log and log.is_dir()):
-                raise _other_data(store, table, f"it holds {stray} and is not a Delta table")
+                raise other_data(store, table, f"it holds {stray} and is not a Delta table")
         elif _stored_summary(store, table, schema) is None:
-            raise _other_data(store, table, "`socialads learn` did not write it")
+            raise other_data(store, table, "`socialads learn` did not write it")
     check_writable(store, tables)
 
 
@@ -132,12 +132,6 @@ def _stored_summary(store: Store, table: str, schema: pa.Schema | None) -> Summa
             "Upgrade socialads-spark."
         )
     return summary
-
-
-def _other_data(store: Store, table: str, evidence: str) -> InputError:
-    return InputError(
-        f"`{table}` at {store} holds other data: {evidence}. Choose another destination."
-    )
 
 
 def learnt_priors(summary: Summary) -> dict[str, float]:

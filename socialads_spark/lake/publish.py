@@ -275,7 +275,7 @@ def _check_contents(store: Store, user_type: pa.DataType) -> None:
 def check_free(store: Store, table: str) -> None:
     """Refuse to make a table where other files lie."""
     if stray := next((file for file in store.files(table) if not _DEBRIS.search(file)), None):
-        raise _other_data(store, table, f"it holds {stray} and is not a Delta table")
+        raise other_data(store, table, f"it holds {stray} and is not a Delta table")
 
 
 def _check_columns(store: Store, schemas: dict[str, pa.Schema | None]) -> None:
@@ -290,14 +290,14 @@ def _check_columns(store: Store, schemas: dict[str, pa.Schema | None]) -> None:
         if odd := {column for column in odd if column[0] not in yet_to_add}:
             _check_all_formats(store, schemas["runs"])  # the better explanation, if it applies
             names = ", ".join(sorted({name for name, _ in odd}))
-            raise _other_data(store, table, f"it differs from a result table in {names}")
+            raise other_data(store, table, f"it differs from a result table in {names}")
 
 
 def _columns(fields: Iterable[pa.Field]) -> set[tuple[str, pa.DataType]]:
     return {(field.name, field.type) for field in fields}
 
 
-def _other_data(store: Store, table: str, evidence: str) -> InputError:
+def other_data(store: Store, table: str, evidence: str) -> InputError:
     return InputError(
         f"`{table}` at {store} holds other data: {evidence}. Choose another destination."
     )

@@ -24,6 +24,7 @@ from socialads_spark.lake.publish import (
 )
 from socialads_spark.lake.results import RunTables
 from socialads_spark.progress import counted, name_some
+from socialads_spark.sources.times.parsing import DAY
 
 Row = dict[str, Any]
 
@@ -31,7 +32,6 @@ LATER_ROWS = "rows_since_now"  # in a run's inputs: those of a log from its own 
 BUDGETS = ("budget", "daily_budget", "group_budget")
 # A job may start the next wave early, once this share of a wave is over: with the same ads, or any.
 EARLIEST, EARLIEST_WITH_MORE = 0.5, 0.9
-DAY = 86_400
 TRIAL = "To try something out, give this destination as --earlier, and another --out."
 
 
