@@ -1,6 +1,5 @@
 """Billing a period against the stored statements, which are kept unless they are restated."""
 
-import json
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -9,7 +8,7 @@ import numpy as np
 
 from socialads_spark.campaign.ads import Ad, grouped
 from socialads_spark.campaign.billing.account import Account, totals
-from socialads_spark.campaign.billing.ledger import Ledger, Statement, group_of
+from socialads_spark.campaign.billing.ledger import Ledger, Statement, group_of, terms_of
 from socialads_spark.campaign.billing.posting import bill
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.logs import LOGS, Logs
@@ -176,7 +175,7 @@ def check_groups(ads: Sequence[Ad], by: str, names: Sequence[str | None], ledger
     }
     for ad in ledger.statements.keys() - {ad.id for ad in ads}:
         last = ledger.latest(ad)
-        if last and (group := group_of(last)) in values and json.loads(last["terms"])["by"] == by:
+        if last and (group := group_of(last)) in values and terms_of(last)["by"] == by:
             values[group].add(last["group_name"])
     for group, spanned in sorted(values.items()):
         if len(spanned) > 1:

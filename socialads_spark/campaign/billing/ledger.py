@@ -73,14 +73,19 @@ class Ledger:
         ]
 
 
+def terms_of(statement: Statement) -> dict[str, Any]:
+    """Return the terms on which it was billed. One of format 4 has none."""
+    return json.loads(statement["terms"] or "{}")
+
+
 def group_of(statement: Statement) -> str | None:
-    return json.loads(statement["terms"] or "{}").get("budget_group")
+    return terms_of(statement).get("budget_group")
 
 
 def _price_of(ad: Ad, statement: Statement) -> float:
     """Return the stated price of what the ad is billed for, or today's if it states none."""
     kind, units = ("cpm", 1000) if ad.by_impression else ("cpe", 1)
-    price = json.loads(statement["terms"] or "{}").get(kind)
+    price = terms_of(statement).get(kind)
     return ad.cpe if price is None else price / units
 
 
