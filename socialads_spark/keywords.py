@@ -162,7 +162,7 @@ class EvaluateKeywords(SheetKeywords, LogKeywords, total=False):
     ]
     shortage: Annotated[
         Shortage | None,
-        Flag(_METHOD, "NAME", "Where not all can be delivered: share (default) it, or earn most."),
+        Flag(_METHOD, "NAME", "Where not all can be delivered: earn (default) most, or share it."),
     ]
     overshoot_cost: Annotated[
         float | None,
@@ -181,6 +181,10 @@ class EvaluateKeywords(SheetKeywords, LogKeywords, total=False):
     ]
     max_seeds_per_wave: Annotated[
         int | None, Flag(_MARKET, "K", "Most (user, ad) pairs in this wave. Default no limit.")
+    ]
+    floor_cpm: Annotated[
+        float | None,
+        Flag(_MARKET, "X", "What 1,000 impressions earn elsewhere. No pair earns less. Default 0."),
     ]
     server_stops: Annotated[
         bool | None, Flag(_MARKET, None, "The ad server stops an ad that has spent its budget.")

@@ -20,6 +20,7 @@ class Policy:
     shortage: str
     overshoot_cost: float
     server_stops: bool
+    floor_cpm: float
     waves_left: int
     appeal_deviation: float | None
     ctr_deviation: float | None

@@ -219,6 +219,7 @@ class Settings(BaseModel):
     restate: bool = False
     attribution_window: float = 7 * _SECONDS["day"]  # infinite for `none`
     server_stops: bool = False
+    floor_cpm: Number = 0.0
     sheet: Annotated[dict[str, Any], BeforeValidator(_as_keyed_pairs)] = {}
     wave_length: float | None = None  # seconds; None for a day
     attention_window: float | None = None
