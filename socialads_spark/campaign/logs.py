@@ -35,7 +35,7 @@ class Logs:
     added: Sequence[Account] = ()  # what the rows add to the accounts
     recent: np.ndarray | int = 0  # as `Flight.recent_rows`
 
-    def sifted(
+    def filtered(
         self,
         engine: Engine,
         campaign: Campaign,
@@ -80,6 +80,8 @@ class Logs:
         # Logs that were sifted before have lost the rows of ended ads.
         recent = np.maximum([shown["recent"], engaged["recent"]], self.recent)
         return replace(logs, billable=billable, recent=recent)
+
+    sifted = filtered
 
     def counts(self, log: str, ads: int) -> np.ndarray:
         return self.found[log].counts if log in self.found else np.zeros(ads + 1, COUNTS)

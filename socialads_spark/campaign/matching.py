@@ -38,7 +38,7 @@ def check_match(
         return
     problem = f"{name}: no `ad_id` is that of an ad"
     for column in sheet.named(ID):
-        if (find_ids(ids, sheet.beside.rows[column].drop_null()) >= 0).any():
+        if (find_ids(ids, sheet.extras.rows[column].drop_null()) >= 0).any():
             raise InputError(
                 f"{problem}, which are read from `{sheet.names.get('ad_id')}`, but they are in the "
                 f"ads' `{column}`. Give --columns ads.ad_id={shlex.quote(column)}."

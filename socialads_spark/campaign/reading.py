@@ -214,7 +214,7 @@ def _read_logs(
 ) -> tuple[Logs, Flight]:
     """Sift the logs and, unless the run only looks back and so does that itself, bill them."""
     settings, ads, clock = engine.settings, campaign.ads, Clock.of(engine.settings)
-    logs = logs.sifted(
+    logs = logs.filtered(
         engine, campaign, settings.policy, clock, faults, looks_back, settings.run_id
     )
     is_billed = ads and not (looks_back or faults.found)

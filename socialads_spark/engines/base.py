@@ -1,7 +1,6 @@
 """What an engine does: read a table, run tasks, and give a place to write tables."""
 
-from abc import ABC, abstractmethod
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import Executor, ThreadPoolExecutor
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any, Protocol, TypeVar, runtime_checkable
@@ -17,17 +16,20 @@ from socialads_spark.storage.staging import StagedTable, Staging, discard
 if TYPE_CHECKING:  # executors have no pydantic
     from socialads_spark.settings import Settings
 
-Outcome = TypeVar("Outcome", covariant=True)
+Outcome = TypeVar("Outcome")
+# Picklable work whose outcome depends only on its arguments, such as a `partial` of a function.
+# If the outcome is large, the task's attribute `result_bytes` says about how large.
+Task = Callable[[], Outcome]
 
 
-class Task(Protocol[Outcome]):
-    """Picklable work whose outcome depends on nothing but its own fields."""
+def sized(task: Task[Outcome], result_bytes: int) -> Task[Outcome]:
+    """Note on a `partial` about how large its outcome is."""
+    vars(task)["result_bytes"] = result_bytes
+    return task
 
-    @property
-    def result_bytes(self) -> int:
-        """About how large the outcome is."""
 
-    def __call__(self) -> Outcome: ...
+def result_bytes(task: Task[Any]) -> int:
+    return getattr(task, "result_bytes", 0)
 
 
 @runtime_checkable
@@ -35,10 +37,12 @@ class RanksPages(Protocol):
     def pagerank(self, graphs: Sequence[StagedTable], users: int) -> Any: ...
 
 
-class Engine(ABC):
+class Engine:
+    """The defaults run tasks in this process. A subclass adds the reading and writing of tables."""
+
     name: str
-    round_bytes: int  # the most that the tasks of one round may return
-    holds_graphs: bool  # in this process
+    round_bytes = 128 << 20  # the most that the tasks of one round may return
+    holds_graphs = True  # in this process
 
     def __init__(self, settings: "Settings") -> None:
         self.settings = settings
@@ -48,25 +52,25 @@ class Engine(ABC):
         self.threads: Executor = ThreadPoolExecutor(self.thread_count)  # for the driver's own work
         self._remover = ThreadPoolExecutor(1)
 
-    @abstractmethod
-    def open(self, table: Any, reading: Reading) -> Source: ...
+    def open(self, table: Any, reading: Reading) -> Source:
+        raise NotImplementedError
 
-    @abstractmethod
-    def store(self, destination: Any) -> Store: ...
-
-    @abstractmethod
-    def _run_round(self, tasks: Sequence[Task[Outcome]]) -> Iterable[Outcome]: ...
+    def store(self, destination: Any) -> Store:
+        raise NotImplementedError
 
     def run(self, tasks: Sequence[Task[Outcome]]) -> Iterator[Outcome]:
         """The outcomes in the order of the tasks, a round at a time so that few wait in memory."""
         begin = size = 0
         for end, task in enumerate(tasks):
-            if end > begin and size + task.result_bytes > self.round_bytes:
+            if end > begin and size + result_bytes(task) > self.round_bytes:
                 yield from self._run_round(tasks[begin:end])
                 begin, size = end, 0
-            size += task.result_bytes
+            size += result_bytes(task)
         if tasks:
             yield from self._run_round(tasks[begin:])
+
+    def _run_round(self, tasks: Sequence[Task[Outcome]]) -> Iterable[Outcome]:
+        return self.threads.map(lambda task: task(), tasks)
 
     def share(self, table: StagedTable) -> StagedTable:
         """Make a table that a task or the driver staged readable by every worker."""
@@ -90,10 +94,10 @@ class Engine(ABC):
         """Remove what nobody will load again, without waiting for that."""
         self._remover.submit(discard, staged)
 
-    def expect_writes(self) -> None:  # noqa: B027
+    def expect_writes(self) -> None:
         """Get ready to write tables, while the run does its work."""
 
-    def check_graph_size(self, size: int) -> None:  # noqa: B027
+    def check_graph_size(self, size: int) -> None:
         """Refuse a graph that this engine could not move."""
 
     def unstaged_bytes(self, size: int) -> int:

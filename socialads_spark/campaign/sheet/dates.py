@@ -76,7 +76,7 @@ def _are_none(sheet: Sheet, ends: np.ndarray, now: float, has_daily: np.ndarray)
 def _zones(sheet: Sheet) -> list[tzinfo | None]:
     """Return the zone that each row names for its own times."""
     for column in sheet.named(_ZONE):
-        cells = sheet.beside.cells(column)
+        cells = sheet.extras.cells(column)
         zones = {cell: zone_in(cell) for cell in dict.fromkeys(cells) if cell}
         unknown = [cell for cell in zones if not zones[cell]]
         if zones and not unknown:

@@ -65,7 +65,7 @@ def _scale(sheet: Sheet, amounts: Amounts) -> None:
 
 
 def _words(sheet: Sheet, column: str) -> list[str]:
-    return [words_of(cell or "") for cell in sheet.beside.cells(column)]
+    return [words_of(cell or "") for cell in sheet.extras.cells(column)]
 
 
 def _sort_by_type(sheet: Sheet, amounts: Amounts, column: str, types: dict[str, str]) -> None:
@@ -106,7 +106,7 @@ def read_currencies(sheet: Sheet) -> list[str | None]:
     rows.flag(unknown, "currency", "is no ISO 4217 code", remedy)
     for path in sheet.named(CURRENCY):
         if "." in path:  # each amount of an API's export has its own
-            others = [cell and cell.upper() for cell in sheet.beside.cells(path)]
+            others = [cell and cell.upper() for cell in sheet.extras.cells(path)]
             differs = [len({*filter(None, pair)}) > 1 for pair in zip(codes, others, strict=True)]
             rows.flag(np.array(differs), "currency", f"differs from `{path}`", "Give an ad one.")
     return codes

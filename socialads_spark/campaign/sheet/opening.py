@@ -27,15 +27,19 @@ NOTHING = {"", "--", "[]", "{}", "none", "null", "n/a", "-"}  # in place of a te
 class Sheet:
     source: Source
     rows: Checked  # our columns
-    beside: Checked  # the others, as text under their own names, and `ad_id`
+    extras: Checked  # the others, as text under their own names, and `ad_id`
     names: dict[str, str]  # the sheet's own for each of our columns
     unused: list[str]  # the sheet's columns that no rule has read
     settled: set[str]  # our columns that --columns names; `zone`; and theirs that mark no rows
     hints: SheetHints
     looks_back: bool  # whether the run plans nothing, so that paused and free ads count too
 
+    @property
+    def beside(self) -> Checked:
+        return self.extras
+
     def named(self, pattern: str) -> list[str]:
-        return [name for name in self.beside.rows.column_names if is_named(name, pattern)]
+        return [name for name in self.extras.rows.column_names if is_named(name, pattern)]
 
     def use(self, column: str) -> None:
         self.unused[:] = [name for name in self.unused if name != column]
@@ -84,8 +88,8 @@ def open_sheet(
     unused = [name for name in unused if not reading.where.columns_among([name])]
     unused = [name for name in unused if plain_name(name) != plain_name(hints.latest or "none")]
     unkept = {name: names.pop(name) for name in needs if name in names}
-    unused, beside = [*unused, *unkept.values()], replace(others, faults=Faults())
-    sheet = Sheet(source, rows, beside, names, unused, settled, hints, looks_back)
+    unused, extras = [*unused, *unkept.values()], replace(others, faults=Faults())
+    sheet = Sheet(source, rows, extras, names, unused, settled, hints, looks_back)
     for term, column in unkept.items() if not looks_back else ():
         cells, flag = rows.rows[term].to_pylist(), needs[term]
         if all(str(cell).strip().lower() in NOTHING for cell in cells):

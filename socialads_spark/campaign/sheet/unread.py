@@ -36,7 +36,7 @@ def check_terms(sheet: Sheet) -> None:
         ):
             continue
         for column in (name for name in sheet.named(_NO_TERM + pattern) if name in sheet.unused):
-            cells = {cell.lower() for cell in sheet.beside.cells(column) if cell} - NOTHING
+            cells = {cell.lower() for cell in sheet.extras.cells(column) if cell} - NOTHING
             form = _NAME if is_list else _DATE if term in ("start", "end") else "[1-9]"
             if any(re.search(form, cell) for cell in cells):
                 flag = f"--columns ads.{term}="
@@ -51,4 +51,4 @@ def check_kinds(sheet: Sheet) -> None:
     names = sheet.named(_OF_MONEY if sheet.looks_back else ".*")
     names = [name for name in names if name in sheet.unused and name not in sheet.settled]
     with sheet.rows.faults.gathering():
-        refuse_kinds("ads", {n: take_census("ads", n, sheet.beside.rows[n]) for n in names})
+        refuse_kinds("ads", {n: take_census("ads", n, sheet.extras.rows[n]) for n in names})

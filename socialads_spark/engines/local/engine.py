@@ -1,9 +1,8 @@
 """The embedded engine: threads, pyarrow and deltalake."""
 
-from collections.abc import Iterable, Sequence
 from typing import Any
 
-from socialads_spark.engines.base import Engine, Outcome, Task
+from socialads_spark.engines.base import Engine
 from socialads_spark.engines.local.reader import LocalReader, open_object
 from socialads_spark.engines.local.store import LocalStore
 from socialads_spark.sources.opening import open_paths, paths_in
@@ -14,8 +13,6 @@ from socialads_spark.storage.locations import Location
 
 class LocalEngine(Engine):
     name = "local"
-    round_bytes = 128 << 20
-    holds_graphs = True
 
     def open(self, table: Any, reading: Reading) -> Source:
         if paths := paths_in(table):
@@ -24,6 +21,3 @@ class LocalEngine(Engine):
 
     def store(self, destination: Any) -> LocalStore:
         return LocalStore(Location.parse(destination, self.settings.storage_options))
-
-    def _run_round(self, tasks: Sequence[Task[Outcome]]) -> Iterable[Outcome]:
-        return self.threads.map(lambda task: task(), tasks)

@@ -11,7 +11,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyarrow as pa
 
-from socialads_spark.engines.base import Engine, Outcome, Task
+from socialads_spark.engines.base import Engine, Outcome, Task, result_bytes
 from socialads_spark.engines.local.reader import open_object
 from socialads_spark.engines.spark import worker
 from socialads_spark.engines.spark.columns import field_at
@@ -164,7 +164,7 @@ class SparkEngine(Engine):
             )
 
     def _run_round(self, tasks: Sequence[Task[Outcome]]) -> Iterator[Outcome]:
-        sizes = [task.result_bytes for task in tasks]
+        sizes = list(map(result_bytes, tasks))
         count = min(len(tasks), max(self.width, sum(sizes) // PARTITION_BYTES + 1))
         # Neighbours share a graph, so they go to one worker. The longer runs go first, and end with
         # the others.
