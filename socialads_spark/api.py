@@ -1,6 +1,7 @@
 """The Python interface. The pipeline is imported late: executors import this package too."""
 
-from collections.abc import Mapping
+import inspect
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, Any, Unpack
 
 from socialads_spark.errors import InputError
@@ -48,8 +49,7 @@ def allocate(
     """
     from socialads_spark import pipeline
 
-    tables = {"edges": edges, "ads": ads, "users": users, "clicks": clicks}
-    return pipeline.allocate(*_resolve("allocate", AllocateKeywords, tables, settings), Progress())
+    return pipeline.allocate(*_resolve(allocate, settings, edges, ads, users, clicks), Progress())
 
 
 @spell_out_keywords
@@ -71,14 +71,8 @@ def evaluate(
     """
     from socialads_spark import pipeline
 
-    tables = {
-        "edges": edges,
-        "ads": ads,
-        "allocation": allocation,
-        "users": users,
-        "clicks": clicks,
-    }
-    return pipeline.evaluate(*_resolve("evaluate", EvaluateKeywords, tables, settings), Progress())
+    given = _resolve(evaluate, settings, edges, ads, allocation, users, clicks)
+    return pipeline.evaluate(*given, Progress())
 
 
 @spell_out_keywords
@@ -105,8 +99,7 @@ def simulate(
     """
     from socialads_spark import pipeline
 
-    tables = {"edges": edges, "ads": ads, "users": users, "clicks": clicks}
-    return pipeline.simulate(*_resolve("simulate", SimulateKeywords, tables, settings), Progress())
+    return pipeline.simulate(*_resolve(simulate, settings, edges, ads, users, clicks), Progress())
 
 
 @spell_out_keywords
@@ -129,8 +122,7 @@ def review(
     """
     from socialads_spark import reviews
 
-    tables = {"edges": edges, "ads": ads, "users": users, "clicks": clicks}
-    return reviews.review(*_resolve("review", ReviewKeywords, tables, settings), Progress())
+    return reviews.review(*_resolve(review, settings, edges, ads, users, clicks), Progress())
 
 
 @spell_out_keywords
@@ -145,7 +137,7 @@ def preview(ads: Table | None = None, **settings: Unpack[SheetKeywords]) -> dict
     """
     from socialads_spark import pipeline
 
-    return pipeline.preview(*_resolve("preview", SheetKeywords, {"ads": ads}, settings), Progress())
+    return pipeline.preview(*_resolve(preview, settings, ads), Progress())
 
 
 @spell_out_keywords
@@ -170,8 +162,7 @@ def learn(
     """
     from socialads_spark.learning import pipeline
 
-    tables = {"edges": edges, "actions": actions}
-    model = Model(*pipeline.learn(*_resolve("learn", LearnKeywords, tables, settings), Progress()))
+    model = Model(*pipeline.learn(*_resolve(learn, settings, edges, actions), Progress()))
     for finding in model.summary["findings"]:
         log.warning("%s", finding["text"])
     return model
@@ -190,8 +181,7 @@ def read_run(
     """
     from socialads_spark import pipeline
 
-    given = {"out": out, "run_id": run_id}
-    return pipeline.stored_result(*_resolve("read_run", StoreKeywords, given, settings))
+    return pipeline.stored_result(*_resolve(read_run, settings, out, run_id))
 
 
 def demo_tables(history: bool = False) -> dict[str, "pa.Table"]:
@@ -205,11 +195,12 @@ def demo_tables(history: bool = False) -> dict[str, "pa.Table"]:
 
 
 def _resolve(
-    function: str, keywords: type, named: dict[str, Any], settings: Mapping[str, Any]
+    function: Callable[..., Any], settings: Mapping[str, Any], *positional: Any
 ) -> tuple[dict[str, Any], "Settings"]:
     from socialads_spark.settings import resolve
 
     # One config may serve every command, but a keyword that would do nothing is a mistake.
-    if unused := sorted(FLAGS.keys() & settings.keys() - keywords.__annotations__.keys()):
-        raise InputError(f"`{unused[0]}` is not a keyword of {function}().")
-    return resolve({**named, **settings})
+    names = inspect.signature(function).parameters
+    if unused := sorted(FLAGS.keys() & settings.keys() - names.keys()):
+        raise InputError(f"`{unused[0]}` is not a keyword of {function.__name__}().")
+    return resolve(dict(zip(names, positional, strict=False), **settings))

@@ -35,8 +35,8 @@ def cgroup_limits(process: Path) -> list[int]:
         root, point, kind = mount[3], Path(mount[4]), mount[mount.index("-") + 1]
         for _, controllers, group in groups if kind in _LIMIT_FILES else []:
             if ("memory" in controllers.split(",")) if kind == "cgroup" else not controllers:
-                own = Path(group.removeprefix(root).lstrip("/"))
-                for folder in (own, *own.parents):
+                innermost = Path(group.removeprefix(root).lstrip("/"))
+                for folder in (innermost, *innermost.parents):
                     with suppress(OSError, ValueError):  # no such controller, or the limit "max"
                         limits.append(int((point / folder / _LIMIT_FILES[kind]).read_text()))
     return limits

@@ -22,7 +22,6 @@ from pydantic import (
     PrivateAttr,
     ValidationError,
     ValidationInfo,
-    field_validator,
     model_validator,
 )
 
@@ -38,6 +37,7 @@ from socialads_spark.keywords import (
     PlayKeywords,
     Problem,
     Shortage,
+    flag_of,
 )
 from socialads_spark.machine import memory_cap
 from socialads_spark.policy import Policy
@@ -144,11 +144,61 @@ def read_span(value: Any, may_be_zero: bool = False) -> float:
     raise ValueError("give a span over zero with its unit (s, m, h, d or w), such as 36h")
 
 
+def _read_limit(value: Any) -> float:
+    return math.inf if str(value).strip().lower() == "none" else read_span(value, may_be_zero=True)
+
+
+def _read_probability(value: Any) -> Any:
+    if value == "weighted-cascade":
+        return value
+    with suppress(TypeError, ValueError, OverflowError):
+        if 0 <= float(value) <= 1 and not isinstance(value, bool):
+            return float(value)
+    raise ValueError("give weighted-cascade, or a number from 0 to 1")
+
+
+def _read_size(value: Any) -> int:
+    size = re.fullmatch(r"(\d{1,18}(?:\.\d+)?) *([kmgt]?)i?b?", str(value).strip().lower())
+    if not size:
+        raise ValueError("give a size such as 512m or 2g")
+    return int(float(size[1]) * 1024 ** " kmgt".index(size[2] or " "))
+
+
+def _read_time(value: Any, about: ValidationInfo) -> datetime:
+    try:
+        time = datetime.fromisoformat(str(value).strip())
+    except ValueError:
+        raise ValueError("give a date or a time, as in 2026-04-07 or 2026-04-07T06:00Z") from None
+    if time.year not in YEARS:
+        raise ValueError(f"give a time in the years {YEARS[0]} to {YEARS[-1]}")
+    given, now = getattr(value, "tzinfo", None), about.data.get("now")
+    # A datetime's zone keeps its name, by which its clocks change. pytz calls that `zone`.
+    name = about.data.get("zone") or getattr(given, "key", getattr(given, "zone", None))
+    if time.tzinfo:
+        return time.astimezone(ZoneInfo(name)) if name else time
+    # An `until` with no zone is in that of `now`.
+    return time.replace(tzinfo=ZoneInfo(name) if name else now.tzinfo if now else UTC)
+
+
+def _read_zone(value: Any) -> str:
+    if zone_named(str(value)):
+        return str(value)
+    close = difflib.get_close_matches(str(value), available_timezones(), 1, cutoff=0.5)
+    raise ValueError(f"give a name of the tz database, such as {[*close, 'Europe/Berlin'][0]}")
+
+
+def _as_columns(value: object) -> dict[str, Any]:
+    known = {(schema.name, column.name) for schema in SCHEMAS for column in schema.columns}
+    names = {name for table, column in known for name in (column, f"{table}.{column}")}
+    if unknown := sorted((renamed := _as_pairs(value)).keys() - names):
+        raise ValueError(f"{unknown[0]} is none of our columns; write e.g. edges.src=YOUR_NAME")
+    return renamed
+
+
 Count = Annotated[int, BeforeValidator(_not_a_switch), Field(ge=0)]
 Number = Annotated[float, BeforeValidator(_not_a_switch), Field(ge=0, allow_inf_nan=False)]
-Pairs = Annotated[dict[str, str], BeforeValidator(_as_pairs)]
-
-
+KeyedPairs = Annotated[dict[str, Any], BeforeValidator(_as_keyed_pairs)]
+Time = Annotated[datetime, BeforeValidator(_read_time)]
 Chance = Annotated[Number, Field(le=1)]
 Deviation = Annotated[Number, Field(gt=0, le=MOST_DEVIATION)]
 Span = Annotated[float, BeforeValidator(read_span)]
@@ -213,118 +263,43 @@ class Settings(BaseModel):
     shortage: Shortage = "share"
     overshoot_cost: Number = Field(1.0, le=MOST_OVERSHOOT_COST)
     waves_left: Count = Field(1, ge=1, le=100_000)
-    zone: str | None = None  # before `now`, which is read in it
-    now: datetime | None = None
-    since: datetime | None = None
+    zone: Annotated[str, BeforeValidator(_read_zone)] | None = None  # `now` is read in it
+    now: Time | None = None
+    since: Time | None = None
     restate: bool = False
-    attribution_window: float = 7 * _SECONDS["day"]  # infinite for `none`
+    attribution_window: Annotated[float, BeforeValidator(_read_limit)] = 7 * _SECONDS["day"]
     server_stops: bool = False
     floor_cpm: Number = 0.0
-    sheet: Annotated[dict[str, Any], BeforeValidator(_as_keyed_pairs)] = {}
-    wave_length: float | None = None  # seconds; None for a day
-    attention_window: float | None = None
+    sheet: KeyedPairs = {}
+    wave_length: Span | None = None  # None for a day
+    attention_window: Span | None = None
     max_seeds_per_wave: Count | None = Field(None, lt=2**63)
     appeal_deviation: Number | None = Field(None, le=MOST_DEVIATION)
     ctr_deviation: Number | None = Field(None, le=MOST_DEVIATION)
-    priors: Annotated[dict[str, Any], BeforeValidator(_as_keyed_pairs)] = {}
+    priors: KeyedPairs = {}
     direction: Direction = "influences"
-    probability: Literal["weighted-cascade"] | float | None = None
+    probability: Annotated[Any, BeforeValidator(_read_probability)] | None = None
     precision: Number = Field(0.003, ge=1e-9, lt=1)
-    memory: int | None = None
-    window: float | None = None  # seconds
+    memory: Annotated[int, BeforeValidator(_read_size)] | None = None
+    window: Span | None = None
     seed: Annotated[int, BeforeValidator(_not_a_switch)] = 0
     run_id: str | None = Field(None, min_length=1)
     engine: EngineName = "auto"
     staging: Annotated[str | None, BeforeValidator(_as_text)] = None
     cores: Count | None = Field(None, ge=1, le=100_000)
-    columns: Pairs = {}
+    columns: Annotated[dict[str, str], BeforeValidator(_as_columns)] = {}
     where: Annotated[dict[str, str | list[str]], BeforeValidator(_as_conditions)] = {}
     encoding: str | None = None
     decimal: DecimalMark | None = None
-    storage_options: Pairs = Field({}, repr=False)
+    storage_options: Annotated[dict[str, str], BeforeValidator(_as_pairs)] = Field({}, repr=False)
     # Those of `simulate`, which checks the last three in `play/options.py`.
-    until: datetime | None = None
+    until: Time | None = None
     plays: Count = Field(4, ge=1)
     against: Any = ("blind", "followers", "ranked")
     vary: Annotated[dict[str, list[Any]], BeforeValidator(_as_choices)] = {}
-    world: Annotated[dict[str, Any], BeforeValidator(_as_keyed_pairs)] = {}
+    world: KeyedPairs = {}
 
     _given: dict[str, Any] = PrivateAttr({})  # the values before they were read
-
-    @field_validator("probability", mode="before")
-    @classmethod
-    def _read_probability(cls, value: Any) -> Any:
-        if value is None or value == "weighted-cascade":
-            return value
-        try:
-            if 0 <= float(value) <= 1 and not isinstance(value, bool):
-                return float(value)
-        except (TypeError, ValueError, OverflowError):
-            pass
-        raise ValueError("give weighted-cascade, or a number from 0 to 1")
-
-    @field_validator("memory", mode="before")
-    @classmethod
-    def _read_size(cls, value: Any) -> int | None:
-        if value is None:
-            return None
-        size = re.fullmatch(r"(\d{1,18}(?:\.\d+)?) *([kmgt]?)i?b?", str(value).strip().lower())
-        if not size:
-            raise ValueError("give a size such as 512m or 2g")
-        return int(float(size[1]) * 1024 ** " kmgt".index(size[2] or " "))
-
-    @field_validator("now", "since", "until", mode="before")
-    @classmethod
-    def _read_time(cls, value: Any, about: ValidationInfo) -> datetime | None:
-        if value is None:
-            return None
-        try:
-            time = datetime.fromisoformat(str(value).strip())
-        except ValueError:
-            raise ValueError(
-                "give a date or a time, as in 2026-04-07 or 2026-04-07T06:00Z"
-            ) from None
-        if time.year not in YEARS:
-            raise ValueError(f"give a time in the years {YEARS[0]} to {YEARS[-1]}")
-        given, now = getattr(value, "tzinfo", None), about.data.get("now")
-        # A datetime's zone keeps its name, by which its clocks change. pytz calls that `zone`.
-        name = about.data.get("zone") or getattr(given, "key", getattr(given, "zone", None))
-        if time.tzinfo:
-            return time.astimezone(ZoneInfo(name)) if name else time
-        # An `until` with no zone is in that of `now`.
-        return time.replace(tzinfo=ZoneInfo(name) if name else now.tzinfo if now else UTC)
-
-    @field_validator("zone", mode="before")
-    @classmethod
-    def _read_zone(cls, value: Any) -> str | None:
-        if value is None or zone_named(str(value)):
-            return value and str(value)
-        close = difflib.get_close_matches(str(value), available_timezones(), 1, cutoff=0.5)
-        raise ValueError(f"give a name of the tz database, such as {[*close, 'Europe/Berlin'][0]}")
-
-    @field_validator("window", "wave_length", "attention_window", mode="before")
-    @classmethod
-    def _read_span(cls, value: Any) -> float | None:
-        return None if value is None else read_span(value)
-
-    @field_validator("attribution_window", mode="before")
-    @classmethod
-    def _read_limit(cls, value: Any) -> float:
-        is_none = str(value).strip().lower() == "none"
-        return math.inf if is_none else read_span(value, may_be_zero=True)
-
-    @field_validator("columns")
-    @classmethod
-    def _check_columns(cls, renamed: dict[str, str]) -> dict[str, str]:
-        known = {
-            name
-            for schema in SCHEMAS
-            for column in schema.columns
-            for name in (column.name, f"{schema.name}.{column.name}")
-        }
-        if unknown := sorted(renamed.keys() - known):
-            raise ValueError(f"{unknown[0]} is none of our columns; write e.g. edges.src=YOUR_NAME")
-        return renamed
 
     @model_validator(mode="before")
     @classmethod
@@ -363,24 +338,15 @@ class Settings(BaseModel):
 
     def changed(self, values: Mapping[str, Any]) -> "Settings":
         """Return the settings as if they had been given with these values. None leaves one out."""
-        priors = {key.removeprefix("priors."): own for key, own in values.items() if "." in key}
-        others = {key: own for key, own in values.items() if "." not in key}
+        priors = {key.removeprefix("priors."): value for key, value in values.items() if "." in key}
+        others = {key: value for key, value in values.items() if "." not in key}
         return resolve(self._given | others | {"priors": self.priors | priors})[1]
 
     def public(self) -> dict[str, Any]:
         """What may be stored: storage options keep their names only."""
-        shown = self.model_dump(
-            exclude={
-                "run_id",
-                "window",
-                "priors",
-                "since",
-                "restate",
-                *PlayKeywords.__annotations__,
-            }
-        )
+        unstored = {"run_id", "window", "priors", "since", "restate", *PlayKeywords.__annotations__}
         window = self.attribution_window
-        return shown | {
+        return self.model_dump(exclude=unstored) | {
             "attribution_window": window if window < math.inf else None,
             "now": self.now and self.now.isoformat(),
             "zone": self.zone or getattr(self.now and self.now.tzinfo, "key", None),
@@ -467,4 +433,4 @@ def _describe(error: Any) -> str:
         return f"{_reason(error)}."
     name = str(error["loc"][0])
     shown = "" if name == "storage_options" else f" {error['input']!r}"
-    return f"--{name.replace('_', '-')}{shown}: {_reason(error)}."
+    return f"{flag_of(name)}{shown}: {_reason(error)}."

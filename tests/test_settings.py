@@ -18,6 +18,7 @@ MARKET = [
     "now",
     "attribution_window",
     "server_stops",
+    "floor_cpm",
     "wave_length",
     "attention_window",
 ]

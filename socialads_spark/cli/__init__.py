@@ -1,10 +1,12 @@
 """The `socialads` command. Nothing heavy is imported until a command runs."""
 
 import sys
+import traceback
 from collections.abc import Sequence
 
 from socialads_spark.cli.startup import claim_process
 from socialads_spark.errors import InputError
+from socialads_spark.keywords import SWITCHES, flag_of
 
 
 def main(arguments: Sequence[str] | None = None) -> None:
@@ -22,8 +24,6 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except OSError as error:
         _fail(str(error), 1)
     except Exception:
-        import traceback
-
         _fail(traceback.format_exc(), 1)
 
 
@@ -34,12 +34,10 @@ def task(arguments: Sequence[str] | None = None) -> None:
     or the first argument names another. Empty `--key=` parameters count as not given.
     """
     from socialads_spark.cli.commands import app
-    from socialads_spark.cli.flags import SWITCHES
     from socialads_spark.cli.scheduled import dated
 
-    switches = [f"--{name.replace('_', '-')}" for name in SWITCHES]
-    off = {f"{flag}=false" for flag in switches}
-    on = {f"{flag}=true": flag for flag in switches}
+    off = {f"{flag_of(name)}=false" for name in SWITCHES}
+    on = {f"{flag_of(name)}=true": flag_of(name) for name in SWITCHES}
     words = [
         word.replace("_", "-", word.partition("=")[0].count("_")) if word.startswith("--") else word
         for word in (sys.argv[1:] if arguments is None else arguments)

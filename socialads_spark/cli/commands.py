@@ -1,16 +1,17 @@
-"""The commands."""
+"""Each command's help and flags. `running.py` has what it does, under the same name."""
 
 import re
-import sys
+from collections.abc import Collection
+from contextlib import nullcontext
 from typing import Annotated, Any
 
 import typer
 
-from socialads_spark.cli.flags import SWITCHES, Command, Group, all_but, with_flags
+from socialads_spark import keywords
+from socialads_spark.cli.flags import Command, Group, with_flags
 from socialads_spark.cli.rehearsal import rehearsing
 from socialads_spark.cli.startup import shut_out_extras
 from socialads_spark.errors import InputError
-from socialads_spark.keywords import LearnKeywords, PlayKeywords, StoreKeywords
 
 app = typer.Typer(
     help="Decide who is shown which promoted post, so that budgets are met and not overshot.",
@@ -19,8 +20,6 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,  # they would print local variables, credentials among them
 )
-# `_resolve` refuses words that belong to no flag: typer's own error would print any secret in them.
-_command = app.command(cls=Command, context_settings={"allow_extra_args": True})
 
 
 def _print_version(is_asked: bool) -> None:
@@ -41,7 +40,7 @@ def _before_any_command(version: Annotated[bool, _VERSION] = False) -> None:
     pass
 
 
-def _resolve(flags: dict[str, Any], *required: str) -> tuple[dict[str, Any], Any]:
+def _resolve(flags: dict[str, Any], required: list[str]) -> tuple[dict[str, Any], Any]:
     from socialads_spark.settings import require, resolve
     from socialads_spark.storage.locations import redact
 
@@ -53,163 +52,109 @@ def _resolve(flags: dict[str, Any], *required: str) -> tuple[dict[str, Any], Any
         )
     places, settings = resolve({name: value for name, value in flags.items() if value != []})
     for name, value in places.items():
-        if not isinstance(value, bool if name in SWITCHES else str):
+        if not isinstance(value, bool if name in keywords.SWITCHES else str):
             raise InputError(f"--config: `{name}` cannot be {redact(repr(value))}.")
     require(places, *(name for name in required if name != "edges" or "model" not in places))
-    shut_out_extras(settings.engine)
     return places, settings
 
 
-@_command
-@with_flags(*all_but("allocation", "html"))
-def allocate(**flags: Any) -> None:
-    """Choose each ad's seeds, and write them to Delta tables."""
-    places, settings = _resolve(flags, "edges", "ads", "out")
-    with rehearsing(settings.cores):
-        from socialads_spark.cli.allocating import run_allocate
+def _add(
+    name: str, text: str, *, needs: str, common: str, others: set[str], unused: Collection[str] = ()
+) -> None:
+    def run(**flags: Any) -> None:
+        places, settings = _resolve(flags, needs.split())
+        shut_out_extras(settings.engine)
+        is_planning = name in ("allocate", "simulate", "demo")
+        with rehearsing(settings.cores) if is_planning else nullcontext():
+            from socialads_spark.cli import running
 
-        run_allocate(places, settings)
+            getattr(running, name)(places, settings)
 
-
-@_command
-@with_flags(*all_but("out", "html", "algorithm"))
-def evaluate(**flags: Any) -> None:
-    """Score any list of seeds, and name the limits that it breaks."""
-    places, settings = _resolve(flags, "edges", "ads", "allocation")
-    from socialads_spark import pipeline
-    from socialads_spark.cli import output
-
-    with output.showing_progress() as progress:
-        result = pipeline.evaluate(places, settings, progress)
-    output.print_run(result._tables, places.get("json", False))
+    # `_resolve` refuses words that belong to no flag, as typer's error would print any secret.
+    add = app.command(name, cls=Command, help=text, context_settings={"allow_extra_args": True})
+    add(with_flags(run, [*common.split(), "json"], others, unused))
 
 
-@_command
-@with_flags(*all_but("allocation", "out", "html", "algorithm", "run_id"))
-def compare(**flags: Any) -> None:
-    """Run every algorithm, and score them all on the same fresh simulations."""
-    places, settings = _resolve(flags, "edges", "ads")
-    from socialads_spark import pipeline
-    from socialads_spark.cli import output
-
-    with output.showing_progress() as progress:
-        rows = pipeline.compare(places, settings, progress)
-    output.print_comparison(rows, places.get("json", False))
+def _names(*groups: type) -> set[str]:
+    return {name for group in groups for name in group.__annotations__}
 
 
-@_command
-@with_flags(*all_but("allocation", "out", "run_id", "waves_left"), *PlayKeywords.__annotations__)
-def simulate(**flags: Any) -> None:
-    """Play a market to its end beforehand, beside simple pacers, and write no table."""
-    places, settings = _resolve(flags, "edges", "ads")
-    from socialads_spark import pipeline
-    from socialads_spark.cli import output
+_CAMPAIGN = _names(keywords.EvaluateKeywords) | {"edges", "ads", "users", "clicks"}
+_PLANNING = _names(keywords.LimitKeywords, keywords.PlanKeywords)
 
-    with rehearsing(settings.cores), output.showing_progress() as progress:
-        simulation = pipeline.simulate(places, settings, progress)
-    output.print_simulation(simulation, places.get("json", False))
-
-
-@_command
-@with_flags(*all_but("allocation", "waves_left"), "by", "since", "restate")
-def review(**flags: Any) -> None:
-    """Say what really happened to each ad and what it is billed, and write DEST/statements."""
-    places, settings = _resolve(flags, "edges", "ads")
-    from socialads_spark import reviews
-    from socialads_spark.cli import output
-
-    with output.showing_progress() as progress:
-        reviewed = reviews.review(places, settings, progress)
-    output.print_review(reviewed, places.get("json", False))
-
-
-@_command
-@with_flags(
-    *("ads", "audiences", "now", "zone", "sheet", "columns", "where", "encoding", "decimal"),
-    *StoreKeywords.__annotations__,
-    "json",
+_add(
+    "demo",
+    "Make up raw tables, learn from them, and plan a day of a market and a one-off campaign.",
+    needs="",
+    common="out",
+    others=(_PLANNING - {"wave_length", "attention_window"})
+    | _names(keywords.RunKeywords)
+    | {"direction", "probability"},
+    unused={"server_stops", "floor_cpm"},
 )
-def preview(**flags: Any) -> None:
-    """Show how a sheet of ads is understood: each ad's terms, and the columns left unused."""
-    places, settings = _resolve(flags, "ads")
-    from socialads_spark import pipeline
-    from socialads_spark.cli import output
-
-    with output.showing_progress() as progress:
-        sheet = pipeline.preview(places, settings, progress)
-    output.print_sheet(sheet, places.get("json", False))
-
-
-@_command
-@with_flags("edges", "actions", *LearnKeywords.__annotations__, "json")
-def learn(**flags: Any) -> None:
-    """Learn from logs how posts spread and how users behave, and write the model to DEST."""
-    places, settings = _resolve(flags, "out")
-    from socialads_spark.cli.learning import run_learn
-
-    run_learn(places, settings)
-
-
-@_command
-@with_flags("out", "html", "run_id", "engine", "storage_options", "config", "json")
-def report(**flags: Any) -> None:
-    """Write a stored run or a learnt model, the latest by default, as one HTML page."""
-    places, settings = _resolve(flags, "out", "html")
-    from socialads_spark.cli import output
-    from socialads_spark.cli.stored import latest_stored
-    from socialads_spark.report.model import render_model
-    from socialads_spark.report.page import render_page, write_page
-
-    stored = latest_stored(places["out"], settings)
-    page = render_model(stored) if isinstance(stored, dict) else render_page(stored)
-    written = write_page(page, places["html"], settings.storage_options)
-    print(f"Wrote {written}", file=sys.stderr)
-    if not places.get("json"):
-        return
-    if isinstance(stored, dict):
-        output.print_model(stored, as_json=True)
-    else:
-        output.print_run(stored, as_json=True)
-
-
-@_command
-@with_flags("out", "keep", "yes", *StoreKeywords.__annotations__, "json")
-def prune(**flags: Any) -> None:
-    """Remove the pairs of a market's old waves from DEST/allocations, or list them."""
-    places, settings = _resolve(flags, "out", "keep")
-    from socialads_spark import pipeline
-    from socialads_spark.cli import output
-
-    with output.showing_progress() as progress:
-        pruned = pipeline.prune(places, settings, progress)
-    output.print_pruned(pruned, places.get("json", False))
-
-
-@_command
-@with_flags(
-    *all_but(
-        *("edges", "ads", "users", "audiences", "clicks", "allocation", "shown", "engaged"),
-        *(
-            "now",
-            "model",
-            "earlier",
-            "wave_length",
-            "attention_window",
-            "zone",
-            "attribution_window",
-            "sheet",
-            "html",
-            "columns",
-            "where",
-            "encoding",
-            "decimal",
-        ),
-    )
+_add(
+    "preview",
+    "Show how a sheet of ads is understood: each ad's terms, and the columns left unused.",
+    needs="ads",
+    common="config ads audiences now zone sheet columns where",
+    others=_names(keywords.StoreKeywords) | {"encoding", "decimal"},
 )
-def demo(**flags: Any) -> None:
-    """Make up a log, learn from it, and plan a day of a market and a one-off campaign."""
-    places, settings = _resolve(flags)
-    with rehearsing(settings.cores):
-        from socialads_spark.cli.demo import run_demo
-
-        run_demo(places, settings)
+_add(
+    "learn",
+    "Learn from logs how posts spread and how users behave, and store that model at --out.",
+    needs="out",
+    common="config edges direction actions visits ads shown engaged out",
+    others=_names(keywords.LearnKeywords),
+    unused={"decimal"},  # it reads no amounts
+)
+_add(
+    "simulate",
+    "Play a market to its end beforehand, beside other pacers, and write no table.",
+    needs="edges ads",
+    common="config model ads audiences shown engaged now until plays against vary world html",
+    others=_CAMPAIGN - {"run_id", "waves_left"},
+)
+_add(
+    "allocate",
+    "Plan who is shown which ad, and write those pairs to Delta tables at --out.",
+    needs="edges ads out",
+    common="config model ads audiences shown engaged now run_id out attention attention_window",
+    others=_CAMPAIGN,
+)
+_add(
+    "review",
+    "Bill each ad from the logs and, with --out, store its statement.",
+    needs="edges ads",
+    common="config model ads shown engaged since now by html out",
+    others=(_CAMPAIGN - {"waves_left"}) | {"restate"},
+    unused=_PLANNING | {"audiences", "run_id", "seed"},  # so that it takes the daily run's flags
+)
+_add(
+    "report",
+    "Write a stored run or a learnt model, the latest by default, as one HTML page.",
+    needs="out html",
+    common="config out html run_id",
+    others=_names(keywords.StoreKeywords),
+)
+_add(
+    "prune",
+    "Remove the pairs of a market's old waves from the table `allocations`, or list them.",
+    needs="out keep",
+    common="config out keep yes",
+    others=_names(keywords.StoreKeywords),
+)
+_add(
+    "evaluate",
+    "Score any list of (ad, user) pairs, and name the limits that it breaks.",
+    needs="edges ads allocation",
+    common="config model edges ads allocation run_id",
+    others=_CAMPAIGN - {"algorithm"},
+    unused={"memory"},  # it draws no sample to choose from
+)
+_add(
+    "compare",
+    "Run every algorithm, and score them all on the same fresh simulations.",
+    needs="edges ads",
+    common="config model edges ads",
+    others=_CAMPAIGN - {"algorithm", "run_id"},
+)

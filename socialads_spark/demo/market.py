@@ -27,6 +27,10 @@ _ADS: tuple[tuple[Any, ...], ...] = (
     ("running-shoes", "sport", 240.0, 3.0, 0.06, 0, 9, "runners"),
     ("sourdough-kit", "food", 600.0, 2.5, 0.05, 5, 10, None),
 )
+LABELS = {
+    "advertiser": ["Meeple", "Roam", "Crumb", "Stride", "Stride", "Crumb"],
+    "arm": [*"ABBAAB"],
+}
 
 
 def market_tables(users: int) -> dict[str, pa.Table]:
@@ -76,7 +80,7 @@ def market_logs(tables: dict[str, pa.Table]) -> dict[str, pa.Table]:
     return {
         "visits": _log(first, visitor, seconds),
         "past_ads": pa.table({name: [ad[k] for ad in ads] for k, name in enumerate(_COLUMNS[:2])}),
-        **{name: pa.concat_tables(own).sort_by("time") for name, own in logs.items()},
+        **{name: pa.concat_tables(parts).sort_by("time") for name, parts in logs.items()},
     }
 
 
