@@ -75,7 +75,7 @@ class Late(NamedTuple):
     rows: Held = NONE_HELD  # until the next wave; negative for an unknown ad or user
     beyond: int = 0  # the number of those after that
     counted: Held = NONE_HELD  # the pairs that count against the limits all the same
-    engagements: int = 0  # the rows of `engaged` until the next wave
+    engagements: np.ndarray = np.zeros(1)  # [ads + 1]; the rows of `engaged` until the next wave
 
     @property
     def is_under_way(self) -> bool:

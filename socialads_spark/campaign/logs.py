@@ -120,7 +120,7 @@ class Logs:
         shown, engaged = map(rows.get, LOGS)
         flight = read_flight(shown, engaged, campaign, postings, run_id, warnings, clock)
         late = self.found["shown"].late if "shown" in self.found else NONE_LATE
-        late = late._replace(engagements=int(self.counts("engaged", len(postings))["late"].sum()))
+        late = late._replace(engagements=self.counts("engaged", len(postings))["late"])
         return replace(flight, late=late, recent_rows=flight.recent_rows + self.recent)
 
     def check_billed(self, ads: Sequence[Ad], accounts: Sequence[Account], clock: Clock) -> None:

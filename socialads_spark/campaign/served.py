@@ -30,7 +30,7 @@ def with_earlier(day: Day, record: Record) -> Day:
 def with_evidence(day: Day) -> Day:
     """Note among the inputs what the logs say of this wave, for whoever stores or prunes it."""
     inputs, late, times = dict(day.campaign.inputs), day.flight.late, day.flight.shown_times.seconds
-    for log, rows in (("shown", len(late.rows.ads)), ("engaged", late.engagements)):
+    for log, rows in (("shown", len(late.rows.ads)), ("engaged", int(np.sum(late.engagements)))):
         if rows:
             inputs[log] = inputs[log] | {LATER_ROWS: rows}
     if day.clock and any(map(len, times)) and all(np.isnan(own).all() for own in times):

@@ -5,8 +5,7 @@ from typing import Any
 
 from socialads_spark.engines.base import Engine
 from socialads_spark.engines.local.engine import LocalEngine
-from socialads_spark.engines.spark.columns import quoted
-from socialads_spark.engines.spark.dialect import check_version
+from socialads_spark.engines.spark.dialect import check_version, quoted
 from socialads_spark.engines.spark.session import open_session, spark_is_present
 from socialads_spark.errors import InputError
 from socialads_spark.settings import Settings
@@ -36,10 +35,8 @@ def unpack_graphframe(tables: Mapping[str, Any], settings: Settings) -> dict[str
     if tables.get("users") is not None:
         raise InputError("users: a GraphFrame's vertices are the users. Put `attention` on them.")
     vertices = graph.vertices
-    own = [name for name in vertices.columns if plain_name(name) == plain_name(wanted)]
-    attention = functions.coalesce(
-        *(vertices[name] for name in own), functions.lit(None).cast("int")
-    )
+    given = [name for name in vertices.columns if plain_name(name) == plain_name(wanted)]
+    attention = functions.coalesce(*map(quoted, given), functions.lit(None).cast("int"))
     names = _others(vertices.columns, wanted, settings)
     unknown = functions.lit(None).cast("double")
     more: list[Any] = [unknown.alias(name) for name in _lacking_visits(names)]
@@ -65,9 +62,8 @@ def start_engine(
     frames = {name: t for name, t in tables.items() if library_of(t) in ("pyspark", "delta")}
     if settings.engine == "local" and frames:
         raise InputError(f"{next(iter(frames))}: a Spark DataFrame needs the engine spark or auto.")
-    if settings.engine == "local" or not (
-        settings.engine == "spark" or frames or spark_is_present()
-    ):
+    is_wanted = settings.engine == "spark" or frames
+    if settings.engine == "local" or not (is_wanted or spark_is_present()):
         return LocalEngine(settings)
     from socialads_spark.engines.spark.engine import SparkEngine
 

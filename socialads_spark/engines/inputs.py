@@ -3,7 +3,7 @@
 import math
 from collections import defaultdict
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import partial
 from typing import Any
 
@@ -24,15 +24,7 @@ from socialads_spark.sources.columns.extras import extras_among, is_extra, partn
 from socialads_spark.sources.columns.schemas import UNITS, TableSchema
 from socialads_spark.sources.columns.words import unit_in
 from socialads_spark.sources.limits import LONGEST_ID, MOST_SHEET_BYTES, check_limit, check_rows
-from socialads_spark.sources.parts import (
-    Change,
-    Part,
-    Source,
-    count_rows,
-    derived,
-    first_rows,
-    is_in_memory,
-)
+from socialads_spark.sources.parts import Change, Part, Source, count_rows, first_rows, is_in_memory
 from socialads_spark.sources.reading import SAMPLE_ROWS, Reading
 from socialads_spark.sources.rows.kinds import Census, is_harmless, refuse_kinds, take_census
 from socialads_spark.sources.rows.undirected import obeying_type
@@ -59,17 +51,14 @@ def open_input(
     unit = unit_in(source.names["billed_amount"]) or engine.settings.sheet.get("amounts", "units")
     if unit == "units":
         return source
-    parts = [derived(part, change=partial(_divided, UNITS[unit])) for part in source.parts]
-    return replace(source, parts=parts, types=source.types | {"billed_amount": pa.float64()})
+    source.types["billed_amount"] = pa.float64()
+    return source.changed(partial(_divided, UNITS[unit]))
 
 
 def _divided(divisor: int, rows: pa.Table) -> pa.Table:
-    if "billed_amount" not in rows.column_names:
-        return rows
-    checked = Checked("log", rows, Faults())
-    checked.put(
-        "billed_amount", checked.numbers_or("billed_amount", math.nan, math.inf, True) / divisor
-    )
+    checked, name = Checked("log", rows, Faults()), "billed_amount"
+    if checked.has(name):
+        checked.put(name, checked.numbers_or(name, math.nan, math.inf, signed=True) / divisor)
     checked.faults.raise_any()
     return checked.rows
 
@@ -92,13 +81,10 @@ def open_rows(engine: Engine, reading: Reading, table: Any, progress: Progress) 
             progress.note(f'{name}: --where "{tally["condition"]}" {kept}')
         else:
             progress.warn(f"{name}: --where" + private(f' "{tally["condition"]}"') + f" {kept}")
-    about = source.about | {"where": where.tally()} if where else source.about
+    if where:
+        source.about["where"] = where.tally()
     return replace(
-        source,
-        about=about,
-        is_meant=where.is_just_true,
-        names=reading.found,
-        others=[*reading.others],
+        source, is_meant=where.is_just_true, names=reading.found, others=[*reading.others]
     )
 
 
@@ -121,29 +107,23 @@ def _check_limits(reading: Reading, source: Source) -> list[str]:
     return reading.idle(sample)
 
 
-@dataclass(frozen=True)
-class _TakeCensus:
-    table: str
-    part: Part
-    columns: dict[str, str]  # each extra's own name
-    result_bytes: int = 0
-
-    def __call__(self) -> dict[str, Census]:
-        censuses = {path: Census() for path in self.columns.values()}
-        for batch in self.part.only(self.columns).batches():
-            for name, path in self.columns.items():
-                if name not in batch.column_names:  # in a file from before it was added
-                    censuses[path][None] += len(batch)
-                elif not is_harmless(self.table, path, censuses[path]):
-                    censuses[path] += take_census(self.table, path, batch[name])
-        return censuses
+def _take_censuses(table: str, part: Part, extras: dict[str, str]) -> dict[str, Census]:
+    censuses = {path: Census() for path in extras.values()}
+    for batch in part.only(extras).batches():
+        for name, path in extras.items():
+            if name not in batch.column_names:  # in a file from before it was added
+                censuses[path][None] += len(batch)
+            elif not is_harmless(table, path, censuses[path]):
+                censuses[path] += take_census(table, path, batch[name])
+    return censuses
 
 
 def check_kinds(engine: Engine, reading: Reading, source: Source) -> None:
     """Refuse a table with an unread column that may say which of its rows do not count."""
     table, extras = reading.schema.name, extras_among(source.types)
     columns = {name: path for name, path in extras.items() if not reading.where.vouches_for(path)}
-    tasks = [_TakeCensus(table, part, columns) for part in source.parts if part.rows and columns]
+    parts = [part for part in source.parts if part.rows and columns]
+    tasks = [partial(_take_censuses, table, part, columns) for part in parts]
     totals: dict[str, Census] = defaultdict(Census)
     # Rows that the driver holds are not worth a journey to the workers.
     is_here = any(map(is_in_memory, source.parts))
@@ -154,19 +134,18 @@ def check_kinds(engine: Engine, reading: Reading, source: Source) -> None:
 
 
 def without_extras(source: Source, schema: TableSchema, but: Collection[str] = ()) -> Source:
-    """Join each date to its clock, and drop what was read only to sift the rows."""
-    types = {n: kind for n, kind in source.types.items() if not is_extra(n) or n in but}
+    """Join each date to its clock, and drop what was read only to judge the rows."""
+    kept = {name for name in source.types if not is_extra(name) or name in but}
     halves = {}
     for name in schema.names_of("time"):
-        if partner(name) in source.types:
-            pair = {name, partner(name)}
-            batches = (
-                first_rows(part.only(pair), SAMPLE_ROWS) for part in source.parts if part.rows
-            )
-            first = next((batch for batch in batches if pair <= set(batch.column_names)), None)
+        if (pair := {name, partner(name)}) <= source.types.keys():
+            samples = (first_rows(p, SAMPLE_ROWS) for p in source.only(pair).parts if p.rows)
+            first = next((rows for rows in samples if pair <= set(rows.column_names)), None)
             if first and (found := date_and_clock(first, name, partner(name))):
-                halves[name], types[name] = found, pa.large_string()
-    parts = [part.only({*types, *map(partner, halves)}) for part in source.parts]
-    for name, pair_names in halves.items():
-        parts = [derived(part, change=partial(with_joined, name, pair_names)) for part in parts]
-    return replace(source, parts=parts, types=types)
+                halves[name] = found
+    source = source.only({*kept, *map(partner, halves)})
+    for name, found in halves.items():
+        source = source.changed(partial(with_joined, name, found))
+        source.types[name] = pa.large_string()
+        del source.types[partner(name)]
+    return source

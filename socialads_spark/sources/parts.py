@@ -1,12 +1,9 @@
 """An input table as parts that any worker can read, with columns under our names."""
 
-import json
 from collections.abc import Callable, Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from datetime import date
 from importlib import import_module
-from itertools import zip_longest
 from typing import Any
 
 import numpy as np
@@ -15,18 +12,17 @@ import pyarrow.compute as pc
 import pyarrow.parquet as pq
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.columns.checks import Checked, Faults, as_text, decoded, filtered
-from socialads_spark.sources.columns.extras import extra, extras_among, is_extra
+from socialads_spark.sources.columns.checks import Checked, Faults, as_text, decoded, plain_columns
+from socialads_spark.sources.columns.extras import is_extra
 from socialads_spark.sources.columns.nested import column_paths, picked, roots_of
-from socialads_spark.sources.columns.schemas import SCHEMAS
+from socialads_spark.sources.columns.schemas import SCHEMA_OF
 from socialads_spark.sources.rows.totals import find_totals
-from socialads_spark.sources.rows.where import Where
 from socialads_spark.sources.times.parsing import DateOrder, date_orders
 from socialads_spark.storage.locations import Location
 from socialads_spark.storage.staging import InMemoryTable, StagedTable, Staging
 
 BATCH_ROWS = 1 << 20
-SPLIT_ROWS = 1 << 22
+SPLIT_ROWS = 1 << 22  # of a part
 Constants = Mapping[str, int | str | None]  # columns that a file's folders give
 Change = Callable[[pa.Table], pa.Table]  # of each batch; it must be picklable
 
@@ -45,9 +41,8 @@ class FilePart:
     is_split = False
 
     def batches(self) -> Iterator[pa.Table]:
-        filesystem, path = self.location.filesystem()
         try:
-            with filesystem.open_input_file(path) as file:
+            with self.location.open() as file:
                 for batch in self._read(file, list(dict.fromkeys(self.columns.values()))):
                     yield with_constants(picked(batch, self.columns), self.constants)
         except (pa.ArrowException, OSError) as error:
@@ -148,7 +143,7 @@ class DerivedPart:
                 bits = [None, pa.py_buffer(self.kept)]
                 is_kept = pa.Array.from_buffers(pa.bool_(), len(batch), bits, offset=start)
                 start += len(batch)
-                batch = filtered(batch, is_kept)
+                batch = plain_columns(batch).filter(is_kept)
             if len(batch):
                 yield self.change(batch) if self.change else batch
 
@@ -164,7 +159,6 @@ class FindDateOrders:
     """A task that tells whether the dates in a part's `time` have the day or the month first."""
 
     part: Part
-    result_bytes: int = 0
 
     def __call__(self) -> set[DateOrder]:
         return {order for batch in self.part.batches() for order in date_orders(batch["time"])}
@@ -188,40 +182,6 @@ def derived(part: Part, is_kept: np.ndarray | None = None, change: Change | None
     return TablePart(table, 0, rows, part.ad_id, part.is_split)
 
 
-def cut_row_groups(
-    file: pq.FileMetaData, left_out: Collection[int] = ()
-) -> Iterator[tuple[int, tuple[int, ...]]]:
-    """Runs of row groups with their number of rows, so that many tasks can read one file."""
-    run, rows = list[int](), 0
-    for group in (group for group in range(file.num_row_groups) if group not in left_out):
-        size = file.row_group(group).num_rows
-        if rows and rows + size > SPLIT_ROWS:
-            yield rows, tuple(run)
-            run, rows = [], 0
-        run.append(group)
-        rows += size
-    yield rows, tuple(run)
-
-
-def row_groups_between(file: pq.FileMetaData, path: str, days: tuple[date, date]) -> set[int]:
-    """Return the row groups whose statistics put all of a column between two days."""
-    place = [file.schema.column(k).path for k in range(file.num_columns)].index(path)
-    unit = json.loads(file.schema.column(place).logical_type.to_json()).get("timeUnit")
-    ticks = {"milliseconds": 1e3, "microseconds": 1e6, "nanoseconds": 1e9}.get(unit, 1 / 86_400)
-    first, end = ((day - date(1970, 1, 1)).days * 86_400 * ticks for day in days)
-    found = (file.row_group(group).column(place).statistics for group in range(file.num_row_groups))
-    return {
-        group
-        for group, known in enumerate(found)
-        if known and known.has_min_max and known.has_null_count and not known.null_count
-        if isinstance(known.min_raw, int) and first <= known.min_raw and known.max_raw < end
-    }
-
-
-def field_metadata(fields: Iterable[pa.Field]) -> dict[str, dict[bytes, bytes]]:
-    return {field.name: field.metadata for field in fields if field.metadata}
-
-
 def count_rows(parts: Iterable[Part]) -> int:
     return sum(part.rows for part in parts)
 
@@ -230,7 +190,7 @@ def count_rows(parts: Iterable[Part]) -> int:
 class Source:
     parts: list[Part]
     types: dict[str, pa.DataType]  # of the columns that were found
-    about: dict[str, Any]  # for the `inputs` of the run
+    about: dict[str, Any] = field(default_factory=dict)  # for the `inputs` of the run
     is_typed: bool = True  # False for text files, whose ids have no type of their own
     symmetric: bool = False  # the file says that each row stands for both directions
     is_meant: bool = False  # by `--where TABLE:true`, the user has vouched for all its rows
@@ -239,6 +199,29 @@ class Source:
     others: Sequence[str] = ()  # the names of its columns that are none of ours
     metadata: dict[str, dict[bytes, bytes]] = field(default_factory=dict)  # of columns with any
 
+    @staticmethod
+    def of(parts: Sequence[Part], schema: pa.Schema, ad_id: str | None = None) -> "Source":
+        """`ad_id` is that of all the rows, where a folder's name gives it."""
+        types = {column.name: column.type for column in schema}
+        if ad_id is not None:
+            types["ad_id"] = pa.string()
+        return Source([*parts], types, metadata={c.name: c.metadata for c in schema if c.metadata})
+
+    def only(self, names: Collection[str]) -> "Source":
+        """Leave the other columns unread."""
+        types = {name: kind for name, kind in self.types.items() if name in names}
+        return replace(self, parts=[part.only(names) for part in self.parts], types=types)
+
+    def changed(self, change: Change) -> "Source":
+        return replace(self, parts=[derived(part, change=change) for part in self.parts])
+
+    def filtered(self, masks: Iterable[np.ndarray]) -> "Source":
+        """Keep the rows that the masks mark, which run through all the batches."""
+        is_kept = np.concatenate([np.empty(0, np.bool_), *masks])
+        by_part = np.split(is_kept, np.cumsum([part.rows for part in self.parts]))
+        parts = map(derived, self.parts, by_part)
+        return replace(self, parts=[part for part in parts if part.rows])
+
     def batches(self) -> Iterator[pa.Table]:
         for part in self.parts:
             for batch in part.batches():
@@ -246,22 +229,6 @@ class Source:
                     ad_id = pa.scalar(part.ad_id, pa.string())
                     batch = batch.append_column("ad_id", pa.repeat(ad_id, len(batch)))
                 yield batch
-
-
-def kept_rows(source: Source, where: Where) -> Source:
-    """Apply the conditions, for which the driver reads only the extras, a batch at a time."""
-    if not where:
-        return source
-    names = set(map(extra, where.columns_among(list(extras_among(source.types).values()))))
-    batches = gathered(batch for part in source.parts for batch in part.only(names).batches())
-    return replace(source, parts=masked(source.parts, map(where.keeps, batches)))
-
-
-def masked(parts: Sequence[Part], masks: Iterable[np.ndarray]) -> list[Part]:
-    """Keep the rows that the masks mark, which run through all the parts."""
-    is_kept = np.concatenate([np.empty(0, np.bool_), *masks])
-    by_part = np.split(is_kept, np.cumsum([part.rows for part in parts]))
-    return [part for part in map(derived, parts, by_part) if part.rows]
 
 
 def first_rows(part: Part, count: int) -> pa.Table:
@@ -285,50 +252,40 @@ def gathered(batches: Iterable[pa.Table], least: int = 0) -> Iterator[pa.Table]:
         yield pa.concat_tables(waiting)
 
 
-def source_of(
-    name: str, tables: list[pa.Table], about: dict[str, Any], ad_ids: Sequence[str | None] = ()
-) -> Source:
-    """Tables in memory, with columns under our names."""
-    metadata = field_metadata(field for rows in tables for field in rows.schema)
-    sources = []
-    for rows, ad_id in zip_longest(tables, ad_ids):
-        part = TablePart(InMemoryTable(rows), 0, len(rows), ad_id)
-        sources.append(Source([part], column_types(rows.schema, ad_id), about))
-    return replace(join_sources(name, sources, about), metadata=metadata)
+def table_source(rows: pa.Table, ad_id: str | None = None) -> Source:
+    """Return a table in memory, whose columns have our names, as a source."""
+    return Source.of([TablePart(InMemoryTable(rows), 0, len(rows), ad_id)], rows.schema, ad_id)
 
 
-def column_types(schema: pa.Schema, ad_id: str | None = None) -> dict[str, pa.DataType]:
-    types = dict(zip(schema.names, schema.types, strict=True))
-    return types if ad_id is None else types | {"ad_id": pa.string()}
+def source_of(name: str, tables: list[pa.Table], about: dict[str, Any]) -> Source:
+    return replace(join_sources(list(map(table_source, tables))), about=about)
 
 
-def join_sources(name: str, sources: Sequence[Source], about: dict[str, Any]) -> Source:
+def join_sources(sources: Sequence[Source]) -> Source:
+    """They may differ in their extras, but not in our columns."""
+    if len(sources) == 1:
+        return sources[0]
     filled = [source for source in sources if count_rows(source.parts)] or sources[:1]
     names = {tuple(sorted(name for name in each.types if not is_extra(name))) for each in filled}
     if len(names) > 1:
         listed = " and ".join(str(list(columns)) for columns in sorted(names))
-        raise InputError(
-            f"{name}: the files in {about['source']} differ in their columns: {listed}."
-        )
+        raise InputError(f"its files differ in their columns: {listed}.")
     if len({source.symmetric for source in filled}) > 1:
-        raise InputError(
-            f"{name}: only some of {about['source']} are undirected. Give them one kind."
-        )
+        raise InputError("only some of its files are undirected. Give them one kind.")
     extras = {n: kind for each in sources for n, kind in each.types.items() if is_extra(n)}
-    parts = [part for source in sources for part in source.parts]
-    metadata = {column: found for source in sources for column, found in source.metadata.items()}
-    joined = Source(parts, extras | filled[0].types, about, any(each.is_typed for each in filled))
-    return replace(joined, symmetric=filled[0].symmetric, metadata=metadata)
+    return Source(
+        [part for source in sources for part in source.parts],
+        extras | filled[0].types,
+        is_typed=any(source.is_typed for source in filled),
+        symmetric=filled[0].symmetric,
+        metadata={name: notes for each in sources for name, notes in each.metadata.items()},
+    )
 
 
 def stage_rows(batches: Iterable[pa.Table], staging: Staging) -> list[TablePart]:
     """Stage the rows, so that each part is of one ad where they have an `ad_id`."""
-    return [
-        part
-        for rows in gathered(batches, SPLIT_ROWS)
-        if len(rows)
-        for part in _split(rows, staging)
-    ]
+    tables = filter(len, gathered(batches, SPLIT_ROWS))
+    return [part for rows in tables for part in _split(rows, staging)]
 
 
 def _split(table: pa.Table, staging: Staging) -> list[TablePart]:
@@ -338,9 +295,7 @@ def _split(table: pa.Table, staging: Staging) -> list[TablePart]:
     codes = ads.indices.to_numpy()
     table = table.drop_columns("ad_id")
     if (codes[1:] < codes[:-1]).any():
-        # Arrow cannot take from the string views that Polars writes.
-        table = pa.table({name: decoded(table[name]) for name in table.column_names})
-        table = table.take(pc.sort_indices(ads.indices))
+        table = plain_columns(table).take(pc.sort_indices(ads.indices))
     staged, counts = staging.put(table), np.bincount(codes).tolist()
     starts = np.cumsum([0, *counts[:-1]]).tolist()
     return [
@@ -367,7 +322,7 @@ def collect(name: str, source: Source, faults: Faults) -> Checked:
         rows = pa.concat_tables(tables, promote_options="permissive")
     except pa.ArrowException as error:
         raise InputError(f"{name}: its files differ in type ({error}). Give them one.") from None
-    for schema in SCHEMAS if source.is_typed else ():  # a text file has lost its totals already
-        if schema.name == name and (is_total := find_totals(rows, schema)).any():
-            rows = rows.filter(~is_total)
+    schema = SCHEMA_OF.get(name) if source.is_typed else None  # text has lost its totals already
+    if schema and (is_total := find_totals(rows, schema)).any():
+        rows = rows.filter(~is_total)
     return Checked(name, rows, faults, warnings=source.warnings)

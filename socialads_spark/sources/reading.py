@@ -78,9 +78,10 @@ class Reading:
             if is_harmless(name, path, take_census(name, path, sample[coded]))
         ]
 
-    def needless(self, kind: pa.DataType | None) -> tuple[date, date] | None:
-        """Return the days between which a `time` of this type is too early, in any zone."""
-        is_time = kind is not None and (pa.types.is_timestamp(kind) or pa.types.is_date(kind))
+    def skipped_days(self, schema: pa.Schema) -> tuple[date, date] | None:
+        """Return the days between which a typed `time` is too early to matter, in any zone."""
+        kind = schema.field("time").type if "time" in schema.names else pa.null()
+        is_time = pa.types.is_timestamp(kind) or pa.types.is_date(kind)
         if not is_time or self.since < _FIRST_REAL_TIME + 2 * DAY:
             return None
         return date(2001, 1, 1), date(1970, 1, 1) + timedelta(seconds=self.since - DAY)

@@ -144,6 +144,10 @@ class Location:
         except (pa.ArrowException, OSError, ValueError) as error:
             raise InputError(f"Cannot open {self}: {self.redact(str(error))}") from None
 
+    def open(self) -> pa.NativeFile:
+        filesystem, path = self.filesystem()
+        return filesystem.open_input_file(path)
+
     def _delta_filesystem(self) -> tuple[fs.FileSystem, str]:
         """pyarrow's own clients take few of the options, so files are reached as tables are."""
         from deltalake.fs import DeltaStorageHandler

@@ -45,8 +45,8 @@ result = allocate(
     f"{lake}/edges", f"{lake}/ads", "sales.users", out=f"{lake}/out", staging=f"{lake}/staging",
     storage_options=options, precision=0.05, cores=2, run_id="monday",
 )
-from socialads_spark.engines.spark.store import SparkStore
-SparkStore(spark, "sales").replace(
+from socialads_spark.engines.spark.store import open_store
+open_store(spark, "sales").replace(
     "runs", result._tables.runs.append_column("run_key", [["0"]]), "run_key = '0'"
 )
 print(result.run["finished_at"].isoformat())

@@ -11,13 +11,14 @@ from socialads_spark import InputError
 from socialads_spark.sources import parts
 from socialads_spark.sources.columns.extras import extra
 from socialads_spark.sources.columns.schemas import ENGAGED
+from socialads_spark.sources.files.data_files import row_groups_between
 from socialads_spark.sources.rows.where import Where
 from tests.support.opened import opened
 
 
 def kept(values, condition):
-    source = parts.source_of("shown", [pa.table({extra("x"): values})], {})
-    return parts.count_rows(parts.kept_rows(source, Where([condition])).parts)
+    source = parts.table_source(pa.table({extra("x"): values}))
+    return parts.count_rows(Where([condition]).applied(source).parts)
 
 
 @pytest.mark.parametrize(
@@ -66,7 +67,7 @@ def test_row_groups_are_skipped_by_their_statistics(kind, tmp_path):
     times = pa.array([datetime(2026, month, 1) for month in (1, 2, 5)]).cast(kind)
     pq.write_table(pa.table({"time": times}), tmp_path / "log", row_group_size=1)
     days = (date(2026, 1, 15), date(2026, 4, 1))
-    assert parts.row_groups_between(pq.read_metadata(tmp_path / "log"), "time", days) == {1}
+    assert row_groups_between(pq.read_metadata(tmp_path / "log"), "time", days) == {1}
 
 
 def test_age_needs_both_its_times():

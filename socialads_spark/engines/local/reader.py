@@ -4,7 +4,7 @@ import mmap
 import tempfile
 import weakref
 from collections.abc import Collection, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import compress
 from typing import IO, TYPE_CHECKING, Any
@@ -14,12 +14,11 @@ import pyarrow as pa
 from socialads_spark.engines.local.store import delta_schema, open_delta, quoted, stream_delta
 from socialads_spark.sources.columns.extras import is_extra
 from socialads_spark.sources.columns.nested import column_paths, picked, roots_of
-from socialads_spark.sources.files.data_files import open_files
-from socialads_spark.sources.files.finding import DELTA, LoggedTable
-from socialads_spark.sources.files.listing import ArrowListing
+from socialads_spark.sources.files.finding import LoggedTable
+from socialads_spark.sources.files.listing import DELTA
 from socialads_spark.sources.in_memory import library_of
-from socialads_spark.sources.opening import open_table, partition_columns
-from socialads_spark.sources.parts import Source, TablePart, gathered, kept_rows, source_of
+from socialads_spark.sources.opening import Reader
+from socialads_spark.sources.parts import Source, TablePart, table_source
 from socialads_spark.sources.reading import SAMPLE_ROWS, Reading
 from socialads_spark.storage.locations import Location
 from socialads_spark.storage.staging import InMemoryTable
@@ -28,33 +27,29 @@ if TYPE_CHECKING:
     from deltalake import DeltaTable
 
 
-class LocalReader(ArrowListing):
-    open_files = staticmethod(open_files)
-
-    def open_logged(self, table: LoggedTable, reading: Reading, about: dict[str, Any]) -> Source:
+class LocalReader(Reader):
+    def open_logged(self, table: LoggedTable) -> Source:
         if table.kind != DELTA:
             raise table.needs_spark()
-        return _read(open_delta(table.root, table.version), table, reading, about)
+        return _read(open_delta(table.root, table.version), table, self.reading)
+
+    def open_object(self, table: Any) -> Source:
+        """deltalake's DeltaTable is read at the version that it has loaded."""
+        if library_of(table) != "deltalake" or not hasattr(table, "table_uri"):
+            return super().open_object(table)
+        root = Location.parse(table.table_uri)
+        source = _read(table, LoggedTable(DELTA, root), self.reading)
+        return replace(source, about={"source": str(root)} | source.about)
 
 
-def open_object(table: Any, reading: Reading) -> Source:
-    """A table in this process. deltalake's DeltaTable is read at the version that it has loaded."""
-    if library_of(table) != "deltalake" or not hasattr(table, "table_uri"):
-        return open_table(table, reading)
-    root = Location.parse(table.table_uri)
-    return _read(table, LoggedTable(DELTA, root), reading, {"source": str(root)})
-
-
-def _read(
-    delta: "DeltaTable", table: LoggedTable, reading: Reading, about: dict[str, Any]
-) -> Source:
+def _read(delta: "DeltaTable", table: LoggedTable, reading: Reading) -> Source:
     schema = delta_schema(delta)
-    wanted = partition_columns(table, schema.names).items()
-    tests = [_is_among(schema.field(name), {value}) for name, value in wanted]
+    partition = table.partition_among(schema.names)
+    tests = [_is_among(schema.field(name), {value}) for name, value in partition.items()]
     present = column_paths(schema)
     columns = reading.match(present)
     if (time := columns.get("time")) in schema.names and (
-        days := reading.needless(schema.field(time).type)
+        days := reading.skipped_days(pa.schema({"time": schema.field(time).type}))
     ):
         column = quoted(str(time))  # deltalake skips files by their least and greatest times
         tests.append(f"({column} IS NULL OR {column} < '{days[0]}' OR {column} >= '{days[1]}')")
@@ -62,17 +57,17 @@ def _read(
 
     def batches(columns: dict[str, str], limit: str = "") -> Iterator[pa.Table]:
         found = stream_delta(delta, table.root, roots_of(columns.values(), present), where + limit)
-        return gathered(picked(rows, columns) for rows in found)
+        return (picked(rows, columns) for rows in found)
 
     if any(map(is_extra, columns)):
         idle = reading.idle(next(batches(columns, f" LIMIT {SAMPLE_ROWS}")))
         columns = {name: path for name, path in columns.items() if name not in idle}
-    name, about = reading.schema.name, about | {"delta_version": delta.version()}
     # A second query might give the rows in another order, so they are read once.
-    source = source_of(name, [next(rest := batches(columns))], about)
-    keep = InMemoryTable if name == "edges" else _Spill().put
+    source = table_source(next(rest := batches(columns)))
+    keep = InMemoryTable if reading.schema.name == "edges" else _Spill().put
     source.parts += [TablePart(keep(rows), 0, len(rows)) for rows in rest]
-    return kept_rows(source, reading.where)
+    source.about["delta_version"] = delta.version()
+    return reading.where.applied(source)
 
 
 class _Spill:

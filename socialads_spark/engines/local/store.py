@@ -15,6 +15,7 @@ from socialads_spark.errors import InputError
 from socialads_spark.lake import local_folder
 from socialads_spark.lake.publish import RUN_KEY, TABLES, WriteConflict
 from socialads_spark.lake.results import result_schemas
+from socialads_spark.sources.parts import gathered
 from socialads_spark.storage.locations import UNSAFE_RENAME, Location
 
 if TYPE_CHECKING:
@@ -25,6 +26,7 @@ if TYPE_CHECKING:
 _UNUSABLE_IN_PATH = re.compile(r"%[0-9a-fA-F]{2}|[\[\]^|\\\x00-\x1f\x7f]")
 _NEVER_WRITABLE = re.compile(r"table is append-only|(?i:unsupported \w* ?features)")
 _RETENTIONS = ("delta.deletedFileRetentionDuration", "delta.logRetentionDuration")
+_PROBE = {"value": [0]}  # a table, to try a commit with
 _PLAIN_SPAN = re.compile(r"interval \d+ (second|minute|hour|day|week)s?")
 
 
@@ -43,7 +45,7 @@ class LocalStore:
         if self.local_folder:
             local_folder.probe_writable(self.local_folder, tables)
             self._probe_mount(self.local_folder)
-        with _reported_as(OSError, self.location):
+        with _trying(None, self.location, OSError):
             if not self.local_folder:
                 self._probe_object_store(tables)
             for name in tables:
@@ -57,7 +59,9 @@ class LocalStore:
             if local_folder.has_hard_links(scratch):
                 return
             try:
-                LocalStore(replace(self.location, path=str(scratch)))._commit_probe("probe")
+                LocalStore(replace(self.location, path=str(scratch))).overwrite(
+                    "probe", pa.table(_PROBE)
+                )
             except OSError:
                 raise OSError(
                     "its file system has no hard links, by which Delta commits are made safe. If "
@@ -72,22 +76,18 @@ class LocalStore:
             objects.open_output_stream(f"{table}/{probe}").close()
             objects.delete_file(f"{table}/{probe}")
         try:
-            self._commit_probe(probe)
+            self.overwrite(probe, pa.table(_PROBE))
         finally:
             for file in self.files(probe):
                 objects.delete_file(file)
 
-    def _commit_probe(self, name: str) -> None:
-        self.overwrite(name, pa.table({"value": [0]}))
-
     def schema(self, table: str) -> pa.Schema | None:
-        location = self.location.child(table)
-        with _reported_as(InputError, location, f"Cannot open {location}: "):
+        with _trying("open", location := self.location.child(table)):
             found = _open(location)
             return None if found is None else delta_schema(found)
 
     def files(self, table: str) -> Iterable[str]:
-        with _reported_as(InputError, self.location, f"Cannot list {self}: "):
+        with _trying("list", self.location):
             if self.local_folder:
                 return local_folder.files_under(self.local_folder / table)
             everything = fs.FileSelector(table, allow_not_found=True, recursive=True)
@@ -105,14 +105,13 @@ class LocalStore:
         self._write(table, rows, predicate=where, schema_mode=mode)
 
     def counts(self, table: str) -> dict[str, int]:
-        location = self.location.child(table)
-        with _reported_as(InputError, location, f"Cannot read {location}: "):
+        with _trying("read", location := self.location.child(table)):
             sql = f"SELECT {RUN_KEY}, count(*) FROM stored GROUP BY {RUN_KEY}"
-            return dict(zip(*_query(open_delta(location), sql).to_pydict().values(), strict=True))
+            counts = pa.table(_query(open_delta(location), sql).read_all())
+            return dict(zip(*counts.to_pydict().values(), strict=True))
 
     def vacuum(self, table: str) -> str | None:
-        location = self.location.child(table)
-        with _reported_as(OSError, location, f"Cannot vacuum {location}: "):
+        with _trying("vacuum", location := self.location.child(table), OSError):
             found = open_delta(location)
             if misread := _misread_retention(found):
                 return (
@@ -128,8 +127,7 @@ class LocalStore:
     def _write(self, table: str, rows: pa.Table, **how: Any) -> None:
         from deltalake import PostCommitHookProperties, write_deltalake
 
-        location = self.location.child(table)
-        with _reported_as(OSError, location, f"Cannot write {location}: "):
+        with _trying("write", location := self.location.child(table), OSError):
             if (found := _open(location)) and _misread_retention(found):
                 # A checkpoint would forget removed files, which the next VACUUM then deletes.
                 how["post_commithook_properties"] = PostCommitHookProperties(
@@ -172,7 +170,7 @@ def read_delta(
 
 
 def open_delta(location: Location, version: int | None = None) -> "DeltaTable":
-    with _reported_as(InputError, location, f"Cannot read {location}: "):
+    with _trying("read", location):
         table = _open(location)
         if table is None:
             raise InputError("there is no Delta table there.")
@@ -186,23 +184,22 @@ def open_delta(location: Location, version: int | None = None) -> "DeltaTable":
 def stream_delta(
     table: "DeltaTable", location: Location, columns: list[str], where: str
 ) -> Iterator[pa.Table]:
-    """Yield the rows a batch at a time, after an empty table of their types."""
-    from deltalake import QueryBuilder
-
-    with _reported_as(InputError, location, f"Cannot read {location}: "):
+    """Yield the rows in large batches, of which there is at least one."""
+    with _trying("read", location):
         schema = pa.schema(map(delta_schema(table).field, columns))
-        sql = f"SELECT {', '.join(map(quoted, columns))} FROM stored WHERE {where}"
-        yield schema.empty_table()
-        for batch in QueryBuilder().register("stored", table).execute(sql):
-            rows = pa.table(pa.record_batch(batch).columns, schema.names)
-            yield pa.table(rows.cast(schema).columns, schema=schema)
+        found = _query(table, f"SELECT {', '.join(map(quoted, columns))} FROM stored WHERE {where}")
+        rows = None
+        for rows in gathered(pa.table(pa.record_batch(batch)) for batch in found):
+            yield pa.table(pa.table(rows.columns, schema.names).cast(schema).columns, schema=schema)
+        if rows is None:
+            yield schema.empty_table()
 
 
-def _query(table: "DeltaTable", sql: str) -> pa.Table:
+def _query(table: "DeltaTable", sql: str) -> Any:
     """Not `to_pyarrow_table`, after which the interpreter sometimes aborts on exit."""
     from deltalake import QueryBuilder
 
-    return pa.table(QueryBuilder().register("stored", table).execute(sql).read_all())
+    return QueryBuilder().register("stored", table).execute(sql)
 
 
 def quoted(column: str) -> str:
@@ -214,9 +211,8 @@ def _open(location: Location) -> "DeltaTable | None":
     from deltalake.exceptions import TableNotFoundError
 
     folder = location.local_path
-    if unusable := _UNUSABLE_IN_PATH.search(
-        folder.resolve().as_posix() if folder else location.path
-    ):
+    path = folder.resolve().as_posix() if folder else location.path
+    if unusable := _UNUSABLE_IN_PATH.search(path):
         raise InputError(f"deltalake cannot use a path that holds {unusable[0]!r}. Rename it.")
     if folder and not (folder / "_delta_log").is_dir():
         return None
@@ -232,7 +228,7 @@ def delta_schema(table: "DeltaTable") -> pa.Schema:
 
 
 @contextmanager
-def _reported_as(kind: type[Exception], location: Location, prefix: str = "") -> Iterator[None]:
+def _trying(verb: str | None, location: Location, kind: type = InputError) -> Iterator[None]:
     """Reword deltalake's errors, which may quote credentials and are often bare Exceptions."""
     from deltalake.exceptions import CommitFailedError
 
@@ -241,6 +237,7 @@ def _reported_as(kind: type[Exception], location: Location, prefix: str = "") ->
     except MemoryError:
         raise
     except Exception as error:
+        prefix = f"Cannot {verb} {location}: " if verb else ""
         message = prefix + location.redact(re.sub(r"\x1b\[[0-9;]*m", "", str(error)))  # no colours
         is_lost_race = isinstance(error, CommitFailedError) and not _NEVER_WRITABLE.search(message)
         raise (WriteConflict if is_lost_race else kind)(message) from None

@@ -1,19 +1,19 @@
-"""Where one kind of Spark session differs from another: 3.5 or 4, classic or Connect."""
+"""Passing tables between Arrow and each kind of Spark session: 3.5 or 4, classic or Connect."""
 
 import inspect
 import json
-import os
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from importlib import metadata
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
 
-from socialads_spark.engines.spark.columns import plain_schema, spark_schema
 from socialads_spark.errors import InputError
+from socialads_spark.sources.columns.checks import is_list, is_text
+from socialads_spark.sources.columns.nested import column_paths, steps_to
 
 if TYPE_CHECKING:
-    from pyspark.sql import DataFrame, SparkSession
+    from pyspark.sql import Column, DataFrame, SparkSession
     from pyspark.sql.types import StructType
 
 _DELTA_3, _DELTA_4 = "3.3.3", "4.4.1"  # unless the delta-spark wheel names another that fits
@@ -50,15 +50,41 @@ def is_connect(spark: "SparkSession") -> bool:
     return ".connect." in type(spark).__module__
 
 
-def is_databricks(spark: "SparkSession") -> bool:
-    """Say whether the server is Databricks, which alone has the function `current_version`."""
-    is_there = "DATABRICKS_RUNTIME_VERSION" in os.environ
-    return is_there or spark.catalog.functionExists("current_version")
+def is_local(spark: "SparkSession") -> bool:
+    """Say whether the executors are threads of the driver's JVM."""
+    return not is_connect(spark) and (spark.sparkContext.master or "").partition("[")[0] == "local"
 
 
-def cannot_replace_by_name(error: Exception) -> bool:
-    """How `createOrReplace` fails, before it writes, from Spark 3.5.6 with Delta up to 3.3.2."""
-    return "does not support truncate in batch mode" in str(error)
+def quoted(name: str) -> str:
+    return f"`{name.replace('`', '``')}`"
+
+
+def fields_at(frame: "DataFrame", paths: Iterable[str]) -> list["Column"]:
+    """Return columns of the frame, or nested fields of those."""
+    present = column_paths(arrow_schema(frame.schema))
+    return [frame[".".join(map(quoted, steps_to(path, present)))] for path in paths]
+
+
+def spark_schema(schema: pa.Schema) -> "StructType":
+    from pyspark.sql.pandas.types import from_arrow_type
+    from pyspark.sql.types import StructType
+
+    fields = StructType()
+    for field in plain_schema(schema):
+        metadata = {key.decode(): value.decode() for key, value in (field.metadata or {}).items()}
+        fields.add(field.name, from_arrow_type(field.type), True, metadata)
+    return fields
+
+
+def plain_schema(schema: pa.Schema) -> pa.Schema:
+    """With the one kind of text and of list that Spark takes."""
+    return pa.schema(field.with_type(_plain_type(field.type)) for field in schema)
+
+
+def _plain_type(kind: pa.DataType) -> pa.DataType:
+    if is_list(kind):
+        return pa.list_(_plain_type(kind.value_type))
+    return pa.string() if is_text(kind) else kind
 
 
 def arrow_schema(schema: "StructType") -> pa.Schema:

@@ -12,51 +12,37 @@ import numpy as np
 import pyarrow as pa
 
 from socialads_spark.engines.base import Engine, Outcome, Task, result_bytes
-from socialads_spark.engines.local.reader import open_object
-from socialads_spark.engines.spark import worker
-from socialads_spark.engines.spark.columns import field_at
+from socialads_spark.engines.spark import shipping, worker
 from socialads_spark.engines.spark.dialect import (
     arrow_schema,
     collect_arrow,
     create_frame,
     graphframes_package,
     is_connect,
+    is_local,
 )
 from socialads_spark.engines.spark.errors import SparkFailure, spark_errors
-from socialads_spark.engines.spark.pruning import pruned, without_days
-from socialads_spark.engines.spark.shipping import (
-    DIRECT_BYTES,
-    close_staging,
-    open_staging,
-    share_table,
-    ship_own_wheel,
-)
-from socialads_spark.engines.spark.sources import SparkReader, narrowed
-from socialads_spark.engines.spark.store import SparkStore
-from socialads_spark.engines.spark.width import TASKS_PER_CORE, round_width
+from socialads_spark.engines.spark.frames import narrowed
+from socialads_spark.engines.spark.listing import SparkListing
+from socialads_spark.engines.spark.reader import SparkReader
+from socialads_spark.engines.spark.store import SparkStore, open_store
 from socialads_spark.engines.spark.worker import OUTCOME_SCHEMA, PIECE_BYTES, Groups, Piece, decode
 from socialads_spark.errors import InputError
 from socialads_spark.lake.publish import RUN_KEY
 from socialads_spark.machine import size_text
 from socialads_spark.settings import Settings
-from socialads_spark.sources.columns.nested import column_paths
-from socialads_spark.sources.in_memory import library_of
-from socialads_spark.sources.opening import open_paths, paths_in
-from socialads_spark.sources.parts import (
-    Change,
-    Part,
-    Source,
-    TablePart,
-    column_types,
-    field_metadata,
-    kept_rows,
-)
+from socialads_spark.sources.parts import Change, Part, Source, table_source
 from socialads_spark.sources.reading import Reading
 from socialads_spark.storage.staging import InMemoryTable, StagedTable
 
 if TYPE_CHECKING:
     from pyspark.sql import DataFrame, SparkSession
 
+# Dynamic allocation grants executors for waiting tasks, so a round has more tasks than cores.
+TASKS_PER_CORE = 2
+UNKNOWN_CORES = (
+    16  # where the cluster's size is not known yet. More would ask for executors in vain
+)
 PARTITION_BYTES = 32 << 20
 MOST_UNSTAGED_BYTES = 800 << 20  # one graph, under Spark's default result limit of 1 GB
 PAGERANK_STEPS = 10
@@ -75,58 +61,30 @@ class SparkEngine(Engine):
         super().__init__(settings)
         self.spark, self._is_new = spark, is_new
         if not is_connect(spark):
-            ship_own_wheel(spark)
+            shipping.ship_wheel(spark)
         self._measure_width()
-        self.staging = open_staging(spark, settings.staging, settings.storage_options)
+        self.staging = shipping.open_staging(spark, settings.staging, settings.storage_options)
 
     def _measure_width(self) -> None:
-        self.width = self.settings.cores or round_width(self.spark)
+        self.width = self.settings.cores or TASKS_PER_CORE * _cluster_cores(self.spark)
 
     @property
     def cores(self) -> int:
         return self.settings.cores or self.width // TASKS_PER_CORE
 
     def open(self, table: Any, reading: Reading) -> Source:
-        options = self.settings.storage_options
+        spark, options = self.spark, self.settings.storage_options
         with spark_errors(InputError, f"{reading.schema.name}: ", options):
-            if paths := paths_in(table):
-                reader = SparkReader(self.spark, self._open_frame)
-                named = reader.open_named(table, reading)
-                return named or open_paths(paths, reading, reader, options)
-            if library_of(table) == "delta":
-                return self._open_frame(table.toDF(), reading, {"source": "Spark DeltaTable"})
-            if library_of(table) == "pyspark":
-                frame = table.to_spark() if hasattr(type(table), "to_spark") else table
-                return self._open_frame(frame, reading, {"source": "Spark DataFrame"})
-        return open_object(table, reading)
+            return SparkReader(reading, options, SparkListing(spark), spark, self._read).open(table)
 
-    def _open_frame(
-        self,
-        frame: "DataFrame",
-        reading: Reading,
-        about: dict[str, Any],
-        columns: dict[str, str] | None = None,
-    ) -> Source:
-        """`columns` maps our names to the frame's, where they have been matched already."""
-        present = column_paths(arrow_schema(frame.schema))
-        columns = columns or reading.match(present)
-        frame = pruned(frame, reading.where)
-        frame = frame.select(
-            *(field_at(frame, path, present).alias(ours) for ours, path in columns.items())
-        )
-        metadata = field_metadata(arrow_schema(frame.schema))
-        types = column_types(arrow_schema(frame.schema))
-        frame = without_days(frame, reading.needless(types.get("time")))
+    def _read(self, frame: "DataFrame", reading: Reading) -> Source:
         with self._explained():
             frame = narrowed(frame, reading)
-            if reading.schema.name not in COLLECTED_TABLES:
-                parts = self._stage(frame, reading.thin)
+            if reading.schema.name in COLLECTED_TABLES:
+                parts = table_source(collect_arrow(frame)).parts
             else:
-                rows = collect_arrow(frame)
-                parts = [TablePart(InMemoryTable(rows), 0, len(rows))]
-        types = column_types(arrow_schema(frame.schema))
-        source = Source(parts, types, about, metadata=metadata)
-        return kept_rows(source, reading.where)
+                parts = self._stage(frame, reading.thin)
+        return Source.of(parts, arrow_schema(frame.schema))
 
     def _stage(self, frame: "DataFrame", thin: Change | None) -> list[Part]:
         """Read the rows once, so that a source that changes cannot give two answers."""
@@ -151,7 +109,7 @@ class SparkEngine(Engine):
     def share(self, table: StagedTable) -> StagedTable:
         if not isinstance(table, InMemoryTable):
             return table
-        return share_table(self.spark, self.staging, table.table)
+        return shipping.share_table(self.spark, self.staging, table.table)
 
     def unstaged_bytes(self, size: int) -> int:
         return 0 if self.staging.folder else size
@@ -168,9 +126,8 @@ class SparkEngine(Engine):
         count = min(len(tasks), max(self.width, sum(sizes) // PARTITION_BYTES + 1))
         # Neighbours share a graph, so they go to one worker. The longer runs go first, and end with
         # the others.
-        spans = [
-            (int(run[0]), int(run[-1]) + 1) for run in np.array_split(range(len(tasks)), count)
-        ]
+        runs = np.array_split(range(len(tasks)), count)
+        spans = [(int(run[0]), int(run[-1]) + 1) for run in runs]
         groups = self._sendable([(a, pickle.dumps(list(tasks[a:b]))) for a, b in spans])
         # An executor holds a task's whole result on its heap, so large ones are spread out.
         is_large = max(sum(sizes[a:b]) for a, b in spans) > 2 * PARTITION_BYTES
@@ -180,8 +137,8 @@ class SparkEngine(Engine):
             for (task, piece), payload in collect(groups, is_large * sum(sizes) // PIECE_BYTES):
                 pieces[task][piece] = payload
         self._measure_width()  # executors come and go
-        for own in pieces:
-            yield decode([own.pop(piece) for piece in range(len(own))])
+        for of_task in pieces:
+            yield decode([of_task.pop(piece) for piece in range(len(of_task))])
 
     def _through_rdd(self, groups: Groups, spread_over: int) -> Iterable[Piece]:
         """Run a round with no query to plan and compile, which costs a new JVM half a second."""
@@ -192,15 +149,15 @@ class SparkEngine(Engine):
     def _through_frame(self, groups: Groups, spread_over: int) -> Iterable[Piece]:
         numbers = self.spark.range(0, len(groups), 1, len(groups))
         pieces = numbers.mapInArrow(functools.partial(worker.run_rows, groups), OUTCOME_SCHEMA)
-        rows = collect_arrow(
-            pieces.repartition(spread_over, "task", "piece") if spread_over else pieces
-        )
-        for task, piece, payload in zip(*rows.columns, strict=True):
+        if spread_over:
+            pieces = pieces.repartition(spread_over, "task", "piece")
+        for task, piece, payload in zip(*collect_arrow(pieces).columns, strict=True):
             yield (task.as_py(), piece.as_py()), payload.as_buffer()
 
     def _sendable(self, groups: Sequence[tuple[int, bytes]]) -> Groups:
         """Send large tasks as files, as Spark Connect takes a plan in one message of 128 MB."""
-        if not is_connect(self.spark) or sum(len(tasks) for _, tasks in groups) <= DIRECT_BYTES:
+        size = sum(len(tasks) for _, tasks in groups)
+        if not is_connect(self.spark) or size <= shipping.DIRECT_BYTES:
             return groups
         tables = ((a, pa.table({"tasks": pa.array([b], pa.large_binary())})) for a, b in groups)
         return [(first, self.share(InMemoryTable(table))) for first, table in tables]
@@ -227,7 +184,7 @@ class SparkEngine(Engine):
 
     def store(self, destination: Any) -> SparkStore:
         settings = self.settings
-        return SparkStore(self.spark, destination, settings.storage_options, settings.staging)
+        return open_store(self.spark, destination, settings.storage_options, settings.staging)
 
     def expect_writes(self) -> None:
         """Write a scratch table, as a new JVM takes seconds to load Delta's writer.
@@ -235,10 +192,7 @@ class SparkEngine(Engine):
         Nobody reads the outcome: a real write meets any fault again, and reports it.
         """
         if self._is_new and (folder := self.staging.folder) and folder.local_path:
-            store, row = (
-                self.store(folder.local_path.as_uri()),
-                pa.table({RUN_KEY: ["0"], "value": [0]}),
-            )
+            store, row = self.store(folder.uri), pa.table({RUN_KEY: ["0"], "value": [0]})
             self.threads.submit(store.replace, "scratch", row, f"{RUN_KEY} = '0'")
 
     def present(self, table: pa.Table) -> "DataFrame":
@@ -247,9 +201,8 @@ class SparkEngine(Engine):
     def pagerank(self, graphs: Sequence[StagedTable], users: int) -> np.ndarray:
         """Each user's PageRank over the edges of all ads together."""
         emit = functools.partial(worker.follow_edges, list(graphs))
-        edges = self.spark.range(0, len(graphs), 1, len(graphs)).mapInArrow(
-            emit, "src long, dst long"
-        )
+        numbers = self.spark.range(0, len(graphs), 1, len(graphs))
+        edges = numbers.mapInArrow(emit, "src long, dst long")
         try:
             with self._explained():
                 from graphframes import GraphFrame
@@ -270,4 +223,16 @@ class SparkEngine(Engine):
 
     def close(self) -> None:
         super().close()
-        close_staging(self.staging)
+        shipping.close_staging(self.staging)
+
+
+def _cluster_cores(spark: "SparkSession") -> int:
+    if is_connect(spark):  # a client cannot ask
+        return UNKNOWN_CORES
+    setting = functools.partial(spark.conf.get, default=None)
+    per_executor = int(setting("spark.executor.cores") or 1)
+    expected = per_executor * int(setting("spark.executor.instances") or 0)
+    if str(setting("spark.dynamicAllocation.enabled")).lower() == "true":
+        most = per_executor * int(setting("spark.dynamicAllocation.maxExecutors") or UNKNOWN_CORES)
+        expected = max(expected, min(most, UNKNOWN_CORES))
+    return max(spark.sparkContext.defaultParallelism, 0 if is_local(spark) else expected)

@@ -1,6 +1,7 @@
-"""Listing files as Spark sees them, by the DataFrame API, which Spark Connect also has."""
+"""Reaching and listing files as Spark does, by the DataFrame API, which Spark Connect also has."""
 
 import functools
+import os
 import posixpath
 import re
 from contextlib import closing
@@ -8,28 +9,20 @@ from itertools import islice
 from typing import TYPE_CHECKING, Any
 from urllib.parse import unquote
 
-from socialads_spark.engines.spark.dialect import is_connect, is_databricks
+from socialads_spark.engines.spark.dialect import is_connect
 from socialads_spark.engines.spark.errors import spark_errors
-from socialads_spark.engines.spark.options import hadoop_options
 from socialads_spark.errors import InputError
-from socialads_spark.sources.files.commit_marks import MARK
-from socialads_spark.sources.files.finding import LOG_FOLDERS, SUCCESS
-from socialads_spark.sources.files.listing import ArrowListing
-from socialads_spark.storage.locations import Location
+from socialads_spark.sources.files.listing import COMMIT_MARK, LOG_FOLDERS, SUCCESS, Listing
+from socialads_spark.storage.locations import Location, is_secret
 
 if TYPE_CHECKING:
     from pyspark.sql import SparkSession
 
 # HDFS takes a path below a file for a breach of permissions.
 _NOTHING_THERE = re.compile(r"PATH_NOT_FOUND|Path does not exist|is not a directory")
-_PARTITION_LEVELS = 4  # as in year/month/day/hour
-
-
-def is_on_this_machine(spark: "SparkSession", location: Location) -> bool:
-    """Whether Spark and this process see the same files at the location."""
-    if location.local_path is None or is_connect(spark):
-        return False
-    return location.scheme == "file" or _default_file_system(spark).startswith("file:")
+_PARTITION_DEPTHS = range(5)  # as in year/month/day/hour
+_ENDPOINT = "fs.s3a.endpoint"
+_REDACTED_BY_SPARK = re.compile(r"secret|password|token|access\.key")  # its default
 
 
 @functools.lru_cache(maxsize=1)
@@ -38,17 +31,40 @@ def _default_file_system(spark: Any) -> str:
     return str(spark._jsparkSession.sessionState().newHadoopConf().get("fs.defaultFS"))
 
 
-class SparkListing(ArrowListing):
+def hadoop_options(spark: "SparkSession", location: Location) -> dict[str, str]:
+    """Return the options with which Spark's readers and writers reach a location."""
+    options = location.spark_options
+    # Spark hands its driver's keys to the executors, but not all that says where the server is.
+    inherited = location.with_environment().spark_options
+    if _ENDPOINT in inherited and not is_connect(spark):
+        site_has_endpoint = spark.sparkContext.getConf().contains(f"spark.hadoop.{_ENDPOINT}")
+        options = options if site_has_endpoint else inherited
+    # Each secret moves to a name that Spark keeps out of its event log and its web pages. Hadoop
+    # expands `${name}` in a value. Delta passes on only the names that begin with `fs.`.
+    for number, (name, value) in enumerate(list(options.items())):
+        if is_secret(name) and not _REDACTED_BY_SPARK.search(name):
+            stand_in = f"fs.socialads.secret.{number}"
+            options |= {name: f"${{{stand_in}}}", stand_in: value}
+    return options
+
+
+class SparkListing(Listing):
     def __init__(self, spark: "SparkSession") -> None:
         self.spark = spark
 
+    def is_on_this_machine(self, location: Location) -> bool:
+        """Say whether Spark and this process see the same files at the location."""
+        if location.local_path is None or is_connect(self.spark):
+            return False
+        return location.scheme == "file" or _default_file_system(self.spark).startswith("file:")
+
     def exists(self, location: Location) -> bool:
-        if is_on_this_machine(self.spark, location):
+        if self.is_on_this_machine(location):
             return super().exists(location)
         return self.visible_names(location) is not None
 
     def names(self, root: Location, pattern: str = "") -> list[str] | None:
-        if is_on_this_machine(self.spark, root):
+        if self.is_on_this_machine(root):
             return super().names(root, pattern)
         names = self.visible_names(root, pattern)
         if names:  # Spark lists a log's folder only when it is asked for by name
@@ -56,18 +72,18 @@ class SparkListing(ArrowListing):
                 logs = "*/" * depth + f"{{{','.join(LOG_FOLDERS)}}}"
                 names += self.visible_names(root, logs) or []
         elif names is not None:  # it never lists SUCCESS, but tells whether a pattern matches one
-            marks = (
-                posixpath.join(pattern, "*/" * n, SUCCESS) for n in range(_PARTITION_LEVELS + 1)
-            )
+            marks = (posixpath.join(pattern, "*/" * depth, SUCCESS) for depth in _PARTITION_DEPTHS)
             names += islice((m for m in marks if self.visible_names(root, m) is not None), 1)
         return names
 
     def commit_marks(self, folder: Location) -> dict[str, bytes]:
         """No DataFrame can hold a file whose name begins with `_`, so this needs the JVM."""
         is_connected = is_connect(self.spark)
-        if is_on_this_machine(self.spark, folder) or (is_connected and folder.local_path):
+        if self.is_on_this_machine(folder) or (is_connected and folder.local_path):
             return super().commit_marks(folder)
-        if is_databricks(self.spark):  # which obeys the marks as it lists
+        # Databricks, which alone has that function, obeys the marks as it lists.
+        is_databricks = "DATABRICKS_RUNTIME_VERSION" in os.environ
+        if is_databricks or self.spark.catalog.functionExists("current_version"):
             return {}
         if is_connected:
             return self._marks_without_spark(folder)
@@ -79,7 +95,7 @@ class SparkListing(ArrowListing):
             pattern = spark._jvm.org.apache.hadoop.fs.Path(f"{folder.spark_pattern}/_*")
             filesystem, marks = pattern.getFileSystem(settings), {}
             for path in (entry.getPath() for entry in filesystem.globStatus(pattern)):
-                if MARK.fullmatch(path.getName()):
+                if COMMIT_MARK.fullmatch(path.getName()):
                     with closing(filesystem.open(path)) as file:
                         content = spark._jvm.org.apache.commons.io.IOUtils.toByteArray(file)
                     marks[path.getName()] = bytes(content)

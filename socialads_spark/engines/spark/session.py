@@ -1,7 +1,11 @@
-"""Finding the caller's Spark session, or starting one that has Delta Lake."""
+"""Finding the caller's Spark session, or starting one that has Delta Lake.
+
+Our settings only fill the gaps in what a site has configured for its Spark.
+"""
 
 import importlib
 import os
+import re
 import shutil
 import sys
 import threading
@@ -11,7 +15,6 @@ from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from socialads_spark.engines.spark import site
 from socialads_spark.engines.spark.dialect import check_version, delta_package, graphframes_package
 from socialads_spark.errors import InputError
 from socialads_spark.machine import total_memory, usable_cores
@@ -24,6 +27,7 @@ _DELTA_EXTENSION = "io.delta.sql.DeltaSparkSessionExtension"
 _DELTA_CATALOG = "org.apache.spark.sql.delta.catalog.DeltaCatalog"
 _EXTENSIONS_KEY = "spark.sql.extensions"
 _CATALOG_KEY = "spark.sql.catalog.spark_catalog"
+_METASTORE_KEY = r"hive\.metastore\.(uris|client\.factory|jars|version)|javax\.jdo\."
 
 _UNLESS_SET = {
     _CATALOG_KEY: _DELTA_CATALOG,
@@ -68,7 +72,10 @@ def open_session(*, graphframes: bool = False) -> tuple["SparkSession", bool]:
     packages = {delta_package(): _DELTA_EXTENSION}  # each with a class that shows its presence
     if graphframes:
         packages[graphframes_package()] = "org.graphframes.GraphFrame"
-    return (_start_submitted(packages) if _is_submitted() else _launch(packages)), True
+    if not _is_submitted():
+        return _launch(packages), True
+    pyspark.SparkContext._ensure_initialized()  # only then does SparkConf hold what was submitted
+    return _start(pyspark.SparkConf(), packages), True
 
 
 def delta_flags() -> str:
@@ -103,18 +110,9 @@ def _active_session() -> "SparkSession | None":
     # A Connect session made without SPARK_REMOTE is known only to its own class.
     connect = sys.modules.get("pyspark.sql.connect.session")
     for kind in [SparkSession, *([connect.SparkSession] if connect else [])]:
-        try:
+        with suppress(PySparkException):
             return kind.active()
-        except PySparkException:
-            continue
     return None
-
-
-def _start_submitted(packages: dict[str, str]) -> "SparkSession":
-    from pyspark import SparkConf, SparkContext
-
-    SparkContext._ensure_initialized()  # only then does SparkConf hold what was submitted
-    return _start(SparkConf(), packages)
 
 
 def _launch(packages: dict[str, str]) -> "SparkSession":
@@ -126,7 +124,7 @@ def _launch(packages: dict[str, str]) -> "SparkSession":
             "The Spark engine needs Java 17 or later, on the PATH or at JAVA_HOME. "
             "Install it, or use --engine local."
         )
-    defaults = site.site_defaults()
+    defaults = _site_defaults()
     settings = {"spark.app.name": "socialads", "spark.log.level": "ERROR"}
     settings["spark.ui.showConsoleProgress"] = "false"
     if defaults.get("spark.master", "local").partition("[")[0] == "local":
@@ -146,14 +144,25 @@ def _launch(packages: dict[str, str]) -> "SparkSession":
             "spark.sql.shuffle.partitions": str(usable_cores()),
             "spark.ui.enabled": "false",
         }
-    settings = {key: value for key, value in settings.items() if key not in defaults}
+    conf = SparkConf().setAll([pair for pair in settings.items() if pair[0] not in defaults])
     if SparkContext._gateway is not None:  # the JVM outlives a stopped session
-        return _start(SparkConf().setAll(list(settings.items())), packages)
+        return _start(conf, packages)
     with _startup_output() as pipe:
-        conf = SparkConf().setAll(list(settings.items()))
         gateway = launch_gateway(conf, popen_kwargs={"stdout": pipe, "stderr": pipe})
         SparkContext._ensure_initialized(gateway=gateway)
         return _start(SparkConf(), packages)
+
+
+def _site_defaults() -> dict[str, str]:
+    """The `spark-defaults.conf` that a JVM would load if it started now."""
+    from pyspark.find_spark_home import _find_spark_home
+
+    folder = os.environ.get("SPARK_CONF_DIR") or Path(_find_spark_home(), "conf")
+    try:
+        text = Path(folder, "spark-defaults.conf").read_text(encoding="utf-8", errors="replace")
+    except FileNotFoundError:
+        return {}
+    return dict(re.findall(r"(?m)^[ \t]*(spark\.[^\s=:]+)[ \t=:]*(.*?)\s*$", text))
 
 
 @contextmanager
@@ -196,13 +205,16 @@ def _start(conf: "SparkConf", packages: dict[str, str]) -> "SparkSession":
     conf.set(_EXTENSIONS_KEY, ",".join(dict.fromkeys(filter(None, extensions))))
     for key, value in _UNLESS_SET.items():
         conf.setIfMissing(key, value)
-    if site.has_metastore(key for key, _ in conf.getAll()):
+    # Unlike Spark's shells, a submitted job ignores the site's metastore unless it asks for it.
+    names_metastore = any(re.search(_METASTORE_KEY, key) for key, _ in conf.getAll())
+    has_hive = _on_class_path("org/apache/hadoop/hive/conf/HiveConf.class")
+    if has_hive and (names_metastore or _on_class_path("hive-site.xml")):
         conf.setIfMissing("spark.sql.catalogImplementation", "hive")
     with ThreadPoolExecutor(1) as beside:  # each of the two takes seconds, and one core
         loading = beside.map(_load_if_absent, packages, packages.values())
         context: Any = SparkContext.getOrCreate(conf)
         try:
-            jars = [jar for own in loading for jar in own]
+            jars = [jar for of_package in loading for jar in of_package]
         except InputError:
             context.stop()  # or the next try would take it as it is
             raise
@@ -225,12 +237,9 @@ def _load_if_absent(package: str, class_name: str) -> list[str]:
 
     It would also put every jar on the workers' Python path, which slows their imports and tasks.
     """
-    from pyspark import SparkContext
-
-    jvm: Any = SparkContext._jvm
-    loader = jvm.Thread.currentThread().getContextClassLoader()
-    if site.on_class_path(class_name.replace(".", "/") + ".class"):
+    if _on_class_path(class_name.replace(".", "/") + ".class"):
         return []
+    loader = (jvm := _jvm()).Thread.currentThread().getContextClassLoader()
     try:
         resolver = jvm.org.apache.spark.util.DependencyUtils
         found = resolver.resolveMavenDependencies(jvm.java.net.URI(f"ivy://{package}"))
@@ -243,3 +252,13 @@ def _load_if_absent(package: str, class_name: str) -> list[str]:
             f"Give spark-submit its jars with --jars, or add --packages {package}"
         ) from None
     return jars
+
+
+def _on_class_path(resource: str) -> bool:
+    return _jvm().Thread.currentThread().getContextClassLoader().getResource(resource) is not None
+
+
+def _jvm() -> Any:
+    from pyspark import SparkContext
+
+    return SparkContext._jvm

@@ -3,21 +3,26 @@
 import atexit
 import functools
 import hashlib
+import os
 import shutil
+import signal
 import stat
 import tempfile
 import uuid
-import weakref
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager, suppress
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import pyarrow as pa
 
-from socialads_spark.engines.spark import termination
-from socialads_spark.engines.spark.columns import plain_schema, spark_schema
-from socialads_spark.engines.spark.dialect import create_frame, is_connect
+from socialads_spark.engines.spark.dialect import (
+    create_frame,
+    is_connect,
+    is_local,
+    plain_schema,
+    spark_schema,
+)
 from socialads_spark.engines.spark.errors import spark_errors
 from socialads_spark.engines.spark.worker import Shipped, emit_rows
 from socialads_spark.errors import InputError
@@ -30,7 +35,7 @@ if TYPE_CHECKING:
 DIRECT_BYTES = 16 << 20  # larger tables bypass the heap of the driver's JVM
 SLICE_BYTES = 128 << 20  # of a large table, for one task
 
-_sent: "weakref.WeakKeyDictionary[Any, set[Path]]" = weakref.WeakKeyDictionary()
+_open_folders: dict[Staging, int] = {}  # each with the process that made it
 
 
 def open_staging(
@@ -38,7 +43,7 @@ def open_staging(
 ) -> Staging:
     """A new folder under `--staging`, or a temporary one where Spark is one local process."""
     if parent is None:
-        if is_connect(spark) or (spark.sparkContext.master or "").partition("[")[0] != "local":
+        if not is_local(spark):
             return Staging()
         parent = tempfile.gettempdir()
     folder = Location.parse(parent, storage_options).child(f"socialads-{uuid.uuid4().hex}")
@@ -46,14 +51,11 @@ def open_staging(
     try:
         filesystem.create_dir(path)
     except OSError as error:
-        reason = folder.redact(str(error))
-        raise InputError(
-            f"--staging: cannot write there ({reason}). Give another folder."
-        ) from None
+        problem = f"--staging: cannot write there ({folder.redact(str(error))})"
+        raise InputError(f"{problem}. Give another folder.") from None
     if folder.local_path:
         _shut_out_readers(folder.local_path)
-    termination.on_termination(folder, Staging(folder).remove)
-    return Staging(folder)
+    return _removed_on_sigterm(Staging(folder))
 
 
 def _shut_out_readers(folder: Path) -> None:
@@ -67,8 +69,32 @@ def _shut_out_readers(folder: Path) -> None:
 
 def close_staging(staging: Staging) -> None:
     staging.remove()
-    if staging.folder:
-        termination.forget(staging.folder)
+    _open_folders.pop(staging, None)
+    if not _open_folders:
+        _swap_handler(_terminate, signal.SIG_DFL)
+
+
+def _removed_on_sigterm(staging: Staging) -> Staging:
+    """Schedulers stop a job with SIGTERM, which runs no `finally`. A program's handler stays."""
+    _open_folders[staging] = os.getpid()
+    _swap_handler(signal.SIG_DFL, _terminate)
+    return staging
+
+
+def _swap_handler(old: "signal._HANDLER", new: "signal._HANDLER") -> None:
+    if signal.getsignal(signal.SIGTERM) == old:
+        with suppress(ValueError):  # only the main thread may
+            signal.signal(signal.SIGTERM, new)
+
+
+def _terminate(number: int, _: object) -> None:
+    try:
+        for staging, process in list(_open_folders.items()):
+            if process == os.getpid():  # a forked child inherits the handler
+                staging.remove()
+    finally:
+        signal.signal(number, signal.SIG_DFL)
+        signal.raise_signal(number)
 
 
 def share_table(spark: "SparkSession", staging: Staging, table: pa.Table) -> StagedTable:
@@ -108,32 +134,30 @@ def _ship_table(spark: "SparkSession", table: pa.Table) -> Shipped:
     with draft.open("rb") as file:
         digest = hashlib.file_digest(file, "sha256").hexdigest()
     path = draft.replace(draft.with_name(f"{digest[:32]}.arrow"))
-    sent = _sent.setdefault(spark, set())
-    if path not in sent:
-        with spark_errors(InputError, "Give --staging, a folder that all executors can reach: "):
-            if is_connect(spark):
-                spark.addArtifacts(str(path), file=True)
-            else:
-                spark.sparkContext.addFile(path.as_uri())
-        sent.add(path)
+    _add_file(spark, path)
     return Shipped(path)
 
 
-def ship_own_wheel(spark: "SparkSession") -> None:
-    """`--py-files` puts a wheel on the driver's path alone. Executors take it named as a zip."""
-    archive = Path(__file__).parents[3]
-    sent = _sent.setdefault(spark, set())
-    if archive.suffix == ".whl" and archive not in sent:
+@functools.cache
+def _add_file(spark: "SparkSession", path: Path) -> None:
+    with spark_errors(InputError, "Give --staging, a folder that all executors can reach: "):
+        if is_connect(spark):
+            spark.addArtifacts(str(path), file=True)
+        else:
+            spark.sparkContext.addFile(path.as_uri())
+
+
+@functools.cache
+def ship_wheel(spark: "SparkSession") -> None:
+    """`--py-files` puts our wheel on the driver's path alone. Executors take it named as a zip."""
+    if (archive := Path(__file__).parents[3]).suffix == ".whl":
         renamed = shutil.copyfile(archive, _outbox() / f"{archive.stem}.zip")
         spark.sparkContext.addPyFile(str(renamed))
-        sent.add(archive)
 
 
 @functools.cache
 def _outbox() -> Path:
     """It lasts as long as the process: an executor that joins later fetches every added file."""
-    folder = Path(tempfile.mkdtemp(prefix="socialads-"))
-    remove = functools.partial(shutil.rmtree, folder, ignore_errors=True)
-    atexit.register(remove)
-    termination.on_termination(folder, remove)
-    return folder
+    folder = tempfile.mkdtemp(prefix="socialads-")
+    atexit.register(_removed_on_sigterm(Staging(Location.parse(folder))).remove)
+    return Path(folder)

@@ -2,13 +2,14 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from socialads_spark.errors import InputError
+from socialads_spark.progress import counted
 from socialads_spark.sources.advice import HEADING, config_lines
 from socialads_spark.sources.columns import id_types, nulls
 from socialads_spark.sources.limits import LONGEST_ID
@@ -44,7 +45,7 @@ class Faults:
     def raise_any(self) -> None:
         lines = []
         for (problem, remedy), (count, examples) in self.found.items():
-            rows = f" in {count:,} row{'s' * (count != 1)}." if count else ""
+            rows = f" in {counted(count, 'row')}." if count else ""
             lines += [f"{problem}{rows} {remedy}".strip(), *(f"    {row}" for row in examples)]
         if lines:
             raise InputError((message := "\n".join(lines)) + config_lines(message))
@@ -107,9 +108,13 @@ def mask(condition: pa.ChunkedArray) -> np.ndarray:
     return condition.fill_null(False).to_numpy(zero_copy_only=False)
 
 
+def plain_columns(rows: pa.Table) -> pa.Table:
+    """Arrow can neither filter nor take from the string views that Polars writes."""
+    return pa.table({name: decoded(rows[name]) for name in rows.column_names})
+
+
 def filtered(rows: pa.Table, is_kept: np.ndarray | pa.Array) -> pa.Table:
-    # Arrow cannot filter the string views that Polars writes.
-    return pa.table({name: decoded(rows[name]) for name in rows.column_names}).filter(is_kept)
+    return plain_columns(rows).filter(is_kept)
 
 
 @dataclass(eq=False)
@@ -122,10 +127,23 @@ class Checked:
     ad_id: str | None = None  # of all the rows, where they have no such column
     warnings: list[str] = field(default_factory=list)
 
+    def has(self, name: str) -> bool:
+        return name in self.rows.column_names
+
+    def where(self, is_kept: np.ndarray) -> "Checked":
+        return self if is_kept.all() else replace(self, rows=filtered(self.rows, is_kept))
+
+    def unchecked(self) -> "Checked":
+        """Return the same rows with their faults ignored, for those that are noted elsewhere."""
+        return replace(self, faults=Faults())
+
     def flag(self, bad: np.ndarray, column: str, problem: str, remedy: str) -> None:
         if len(places := np.flatnonzero(bad)):
             examples = [self.row_text(place) for place in places[:EXAMPLES]]
             self.faults.add(f"{self.name}: `{column}` {problem}", remedy, len(places), examples)
+
+    def wrong_type(self, name: str, kind: pa.DataType, remedy: str) -> InputError:
+        return InputError(f"{self.name}: `{name}` is of type {kind}. {remedy}")
 
     def put(self, name: str, values: np.ndarray) -> None:
         """Replace a column, or add it. NaN becomes null."""
@@ -134,7 +152,7 @@ class Checked:
 
     def cells(self, name: str) -> list[str | None]:
         """Return a column as trimmed text, with None where it is absent, null or empty."""
-        if name not in self.rows.column_names:
+        if not self.has(name):
             return [None] * len(self.rows)
         text = pc.utf8_trim_whitespace(as_text(self.single(name)))
         return nulls.nulled(text, ("", *nulls.ALWAYS)).to_pylist()
@@ -161,10 +179,7 @@ class Checked:
             words = pa.array(nulls.NO_USER)
             names = known.filter(pc.is_in(known, words)).to_pylist() if is_text(known.type) else []
             users = nulls.nulled(users, tuple({*nulls.NO_USER} - {*names}))
-        if not users.null_count and not pa.types.is_floating(users.type):
-            return self
-        rows = filtered(self.rows, ~mask(users.is_null(nan_is_null=True)))
-        return Checked(self.name, rows, self.faults)
+        return self.where(~mask(users.is_null(nan_is_null=True)))
 
     def flag_repeats(self, keys: np.ndarray, column: str, remedy: str) -> None:
         """Negative keys stand for rows that are at fault already."""
@@ -178,6 +193,15 @@ class Checked:
             rounded = id_types.inexact_floats(column) & mask(pc.equal(pc.floor(column), column))
             self.flag(rounded, name, _ROUNDED.format(column.type), _STORE_IDS)
         return self._present(name, nulls.nulled(as_text(column)))
+
+    def coded_text(self, name: str) -> tuple[pa.ChunkedArray, np.ndarray]:
+        """Return the distinct values of `text`, and each row's place among them."""
+        coded = self.single(name).dictionary_encode(null_encoding="encode").combine_chunks()
+        distinct = Checked(self.name, pa.table({name: coded.dictionary}), Faults())
+        values = distinct.text(name)
+        if distinct.faults.found:
+            self.text(name)  # counts and shows the rows that are at fault
+        return values, coded.indices.to_numpy()
 
     def user_ids(self, name: str) -> pa.ChunkedArray:
         """int64 where every id is one, or else large_string; with nulls where a row is at fault."""
@@ -198,7 +222,7 @@ class Checked:
             self.flag(fraction, name, "is not a whole number", _STORE_IDS)
             column = pc.if_else(pa.array(fraction), None, column)
         elif not is_numeric(kind):
-            raise InputError(f"{self.name}: `{name}` is of type {kind}. {_STORE_IDS}")
+            raise self.wrong_type(name, kind, _STORE_IDS)
         try:
             return column.cast(pa.int64())
         except pa.ArrowInvalid:  # too large, so its digits stand for it
@@ -212,7 +236,7 @@ class Checked:
         self, name: str, default: float, most: float = 1e15, signed: bool = False
     ) -> np.ndarray:
         """Return `numbers`, from `-most` if `signed`, with a default for no column or a null."""
-        if name not in self.rows.column_names:
+        if not self.has(name):
             return np.full(len(self.rows), default, np.float64)
         values = self._within(name, self._numerals(name), -most if signed else 0, most)
         return np.where(np.isnan(values), default, values.astype(np.float64))
@@ -221,9 +245,7 @@ class Checked:
         """[rows, length] of chances; meaningless where there was a fault."""
         column = self._present(name, self.rows[name])
         if not is_list(column.type):
-            raise InputError(
-                f"{self.name}: `{name}` is of type {column.type}. Give lists of numbers."
-            )
+            raise self.wrong_type(name, column.type, "Give lists of numbers.")
         wrong = mask(pc.not_equal(pc.list_value_length(column), length))
         self.flag(wrong, name, f"is a list of the wrong length (not {length})", remedy)
         values, bad = self._floats(name, pc.list_flatten(column)), np.zeros(len(column), np.bool_)
@@ -246,9 +268,8 @@ class Checked:
             self.flag(unread, name, "is NaN, infinite or no number", "Give a finite number.")
             low, high = finite & (values < least), finite & (values > most)
             if most == 1:
-                self.flag(
-                    low | high, name, "is outside [0, 1]", remedy or "Give a chance from 0 to 1."
-                )
+                remedy = remedy or "Give a chance from 0 to 1."
+                self.flag(low | high, name, "is outside [0, 1]", remedy)
             else:
                 self.flag(low, name, "is negative", f"Give {least:g} or more.")
                 self.flag(high, name, f"is over {most:g}", "Give less.")
@@ -271,10 +292,8 @@ class Checked:
             column = pc.utf8_trim_whitespace(column)
             column = pc.if_else(is_number(column), column, None)
         elif not is_numeric(kind):
-            raise InputError(f"{self.name}: `{name}` is of type {kind}. Give numbers.")
-        return (
-            column if kind == pa.float32() else column.cast(pa.float64(), safe=False)
-        ).to_numpy()
+            raise self.wrong_type(name, kind, "Give numbers.")
+        return column.cast(kind if kind == pa.float32() else pa.float64(), safe=False).to_numpy()
 
 
 def anonymous_warning(table: str, count: int, rows: int) -> str:

@@ -86,6 +86,7 @@ ACTIONS = TableSchema("actions", (_USER, _ITEM, _TIME, _TOPIC))
 SHOWN = TableSchema("shown", (*_LOG, _RUN, _optional("impression_id", "text", "event_id")))
 ENGAGED, VISITS = TableSchema("engaged", _LOG), TableSchema("visits", (_USER, _TIME))
 SCHEMAS = (EDGES, ADS, USERS, AUDIENCES, CLICKS, ALLOCATION, ACTIONS, SHOWN, ENGAGED, VISITS)
+SCHEMA_OF = {schema.name: schema for schema in SCHEMAS}
 
 # The field that holds an object's value: in money, in an entity, and in MongoDB's `$oid`.
 _VALUE_FIELDS = (r"amount|value", r"micro_?amount|(amount_?)?micros", r"id|\$\w+")

@@ -3,21 +3,25 @@
 A table's folder also holds the files of deleted rows, so it is never taken for loose files.
 """
 
-import fnmatch
 import re
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Protocol
 from urllib.parse import unquote
 
 from socialads_spark.errors import InputError
-from socialads_spark.sources.files.commit_marks import committed_names, write_of
+from socialads_spark.sources.files.listing import (
+    DELTA,
+    ICEBERG,
+    LOG_FOLDERS,
+    STREAM,
+    SUCCESS,
+    Listing,
+    glob_regex,
+)
 from socialads_spark.storage.locations import Location
 
-DELTA, HUDI, ICEBERG, STREAM = "Delta", "Hudi", "Iceberg", "Spark streaming"
-LOG_FOLDERS = {"_delta_log": DELTA, ".hoodie": HUDI, "_spark_metadata": STREAM}
 NULL_FOLDER = "__HIVE_DEFAULT_PARTITION__"
-SUCCESS = "_SUCCESS"  # all that Spark may leave of a result with no rows
 
 _WILDCARD = re.compile(r"[*?\[{]")
 _VERSIONED = re.compile(r"(?P<table>.+?)/?@v(?P<version>[0-9]{1,18})(?P<below>/.*)?")
@@ -30,26 +34,19 @@ _NO_DATA = (
 )
 
 
-class Listing(Protocol):
-    def exists(self, location: Location) -> bool: ...
-
-    def names(self, root: Location, pattern: str = "") -> list[str] | None:
-        """The files at or below what the pattern matches, as paths from `root`.
-
-        A file is `[""]`, and nothing is None. The folders of LOG_FOLDERS must show in the paths,
-        and so must SUCCESS where there are no other files.
-        """
-
-    def commit_marks(self, folder: Location) -> dict[str, bytes]:
-        """Return the content of each of Databricks' commit marks in the folder, by its name."""
-
-
 @dataclass(frozen=True)
 class LoggedTable:
     kind: str
     root: Location
     partition: tuple[tuple[str, str | None], ...] = ()
     version: int | None = None
+
+    def partition_among(self, columns: Sequence[str]) -> dict[str, str | None]:
+        """Return the partition that the path names, with its keys spelt as the table's columns."""
+        names = {name.lower(): name for name in columns}
+        if unknown := [key for key, _ in self.partition if key.lower() not in names]:
+            raise InputError(f"{self.root} has no column `{unknown[0]}`. Check the path.")
+        return {names[key.lower()]: value for key, value in self.partition}
 
     def needs_spark(self) -> InputError:
         reader = "" if self.kind == STREAM else f" in a session that has {self.kind}'s jar"
@@ -119,27 +116,13 @@ def _committed(files: list[File], listing: Listing) -> list[File]:
         folder, _, name = file.location.path.rpartition("/")
         folders[replace(file.root, path=folder)][name] = file
     for place, named in folders.items():
-        if any(map(write_of, named)):
-            live = committed_names(list(named), listing.commit_marks(place), str(place))
-            dead |= {named[name] for name in named.keys() - live}
+        dead |= {named[name] for name in listing.uncommitted(place, list(named)) & named.keys()}
     return [file for file in files if file not in dead]
 
 
 def data_files(root: Location, names: list[str]) -> list[File]:
     """Without hidden files, markers, manifests and checksums."""
     return [File(root, name) for name in sorted(set(names)) if not re.search(_NO_DATA, name)]
-
-
-def glob_regex(pattern: str) -> str:
-    """For `*`, `?`, `[a-z]` and `{a,b}` within a name, and `**` across folders."""
-
-    def translate(match: re.Match[str]) -> str:
-        if (piece := match[0])[0] == "{" and len(piece) > 2:
-            return f"(?:{'|'.join(map(glob_regex, piece[1:-1].split(',')))})"
-        wildcards = {"**/": "(?:.*/)?", "**": ".*", "*": "[^/]*", "?": "[^/]"}
-        return wildcards.get(piece) or re.sub(r"\\[Zz]$", "", fnmatch.translate(piece))
-
-    return re.sub(r"\*\*/?|\[[^\]/]+\]|\{[^}/]+\}|.", translate, pattern, flags=re.DOTALL)
 
 
 def _enclosing_table(start: Location, pattern: str, listing: Listing) -> LoggedTable | None:

@@ -6,7 +6,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from socialads_spark.sources.columns.checks import as_text, is_list, mask
-from socialads_spark.sources.parts import Source, count_rows, derived, masked
+from socialads_spark.sources.parts import Source, count_rows
 
 _BOTH_WAYS = r"(?i)^\s*(undirected|mutual)\s*$"
 
@@ -15,18 +15,14 @@ def obeying_type(edges: Source) -> Source:
     """Drop the column. If only some rows hold both ways, they come again, reversed."""
     if "type" not in edges.types:
         return edges
-    types = {name: kind for name, kind in edges.types.items() if name != "type"}
-    parts, marked = [part.only(types) for part in edges.parts], []
-    if not is_list(edges.types["type"]):
-        cells = (batch["type"] for part in edges.parts for batch in part.only({"type"}).batches())
-        marked = masked(
-            parts, (mask(pc.match_substring_regex(as_text(c), _BOTH_WAYS)) for c in cells)
-        )
-    if 0 < count_rows(marked) == count_rows(parts):
-        return replace(edges, parts=parts, types=types, symmetric=True)
-    return replace(
-        edges, parts=parts + [derived(part, change=_swapped) for part in marked], types=types
-    )
+    plain = edges.only(edges.types.keys() - {"type"})
+    if is_list(edges.types["type"]):
+        return plain
+    cells = (as_text(batch["type"]) for batch in edges.only({"type"}).batches())
+    marked = plain.filtered(mask(pc.match_substring_regex(each, _BOTH_WAYS)) for each in cells)
+    if 0 < count_rows(marked.parts) == count_rows(plain.parts):
+        return replace(plain, symmetric=True)
+    return replace(plain, parts=plain.parts + marked.changed(_swapped).parts)
 
 
 def _swapped(rows: pa.Table) -> pa.Table:

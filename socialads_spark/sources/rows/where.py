@@ -12,7 +12,8 @@ import pyarrow as pa
 
 from socialads_spark.errors import InputError
 from socialads_spark.sources.columns.checks import naming
-from socialads_spark.sources.columns.extras import extras_among
+from socialads_spark.sources.columns.extras import extra, extras_among
+from socialads_spark.sources.parts import Source, gathered
 from socialads_spark.sources.rows.sql import Condition
 
 Partition = Mapping[str, str | None]  # each column's value, as the name of a folder spells it
@@ -54,6 +55,14 @@ class Where:
             self._counts[number] += is_kept.sum()
         return is_kept
 
+    def applied(self, source: Source) -> Source:
+        """Keep the rows that meet all the conditions. Only the columns that they name are read."""
+        if not self:
+            return source
+        named = self.columns_among(list(extras_among(source.types).values()))
+        batches = gathered(source.only(set(map(extra, named))).batches())
+        return source.filtered(map(self.keeps, batches))
+
     def may_keep(
         self, partitions: Sequence[Partition], types: Mapping[str, pa.DataType] | None = None
     ) -> np.ndarray:
@@ -78,12 +87,9 @@ class Where:
         present = {name.lower(): name for name in self._present}
         for condition in self.conditions if present else ():  # an empty result shows no columns
             for name in sorted(condition.columns - present.keys()):
-                close = difflib.get_close_matches(name, present, 1)
-                remedy = (
-                    f"Did you mean `{present[close[0]]}`?"
-                    if close
-                    else "Put text in 'single quotes'."
-                )
+                remedy = "Put text in 'single quotes'."
+                if close := difflib.get_close_matches(name, present, 1):
+                    remedy = f"Did you mean `{present[close[0]]}`?"
                 with _naming(condition.text):
                     raise InputError(f"there is no column `{name}` in {[*self._present]}. {remedy}")
 

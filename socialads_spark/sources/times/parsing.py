@@ -10,7 +10,6 @@ import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from socialads_spark.errors import InputError
 from socialads_spark.sources.columns.checks import Checked, is_number, is_numeric, is_text, mask
 from socialads_spark.sources.duck import query
 from socialads_spark.sources.times.zones import moments_of, zone_in
@@ -65,7 +64,7 @@ def read_times(
     elif is_numeric(kind):
         seconds = _from_numbers(_floats(column))
     else:
-        raise InputError(f"{rows.name}: `{name}` is of type {kind}. Give timestamps, or text.")
+        raise rows.wrong_type(name, kind, "Give timestamps, or text.")
     if not pa.types.is_temporal(kind) and (form := _doubtful_form(column)):
         rows.flag(mask(column.is_valid()), name, f"looks like {form}", _WRITE_ISO)
     if len(seconds) and _EARLIEST <= seconds.min() <= seconds.max() <= _LATEST:

@@ -4,8 +4,8 @@ import pyarrow as pa
 import pytest
 
 from socialads_spark import InputError, learn
-from socialads_spark.engines.spark import listing, sources
 from socialads_spark.engines.spark.dialect import create_frame
+from socialads_spark.engines.spark.listing import SparkListing
 from socialads_spark.sources.columns.schemas import EDGES as EDGES_SCHEMA
 from tests.support.events import EVENTS, KEPT, break_first_day, saved_events, users_kept
 from tests.support.exports import ACTIONS, GRAPH, ODD_LOGS, chances, with_row
@@ -21,8 +21,7 @@ def test_a_condition_is_not_read_in_sparks_dialect(spark):
 
 @pytest.mark.parametrize("form", ["delta", "parquet folders"])
 def test_partitions_that_are_ruled_out_are_not_read(spark, form, tmp_path, monkeypatch):
-    for module in (listing, sources):
-        monkeypatch.setattr(module, "is_on_this_machine", lambda spark, location: False)
+    monkeypatch.setattr(SparkListing, "is_on_this_machine", lambda self, location: False)
     break_first_day(path := saved_events(form, tmp_path))
     assert users_kept(path, "dwell < 50 and day > '2026-04-01'", "spark") == [3, 6]
 

@@ -9,7 +9,7 @@ from deltalake import write_deltalake
 
 from socialads_spark import InputError, allocate, read_run, review
 from socialads_spark.engines.spark import engine as spark_engine
-from socialads_spark.engines.spark import sources as spark_sources
+from socialads_spark.engines.spark.listing import SparkListing
 from tests.support.campaigns import campaign
 from tests.support.command import socialads
 from tests.support.graphs import social_edges
@@ -95,7 +95,7 @@ def test_clustered_and_mapped_tables_take_waves_and_are_pruned(spark, tmp_path):
 
 
 def test_a_remote_file_of_nanoseconds_is_told_what_to_do(spark, tmp_path, monkeypatch):
-    monkeypatch.setattr(spark_sources, "is_on_this_machine", lambda spark, location: False)
+    monkeypatch.setattr(SparkListing, "is_on_this_machine", lambda self, location: False)
     log = events("a", [1], noon(-1)).to_pandas()
     log["time"] = log["time"].astype(pd.DatetimeTZDtype("ns", "UTC"))
     settings = {"shown": tmp_path / "log.parquet", "engine": "spark", "cores": 2}

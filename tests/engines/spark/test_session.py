@@ -19,7 +19,7 @@ from pyspark.sql import SparkSession
 from socialads_spark import allocate
 from socialads_spark.engines.spark.session import open_session
 from socialads_spark.engines.spark.session import spark_is_present
-from socialads_spark.engines.spark.store import SparkStore
+from socialads_spark.engines.spark.store import open_store
 from socialads_spark.errors import InputError
 from socialads_spark.lake.publish import check_destination
 
@@ -27,7 +27,7 @@ assert spark_is_present()
 with SparkSession.builder.getOrCreate() as without_delta:
     write_deltalake("edges", pa.table({"src": [1], "dst": [2], "p": [0.5]}))
     for needs_delta in (
-        lambda: check_destination(SparkStore(without_delta, sys.argv[1]), pa.int64()),
+        lambda: check_destination(open_store(without_delta, sys.argv[1]), pa.int64()),
         lambda: allocate("edges", {"ad_id": ["a"], "budget": [1], "cpe": [1]}),
     ):
         try:
@@ -38,7 +38,7 @@ with SparkSession.builder.getOrCreate() as without_delta:
 spark, started = open_session()
 assert started and spark.sparkContext.master == "local[1]"
 assert spark.conf.get("spark.databricks.delta.snapshotPartitions") == "2"
-SparkStore(spark, sys.argv[1]).replace("runs", pa.table({"a": [1], "run_key": ["0"]}), "true")
+open_store(spark, sys.argv[1]).replace("runs", pa.table({"a": [1], "run_key": ["0"]}), "true")
 """
 
 

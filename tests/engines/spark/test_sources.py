@@ -7,7 +7,8 @@ import uuid
 import pyarrow as pa
 import pytest
 
-from socialads_spark.engines.spark import listing, sources
+from socialads_spark.engines.spark import reader
+from socialads_spark.engines.spark.listing import SparkListing
 from socialads_spark.errors import InputError
 from socialads_spark.sources.columns.schemas import ADS, ENGAGED
 from socialads_spark.sources.columns.schemas import EDGES as SCHEMA
@@ -20,8 +21,7 @@ from tests.support.stars import EDGES, changed, saved
 @pytest.fixture
 def remote(spark, monkeypatch):
     """Files are reached through Spark alone, as they are on HDFS or through Spark Connect."""
-    for module in (listing, sources):
-        monkeypatch.setattr(module, "is_on_this_machine", lambda spark, location: False)
+    monkeypatch.setattr(SparkListing, "is_on_this_machine", lambda self, location: False)
 
 
 def edges_in(source, engine="spark"):
@@ -60,7 +60,7 @@ def test_many_text_files_take_no_more_jobs_than_one(spark, remote, tmp_path, mon
         return len(spark.sparkContext.statusTracker().getJobIdsForGroup(folder.name))
 
     assert read(12) == read(1) > 0
-    monkeypatch.setattr(sources, "FETCH_BYTES", 40)
+    monkeypatch.setattr("socialads_spark.engines.spark.files.FETCH_BYTES", 40)
     assert read(5) > read(1)
 
 
@@ -104,7 +104,7 @@ def test_a_dataframes_type_column(spark, types):
 
 
 def test_remote_parquet_with_no_suffix_is_not_fetched_whole(remote, tmp_path, monkeypatch):
-    monkeypatch.delattr(sources.SparkReader, "_contents")
+    monkeypatch.delattr(reader, "contents")
     assert edges_in(write(tmp_path, {"000000_0": EDGES})) == edges_in(EDGES, "local")
 
 

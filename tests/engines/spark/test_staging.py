@@ -13,7 +13,7 @@ import pyarrow as pa
 import pytest
 
 from socialads_spark.engines.choice import start_engine
-from socialads_spark.engines.spark.options import hadoop_options
+from socialads_spark.engines.spark.listing import hadoop_options
 from socialads_spark.engines.spark.shipping import close_staging, open_staging
 from socialads_spark.settings import Settings
 from socialads_spark.storage import copies

@@ -5,10 +5,10 @@ import pytest
 from deltalake import DeltaTable, write_deltalake
 
 from socialads_spark.engines.spark import shipping
-from socialads_spark.engines.spark import store as spark_store
 from socialads_spark.engines.spark.dialect import create_frame
 from socialads_spark.engines.spark.errors import spark_errors
-from socialads_spark.engines.spark.store import SparkStore, is_catalog_name
+from socialads_spark.engines.spark.listing import SparkListing
+from socialads_spark.engines.spark.store import is_catalog_name, open_store
 from socialads_spark.errors import InputError
 from socialads_spark.lake.publish import (
     TABLES,
@@ -36,7 +36,7 @@ def schema(spark, tmp_path):
 @pytest.fixture
 def on_a_cluster(monkeypatch):
     """Folders are reached through Spark alone, as they are on HDFS or through Spark Connect."""
-    monkeypatch.setattr(spark_store, "is_on_this_machine", lambda spark, location: False)
+    monkeypatch.setattr(SparkListing, "is_on_this_machine", lambda self, location: False)
 
 
 def test_the_local_engine_reads_and_adds_to_sparks_tables(spark, tmp_path):
@@ -44,11 +44,11 @@ def test_the_local_engine_reads_and_adds_to_sparks_tables(spark, tmp_path):
 
     folder = tmp_path / "100% a#b:c"
     first, second = make_run(ODD_ID, [-1, 2**53 + 1]), make_run("second", minute=1)
-    publish(SparkStore(spark, str(folder)), first)
+    publish(open_store(spark, str(folder)), first)
     publish(local_store(folder), second)
 
     assert read_run(local_store(folder), ODD_ID) == first
-    assert read_run(SparkStore(spark, folder.as_uri()), None) == second
+    assert read_run(open_store(spark, folder.as_uri()), None) == second
     assert_df_equality(
         spark.read.format("delta").load(str(folder / "allocations")).drop("run_key", "attempt"),
         create_frame(spark, pa.concat_tables([first.allocations, second.allocations])),
@@ -62,16 +62,16 @@ def test_the_local_engine_reads_and_adds_to_sparks_tables(spark, tmp_path):
 def test_spark_replaces_a_run_of_the_local_engine_with_an_empty_one(spark, tmp_path):
     for run_id in ("monday", "tuesday"):
         publish(local_store(tmp_path), make_run(run_id))
-    publish(SparkStore(spark, tmp_path), make_run("monday", ()))
+    publish(open_store(spark, tmp_path), make_run("monday", ()))
     assert read_run(local_store(tmp_path), "monday") == make_run("monday", ())
     assert read_run(local_store(tmp_path), "tuesday") == make_run("tuesday")
 
 
 def test_a_catalog_schema_as_destination(spark, schema, tmp_path):
-    store = SparkStore(spark, f"spark_catalog.{schema}")
+    store = open_store(spark, f"spark_catalog.{schema}")
     publish(store, make_run("monday", ["007", "NA"]))
     assert sorted(path.name for path in tmp_path.iterdir()) == sorted(TABLES)
-    assert read_run(SparkStore(spark, schema), None) == make_run("monday", ["007", "NA"])
+    assert read_run(open_store(spark, schema), None) == make_run("monday", ["007", "NA"])
 
     store.probe_writable()
     assert DeltaTable(tmp_path / "runs").version() == 1
@@ -91,17 +91,17 @@ def test_names_are_told_from_folders(spark, schema, tmp_path, monkeypatch):
     for name in ("edges.csv", "edges.txt.gz", "./order.runs", "order", "a b", "s3://a/b"):
         assert not is_catalog_name(spark, name)
 
-    assert SparkStore(spark, "./order").local_folder == tmp_path / "order"
-    assert SparkStore(spark, "lake").local_folder == tmp_path / "lake"
+    assert open_store(spark, "./order").local_folder == tmp_path / "order"
+    assert open_store(spark, "lake").local_folder == tmp_path / "lake"
     with pytest.raises(InputError, match="CREATE SCHEMA"):
-        SparkStore(spark, "main.missing")
+        open_store(spark, "main.missing")
     with pytest.raises(InputError, match="`runs` at order holds other data"):
-        check_destination(SparkStore(spark, schema), pa.int64())
+        check_destination(open_store(spark, schema), pa.int64())
 
 
 def test_checks_through_spark_alone(spark, tmp_path, on_a_cluster):
     def check(name):
-        check_destination(SparkStore(spark, tmp_path / name), pa.int64())
+        check_destination(open_store(spark, tmp_path / name), pa.int64())
 
     for file in ("killed/runs/run_key=0a/part-0", "killed/runs/_delta_log/.tmp", "a[1]/runs/mine"):
         (tmp_path / file).parent.mkdir(parents=True)
@@ -114,14 +114,14 @@ def test_checks_through_spark_alone(spark, tmp_path, on_a_cluster):
     with pytest.raises(InputError, match="Cannot write to"):
         check("a[1]/runs/mine/out")
     with pytest.raises(InputError, match="does not share the working directory"):
-        SparkStore(spark, "lake")
+        open_store(spark, "lake")
 
 
 def test_an_append_only_table_is_refused_by_the_check(spark, tmp_path):
     publish(local_store(tmp_path), make_run())
     DeltaTable(tmp_path / "runs").alter.set_table_properties({"delta.appendOnly": "true"})
     with pytest.raises(OSError, match=r"(?i)append"):
-        SparkStore(spark, tmp_path).probe_writable(["runs"])
+        open_store(spark, tmp_path).probe_writable(["runs"])
 
 
 def test_a_failure_keeps_its_root_cause(spark, tmp_path):
@@ -142,7 +142,7 @@ def test_losing_the_race_to_create_a_table_is_a_conflict(spark, tmp_path):
 
 
 def test_errors_hold_no_credentials(spark):
-    store = SparkStore(spark, "nowhere://lake/hunter2", {"fs.nowhere.secret": "hunter2"})
+    store = open_store(spark, "nowhere://lake/hunter2", {"fs.nowhere.secret": "hunter2"})
     with pytest.raises(InputError, match="nowhere") as refusal:
         check_destination(store, pa.int64())
     assert "hunter2" not in str(refusal.value)
@@ -151,7 +151,7 @@ def test_errors_hold_no_credentials(spark):
 
 @pytest.mark.parametrize("place", ["folder", "catalog"])
 def test_a_table_is_overwritten_or_gains_columns(spark, schema, tmp_path, place, monkeypatch):
-    store = SparkStore(spark, tmp_path if place == "folder" else schema)
+    store = open_store(spark, tmp_path if place == "folder" else schema)
     check_added_columns(store)
     assert DeltaTable(tmp_path / "runs").version() == (1 if place == "folder" else 2)
     if place == "folder":  # as a large table is written

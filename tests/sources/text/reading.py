@@ -9,7 +9,7 @@ import pytest
 from socialads_spark.errors import InputError
 from socialads_spark.sources.columns.extras import is_extra
 from socialads_spark.sources.reading import Reading
-from socialads_spark.sources.text import TextParts
+from socialads_spark.sources.text.reader import TextParts
 
 
 def read(data, schema, renamed=None, name="input", **settings):
