@@ -115,7 +115,7 @@ def publish(store: Store, tables: RunTables, may_write: Callable[[], bool] = lam
 
 def read_run(store: Store, run_id: str | None = None) -> RunTables:
     """One attempt's rows of all three tables; by default, of the latest run."""
-    where = "true" if run_id is None else _is_run(run_key(run_id))
+    where = "true" if run_id is None else is_run(run_key(run_id))
     for pause in (0, *READ_PAUSES):
         time.sleep(pause)
         schemas = {table: store.schema(table) for table in TABLES}
@@ -198,14 +198,14 @@ def ad_results_of(store: Store, runs: Sequence[dict[str, Any]]) -> list[pa.Table
     """Return the `ad_results` of these `runs` rows. A run that is half replaced has none."""
     if not runs:
         return []
-    rows = store.read("ad_results", _is_run(*(run_key(run["run_id"]) for run in runs)))
+    rows = store.read("ad_results", is_run(*(run_key(run["run_id"]) for run in runs)))
     return [_of_attempt(rows, run) for run in runs]
 
 
 def seeds_of(store: Store, run: dict[str, Any]) -> pa.Table:
     """Return the pairs of a `runs` row. A run that is half replaced has none."""
     attempt = re.sub("[^0-9a-f]", "", run[ATTEMPT])
-    where = f"{_is_run(run_key(run['run_id']))} AND {ATTEMPT} = '{attempt}'"
+    where = f"{is_run(run_key(run['run_id']))} AND {ATTEMPT} = '{attempt}'"
     return store.read("allocations", where, ["ad_id", "user_id"])
 
 
@@ -220,7 +220,7 @@ def _repeated(label: str, count: int) -> pa.ChunkedArray:
     return pa.chunked_array([chunk] * (count // LABEL_ROWS + 1)).slice(0, count)
 
 
-def _is_run(*keys: str) -> str:
+def is_run(*keys: str) -> str:
     listed = ", ".join(f"'{key}'" for key in keys)
     return f"{RUN_KEY} IN ({listed})"
 
@@ -228,7 +228,7 @@ def _is_run(*keys: str) -> str:
 def _read_attempt(store: Store, run: pa.Table) -> RunTables | None:
     """The run of this `runs` row, whole or pruned; None if another attempt has replaced a part."""
     key, attempt = run_key(run["run_id"][0].as_py()), run[ATTEMPT][0].as_py()
-    allocations, ad_results = (store.read(table, _is_run(key)) for table in TABLES[:2])
+    allocations, ad_results = (store.read(table, is_run(key)) for table in TABLES[:2])
     for part in (allocations, ad_results):
         if set(part[ATTEMPT].unique().to_pylist()) - {attempt}:
             return None
@@ -246,7 +246,7 @@ def replace_rows(store: Store, table: str, rows: pa.Table, *keys: str) -> None:
         if table == "allocations":  # a rival may have created it since, with another id type
             _check_user_type(store, store.schema(table), rows.schema.field("user_id").type)
         try:
-            return store.replace(table, rows, _is_run(*keys))
+            return store.replace(table, rows, is_run(*keys))
         except WriteConflict:
             if tries == WRITE_TRIES:
                 raise

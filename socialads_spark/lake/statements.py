@@ -1,7 +1,7 @@
 """The table `statements`, and what the stored waves say of each ad for it."""
 
 import json
-from collections.abc import Collection, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from datetime import datetime
 from typing import Any, NamedTuple
 
@@ -17,6 +17,7 @@ from socialads_spark.lake.publish import (
     Store,
     check_free,
     check_writable,
+    is_run,
     replace_rows,
     run_key,
     waves_before,
@@ -72,12 +73,12 @@ def _is_ours(store: Store, found: pa.Schema | None) -> bool:
     return is_ours
 
 
-def _stored(store: Store) -> pa.Table:
-    """Return the whole table in today's format, with nulls for what an older one lacks."""
+def _stored(store: Store, columns: list[str] | None = None, where: str = "true") -> pa.Table:
+    """Return rows in today's format, with nulls for what an older one lacks."""
     if not _is_ours(store, store.schema(TABLE)):
         return _STORED.empty_table()
     rows = pa.concat_tables(
-        [_STORED.empty_table(), store.read(TABLE, "true")], promote_options="permissive"
+        [_STORED.empty_table(), store.read(TABLE, where, columns)], promote_options="permissive"
     )
     return rows.select(_STORED.names).cast(_STORED)
 
@@ -112,19 +113,22 @@ def write_statements(
     now, ads = rows[0]["now"], sorted(row["ad_id"] for row in rows)
     key = run_key(json.dumps([now.timestamp(), ads]))
 
-    def theirs(statements: Iterable[dict[str, Any]], ids: Collection[str]) -> set[tuple[str, str]]:
-        pairs = ((row["ad_id"], row[RUN_KEY]) for row in statements)
-        return {pair for pair in pairs if pair[0] in ids and pair[1] != key}
+    def latest(statements: Iterable[dict[str, Any]]) -> dict[str, str]:
+        """Any other review of an ad changes the partition that holds its latest statement."""
+        keys = {row["ad_id"]: row[RUN_KEY] for row in statements if row[RUN_KEY] != key}
+        return {ad: keys[ad] for ad in ads if ad in keys}
 
+    is_replaced = pc.field("ad_id").isin(ads)
     with locked(store.local_folder):
-        if theirs(read_statements(store, now.timestamp()), {*ads}) != theirs(known, {*ads}):
+        labels = _stored(store, ["ad_id", "now", RUN_KEY]).filter(is_replaced).sort_by("now")
+        if latest(labels.select(["ad_id", RUN_KEY]).to_pylist()) != latest(known):
             raise OSError(f"Another review has just stored these ads at {store}. Run this again.")
-        stored = _stored(store).filter(pc.field("now") >= now)
-        is_replaced = pc.field("ad_id").isin(ads)
-        keys = stored.filter(is_replaced)[RUN_KEY].unique()
-        others = stored.filter(pc.field(RUN_KEY).isin(keys) & ~is_replaced)
-        new = pa.Table.from_pylist([row | {RUN_KEY: key} for row in rows], _STORED)
-        replace_rows(store, TABLE, pa.concat_tables([new, others]), *{key, *keys.to_pylist()})
+        keys = labels.filter(pc.field("now") >= now)[RUN_KEY].unique().to_pylist()
+        written = pa.Table.from_pylist([row | {RUN_KEY: key} for row in rows], _STORED)
+        if keys:  # those partitions are rewritten, and keep their other ads
+            others = _stored(store, where=is_run(*keys)).filter(~is_replaced)
+            written = pa.concat_tables([written, others])
+        replace_rows(store, TABLE, written, *{key, *keys})
 
 
 def plans_before(store: Store, now: datetime, since: datetime | None) -> dict[str, Plans]:
