@@ -1,4 +1,4 @@
-"""Named arrays of any lengths as one staged table, which workers read without a copy."""
+"""Arrays as staged tables, which workers read without a copy."""
 
 from collections.abc import Callable
 from typing import Any, TypeVar
@@ -6,8 +6,9 @@ from typing import Any, TypeVar
 import numpy as np
 import pyarrow as pa
 
+from socialads_spark.engines.base import Engine
 from socialads_spark.jit.compiled import as_read_only
-from socialads_spark.storage.staging import StagedTable
+from socialads_spark.storage.staging import InMemoryTable, StagedTable
 
 Arrays = TypeVar("Arrays")
 
@@ -24,6 +25,16 @@ def pack(arrays: Any) -> pa.Table:
 def unpack(kind: Callable[..., Arrays], staged: StagedTable) -> Arrays:
     table = staged.load()
     return kind(**{name: as_array(table[name].chunk(0).values) for name in table.column_names})
+
+
+def share_array(engine: Engine, array: np.ndarray) -> StagedTable:
+    """Hand a vector or a matrix of the driver's to every worker."""
+    values = as_rows(array) if array.ndim == 2 else array
+    return engine.share(InMemoryTable(pa.table({"values": values})))
+
+
+def load_array(staged: StagedTable) -> np.ndarray:
+    return as_array(staged.load()["values"])
 
 
 def as_rows(matrix: np.ndarray) -> pa.Array:

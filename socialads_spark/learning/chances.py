@@ -33,14 +33,13 @@ def learn_chances(engine: Engine, history: History, progress: Progress) -> Chanc
     with progress.stage("tune"):
         tuning = tune(fitter)
     with progress.stage("fit"):
-        plain = fitter.extended(tuning.fit, history.last)
-        earlier, fit = (
-            fitter.recent(start, [tuning.half_life])[0] if tuning.half_life else start
-            for start in (tuning.fit, plain)
-        )
+        plain = fitter.extended(tuning.fit, history.timeline.last)
+        earlier, fit = tuning.fit, plain
+        if tuning.half_life:
+            earlier, fit = (fitter.recent(each, [tuning.half_life])[0] for each in (earlier, fit))
         ((overall, rate),) = fitter.chances([fit])
     with progress.stage("backtest"):
-        figures = {"from": _moment(earlier.common.period.end), **backtest(fitter, earlier, plain)}
+        figures = {"from": _moment(earlier.params.period.end), **backtest(fitter, earlier, plain)}
     summary = _summary(history, tuning, fit, overall) | {"backtest": figures}
     p, likelihood = overall, fit.appeal.likelihood
     if history.topics:
@@ -49,36 +48,31 @@ def learn_chances(engine: Engine, history: History, progress: Progress) -> Chanc
     deviation, *ends = deviation_with_range(likelihood)
     summary |= {"appeal_deviation": deviation, "appeal_deviation_range": ends}
     summary["findings"] = findings(summary | {"settings": {"direction": engine.settings.direction}})
-    return Chances(history, overall, p, fit.common.delay, summary)
+    return Chances(history, overall, p, fit.params.delay, summary)
 
 
 def _summary(history: History, tuning: Tuning, fit: Fit, p: np.ndarray) -> Summary:
-    clock, delay = history.clock, fit.common.delay
-    bins = slice(delay.last_bin + 1)
+    timeline, delay = history.timeline, fit.params.delay
+    delays = np.stack([timeline.bounds, delay.done[1:]], axis=1)[: delay.last_bin + 1]
     return {
         "inputs": history.inputs,
         "users": history.network.users,
         "edges": len(p),
         "tried_edges": int(np.diff(history.network.follower_starts)[history.actions > 0].sum()),
-        "actions": clock.actions,
-        "items": clock.items,
-        "first_action": _moment(history.first),
-        "last_action": _moment(history.last),
-        "window_seconds": float(clock.bounds[delay.last_bin]),
+        "actions": timeline.actions,
+        "items": timeline.items,
+        "first_action": _moment(timeline.first),
+        "last_action": _moment(timeline.last),
+        "window_seconds": float(timeline.bounds[delay.last_bin]),
         "half_life_seconds": tuning.half_life,
         "half_lives_tried": tuning.tried,
-        "delays": [
-            {"seconds": seconds, "share": share}
-            for seconds, share in zip(
-                clock.bounds[bins].tolist(), delay.done[1:][bins].tolist(), strict=True
-            )
-        ],
+        "delays": [{"seconds": seconds, "share": share} for seconds, share in delays.tolist()],
         "prompted_share": fit.prompted / history.actions.sum().item(),
         "mean_p": float(p.mean(dtype=np.float64)),
         "variances": {
             "sway": fit.sway.variance,
             "openness": fit.openness.variance,
-            "edge": fit.common.edge_variance,
+            "edge": fit.params.edge_variance,
         },
         "signs": measure_signs(history, delay.last_bin),
         "topics": [],

@@ -14,6 +14,7 @@ LADDER = (
     *(DAY, 3 * DAY, 7 * DAY, 30 * DAY, 90 * DAY, 365 * DAY, 1_000 * DAY),
 )
 ALL_TOPICS = -2
+TESTED_SHARE = 0.2  # of a log: its latest part, on which a back-test is scored
 NO_BIN = 255  # of a pair: the receiver came first. Of an action's age: it is the item's first
 
 
@@ -42,11 +43,14 @@ class Delay(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Clock:
+class Timeline:
     """Bin 0 holds ties, and bin b the lags in (bounds[b - 1], bounds[b]]."""
 
     bounds: np.ndarray
     tick: float  # the least lag that the log can show, and so the width of a tie
+    last_bin: int  # of the window if one is given, else of the longest that may be found
+    first: float  # the time of the earliest action
+    last: float
     length: float  # of the log: twice its later half, which a few stray old actions do not stretch
     times: np.ndarray  # a sorted sample of the actions' times
     launches: np.ndarray  # and of the items' first actions
@@ -86,12 +90,6 @@ class Clock:
         return Period(-np.inf, end, float(decay), float(weights.sum() / (weights**2).sum()))
 
 
-def lag_bounds(tick: float, span: float, window: float) -> np.ndarray:
-    """List the bins' upper bounds. One is the window, and the last is at least the log's span."""
-    steps = [step for step in LADDER if tick <= step < span]
-    return np.unique(np.array([0, *steps, max(span, tick), window], np.float64))
-
-
 @helper
 def weight_of(period: Period, time: float) -> float:
     if not period.start < time <= period.end:
@@ -105,11 +103,17 @@ def is_counted(period: Period, topic: int, time: float) -> bool:
 
 
 @helper
+def delay_at(delay: Delay, lag: float) -> tuple[float, float]:
+    """The share of the responses that come within a lag, and their density at it."""
+    at = delay.last_bin
+    if lag >= delay.knots[at + 1]:
+        return 1.0, 0.0
+    while delay.knots[at] > lag:
+        at -= 1
+    return min(delay.done[at] + delay.density[at] * (lag - delay.knots[at]), 1.0), delay.density[at]
+
+
+@helper
 def seen_share(period: Period, delay: Delay, time: float) -> float:
     """The share of the responses to an action at this time that come before the period ends."""
-    age, at = period.end - time, delay.last_bin
-    if age >= delay.knots[at + 1]:
-        return 1.0
-    while delay.knots[at] > age:
-        at -= 1
-    return min(delay.done[at] + delay.density[at] * (age - delay.knots[at]), 1.0)
+    return delay_at(delay, period.end - time)[0]

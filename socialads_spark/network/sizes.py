@@ -28,13 +28,13 @@ def check_room_for_rows(engine: Engine, edges: Source) -> None:
 
 def check_edge_counts(settings: "Settings", edges: Source, groups: EdgeGroups) -> None:
     most = max(map(count_rows, groups.values()), default=0)
-    _check_size("edges for one ad", most * _ways(settings, edges), MOST_EDGES)
+    check_size("edges for one ad", most * _ways(settings, edges), MOST_EDGES)
 
 
 def check_graph_sizes(engine: Engine, network: Network, is_idle: Sequence[bool]) -> None:
     """Refuse graphs that could not be numbered, moved or held, before any is built."""
     users, sizes = network.users, []
-    _check_size("users", users, MOST_USERS)
+    check_size("users", users, MOST_USERS)
     for (rows, _), layout in zip(network.groups, network.layouts_for(is_idle), strict=True):
         width = layout.width(rows.width)
         sizes.append(graph_bytes(users, rows.count, width, bool(layout.ceilings)))
@@ -59,9 +59,9 @@ def _ways(settings: "Settings", edges: Source) -> int:
     return 2 if build_direction(settings, edges) == "both" else 1
 
 
-def _check_size(what: str, count: int, most: int) -> None:
+def check_size(what: str, count: int, most: int) -> None:
     if count > most:
         raise InputError(
-            f"edges: there are {count:,} {what}, and the limit is {most:,}. Split the campaign, "
-            "by country for instance."
+            f"edges: there are {count:,} {what}, and the limit is {most:,}. Split the graph, by "
+            "country for instance."
         )

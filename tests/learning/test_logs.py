@@ -10,8 +10,8 @@ import pytest
 
 from socialads_spark import InputError, learn
 from socialads_spark.learning.arrays import pack, unpack
-from socialads_spark.learning.prepare import history
-from socialads_spark.learning.prepare.log import Items
+from socialads_spark.learning.prepare import history, items
+from socialads_spark.learning.prepare.items import Items
 from socialads_spark.learning.prepare.network import build_network
 from socialads_spark.learning.prepare.pairs import find_pairs
 from socialads_spark.storage.staging import InMemoryTable
@@ -65,7 +65,8 @@ def test_text_ids_and_users_who_are_not_in_the_graph(plain):
 
 
 def test_many_buckets_and_shards_give_the_chances_of_one(plain, monkeypatch):
-    monkeypatch.setattr(history, "_task_count", lambda rows: 7)
+    for module in (history, items):
+        monkeypatch.setattr(module, "task_count", lambda rows: 7)
     assert by_edge(learn(EDGES, ACTIONS).edges) == pytest.approx(plain, rel=0.01)
 
 
@@ -75,8 +76,8 @@ def test_pairs_are_found_for_users_with_few_friends_and_with_very_many():
     network = build_network(np.array([b << 32 | a for a, b in edges]), 200)
     users = [rng.choice(np.arange(-1, 200), size, replace=False) for size in [3] * 50 + [40]]
     starts, user = np.cumsum([0, *map(len, users)]), np.concatenate(users).astype(np.int32)
-    items = Items(starts, np.zeros(len(users), np.int16), user, np.zeros(len(user)))
-    staged = (unpack(type(arrays), InMemoryTable(pack(arrays))) for arrays in (items, network))
+    acted = Items(starts, np.zeros(len(users), np.int16), user, np.zeros(len(user)))
+    staged = (unpack(type(arrays), InMemoryTable(pack(arrays))) for arrays in (acted, network))
     pairs = find_pairs(*staged)
     expected = [(a, b) for actors in users for a in actors for b in actors if (a, b) in edges]
     assert sorted(zip(user[pairs.friend], user[pairs.action], strict=True)) == sorted(expected)

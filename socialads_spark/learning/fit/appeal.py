@@ -36,6 +36,14 @@ class ItemEvidence(NamedTuple):
     leverage: np.ndarray  # how far the rates that it was tried at were fitted to this very item
     appeal: np.ndarray  # the mean that those rates were fitted with
 
+    @classmethod
+    def of_credit(
+        cls, wins: np.ndarray, squares: np.ndarray, exposure: np.ndarray, appeal: np.ndarray
+    ) -> "ItemEvidence":
+        """From the friends' summed shares of actions at this appeal, and their summed squares."""
+        share = (squares + TINY) / (wins + TINY)
+        return cls(wins / share, appeal * (1 / share - 1).clip(0), exposure, 0 * wins, appeal)
+
 
 @dataclass(frozen=True)
 class Appeal:
@@ -43,7 +51,7 @@ class Appeal:
 
     mean: np.ndarray  # [items]
     shape: np.ndarray  # [items]: the square of the mean over the variance
-    say: np.ndarray  # [items]: how much of its evidence speaks for the edges, and not for itself
+    pooling: np.ndarray  # [items]: the share of its evidence that is credited to the edges
     deviation: float
     likelihood: np.ndarray  # [DEVIATIONS]: its logarithm, at the best median for each
     level: float = 0.0  # the logarithm of the median that was divided out
@@ -61,14 +69,9 @@ def item_evidence(credit: np.ndarray, offers: np.ndarray, appeal: Appeal) -> Ite
     offered, offered_before, variance = offers.T
     # The credit was shared out before the users' factors last moved.
     moved = (offered + TINY) / (offered_before + TINY)
-    share = (squares + TINY) / (wins + TINY)
-    return ItemEvidence(
-        responses=wins / share,
-        background=appeal.mean / moved * np.maximum(1 / share - 1, 0),
-        exposure=np.maximum(offered - moved * spared, 0),
-        leverage=appeal.mean * variance / (offered + TINY),
-        appeal=appeal.mean,
-    )
+    exposure = np.maximum(offered - moved * spared, 0)
+    evidence = ItemEvidence.of_credit(wins, squares, exposure, appeal.mean / moved)
+    return evidence._replace(leverage=appeal.mean * variance / (offered + TINY), appeal=appeal.mean)
 
 
 def fit_appeal(
@@ -86,17 +89,17 @@ def fit_appeal(
         responses=cells.responses * (1 + cells.leverage),
         background=cells.background + cells.leverage * (cells.appeal + cells.background),
     )
-    likelihood, levels = np.empty((2, len(DEVIATIONS)))
-    _profile(flattened, counts, DEVIATIONS, usual_level, level_precision, likelihood, levels)
+    likelihood, levels = profile = np.empty((2, len(DEVIATIONS)))
+    _profile(flattened, counts, usual_level, level_precision, profile)
     deviation, _, _ = deviation_with_range(likelihood + elsewhere)
     level = np.interp(deviation, DEVIATIONS, levels)
     mean, shape = np.empty((2, len(cells.exposure)))
     _posteriors(cells, level, deviation, mean, shape)
     expected = cells.exposure * np.exp(level + deviation**2 / 2)
-    say = 1 / (1 + np.expm1(deviation**2) * expected)
+    pooling = 1 / (1 + np.expm1(deviation**2) * expected)
     precision = level_precision + np.sum(counts * expected / (1 + expected * deviation**2))
-    mean, shape, say = np.array([mean, shape, say], np.float32).take(cell_of, axis=1)
-    return Appeal(mean, shape, say, deviation, likelihood, float(level), float(precision**-0.5))
+    mean, shape, pooling = np.array([mean, shape, pooling], np.float32).take(cell_of, axis=1)
+    return Appeal(mean, shape, pooling, deviation, likelihood, float(level), float(precision**-0.5))
 
 
 def deviation_with_range(likelihood: np.ndarray) -> tuple[float, float, float]:
@@ -160,23 +163,17 @@ def _integrate(
 
 @kernel
 def _profile(
-    cells: ItemEvidence,
-    counts: np.ndarray,
-    deviations: np.ndarray,
-    usual_level: float,
-    level_precision: float,
-    likelihoods: np.ndarray,
-    levels: np.ndarray,
+    cells: ItemEvidence, counts: np.ndarray, usual: float, precision: float, out: np.ndarray
 ) -> None:
-    """Fill in each deviation's profile log likelihood, and the level that Fisher scoring finds.
+    """Fill `out` with each deviation's profile log likelihood, and its level by Fisher scoring.
 
-    `counts` is [cells]: how many items each cell stands for.
+    `counts` has the items of each cell. The level's prior has the mean `usual` and this precision.
     """
     level = 0.0
-    for k, deviation in enumerate(deviations):
+    for k, deviation in enumerate(DEVIATIONS):
         for _ in range(MOST_STEPS):
-            slope, curvature = level_precision * (usual_level - level), level_precision
-            total = -level_precision * (usual_level - level) ** 2 / 2
+            slope, curvature = precision * (usual - level), precision
+            total = -precision * (usual - level) ** 2 / 2
             for cell, count in enumerate(counts):
                 likelihood, mean, appeal, _ = _integrate(cells, cell, level, deviation)
                 expected = cells.exposure[cell] * np.exp(level) * appeal
@@ -185,7 +182,7 @@ def _profile(
                 curvature += count * expected / (1 + expected * deviation**2)
             step = slope / curvature
             level += min(max(step, -1.0), 1.0)
-            likelihoods[k], levels[k] = total + slope * step / 2, level
+            out[0, k], out[1, k] = total + slope * step / 2, level
             if slope * step < CLOSE:
                 break
 

@@ -10,8 +10,9 @@ import numpy as np
 
 from socialads_spark.jit.compiled import helper, kernel
 
-# The columns of a tally, which has a row for each user.
-WINS, EXPOSURE, OWN_ERRORS, OWN_SQUARES = range(4)
+# The columns of a tally, which has a row for each user. The last two are sums of squares over the
+# independent parts of the user's evidence.
+WINS, EXPOSURE, PART_ERRORS, PART_SQUARES = range(4)
 LEAST_VARIANCE, MOST_VARIANCE = 0.002, 2.0  # above this, a few odd users would set the prior of all
 GUESS_WEIGHT = 30.0  # users' worth of evidence that a variance's first guess counts for
 CURVATURE_USERS, HEAVY = 50_000, 1.0  # a sample that sets a step's length, and who is always in it
@@ -26,6 +27,12 @@ class Prior:
     wins: float
     variance: float  # between users, relative to the square of the mean
 
+    def next_variance(self, covariance: float, weight: float, variance: float) -> float:
+        guess = GUESS_WEIGHT / (1 + variance) ** 2
+        found = (covariance + guess * self.variance) / (weight + guess)
+        # Only halfway, or the variances of sway, openness and edges would oscillate.
+        return float(np.sqrt(variance * np.clip(found, LEAST_VARIANCE, MOST_VARIANCE)))
+
 
 @dataclass(frozen=True)
 class Factor:
@@ -33,7 +40,7 @@ class Factor:
     slopes: np.ndarray  # the intercept; then for each feature, itself and its square
     variance: float
     usual: np.ndarray  # [users]: the mean for the user's kind
-    mean: np.ndarray  # [users]: and given the user's own evidence
+    mean: np.ndarray  # [users]: and given that user's evidence
     shape: np.ndarray  # [users]: of that posterior
 
     @classmethod
@@ -51,7 +58,7 @@ class Factor:
     def updated(self, tally: np.ndarray, features: np.ndarray) -> "Factor":
         """The tally's errors must have been taken from `self.usual`."""
         covariance, weight = _covariance(tally, self.usual, self.variance)
-        variance = settle_variance(covariance, weight, self.variance, self.prior)
+        variance = self.prior.next_variance(covariance, weight, self.variance)
         slopes = self.slopes + self._newton_step(tally, features, variance)
         posteriors = np.empty((3, len(tally)), np.float32)
         _posteriors(tally, features, slopes, variance, posteriors)
@@ -66,20 +73,13 @@ class Factor:
         wins[0] += self.prior.wins
         expected[0] += believed
         curvature[0, 0] += believed
-        # The level has an exact step. From far off, Newton's would overshoot.
+        # The intercept is solved exactly, as Newton's step would overshoot from far off.
         ratio = wins[0] / expected[0]
         gradient = wins - ratio * expected - penalty * self.slopes
         step = np.linalg.solve(ratio * curvature + np.diag(penalty), gradient)
         step /= max(1.0, np.abs(step).max())
         step[0] += np.log(ratio)
         return step
-
-
-def settle_variance(covariance: float, weight: float, variance: float, prior: Prior) -> float:
-    guess = GUESS_WEIGHT / (1 + variance) ** 2
-    found = (covariance + guess * prior.variance) / (weight + guess)
-    # Halfway there: the variances of sway, openness and edges would swing against each other.
-    return float(np.sqrt(variance * np.clip(found, LEAST_VARIANCE, MOST_VARIANCE)))
 
 
 def feature_columns(*values: np.ndarray) -> np.ndarray:
@@ -93,8 +93,8 @@ def add_evidence(tally: np.ndarray, user: int, wins: float, exposure: float, usu
     """One independent part of a user's evidence, such as an edge."""
     tally[user, WINS] += wins
     tally[user, EXPOSURE] += exposure
-    tally[user, OWN_ERRORS] += (wins - usual * exposure) ** 2
-    tally[user, OWN_SQUARES] += (usual * exposure) ** 2
+    tally[user, PART_ERRORS] += (wins - usual * exposure) ** 2
+    tally[user, PART_SQUARES] += (usual * exposure) ** 2
 
 
 @kernel
@@ -103,8 +103,8 @@ def _covariance(tally: np.ndarray, usual: np.ndarray, variance: float) -> tuple[
     for user in range(len(tally)):
         expected = np.float64(usual[user]) * tally[user, EXPOSURE]
         precision = 1 / (1 + expected * variance) ** 2
-        covariance += precision * ((tally[user, WINS] - expected) ** 2 - tally[user, OWN_ERRORS])
-        weight += precision * max(expected**2 - tally[user, OWN_SQUARES], 0.0)
+        covariance += precision * ((tally[user, WINS] - expected) ** 2 - tally[user, PART_ERRORS])
+        weight += precision * max(expected**2 - tally[user, PART_SQUARES], 0.0)
     return covariance, weight
 
 

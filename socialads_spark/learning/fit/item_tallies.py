@@ -7,33 +7,32 @@ the receiver acted too. So its exposure needs only a sum for each user, and no r
 import numpy as np
 
 from socialads_spark.jit.compiled import kernel
-from socialads_spark.learning.fit.credit import MEAN, SHAPE, Evidence, open_share, span
-from socialads_spark.learning.lags import NO_BIN, Delay, Period, is_counted, seen_share
+from socialads_spark.learning.fit.credit import MEAN, SHAPE, Evidence, Params, open_share, span
+from socialads_spark.learning.lags import NO_BIN, is_counted, seen_share
 from socialads_spark.learning.prepare.shards import Shard
 
 
 @kernel
 def tally_out_rates(shard: Shard, found: Evidence, edge_variance: float, tally: np.ndarray) -> None:
-    """Add the rates of each source's edges to `tally`, float32 [sources, 3].
+    """Add the rates of each source's edges to the last three columns of `tally`, [sources, 7].
 
-    The columns are the sum, the part of it that moves with the source's sway, and the variance that
-    it gets from doubt in the edges and their receivers.
+    They are the sum, the part of it that moves with the source's sway, and the variance that it
+    gets from the posteriors of the edges and their receivers.
     """
     for user in range(len(found.openness)):
-        doubt = 1 / found.openness[user, SHAPE]
+        of_receiver = 1 / found.openness[user, SHAPE]
         for edge in span(shard.edge_starts[user], shard.edge_starts[user + 1]):
-            source, rate, say = shard.source[edge], found.rate[edge], found.say[edge]
-            edge_doubt = edge_variance / (1 + edge_variance * found.wins[edge])
-            tally[source, 0] += rate
-            tally[source, 1] += rate * say
-            tally[source, 2] += rate**2 * (edge_doubt + say**2 * doubt)
+            source, rate, pooling = shard.source[edge], found.rate[edge], found.pooling[edge]
+            of_edge = edge_variance / (1 + edge_variance * found.wins[edge])
+            tally[source, 4] += rate
+            tally[source, 5] += rate * pooling
+            tally[source, 6] += rate**2 * (of_edge + pooling**2 * of_receiver)
 
 
 @kernel
-def tally_items(
-    shard: Shard, found: Evidence, period: Period, delay: Delay, tally: np.ndarray
-) -> None:
+def tally_items(shard: Shard, found: Evidence, params: Params, tally: np.ndarray) -> None:
     """Add to `tally`, [items, 3], the credit that friends got, its squares and the rates spared."""
+    period, delay = params.period, params.delay
     for action, time in enumerate(shard.time):
         first, end = shard.pair_starts[action], shard.pair_starts[action + 1]
         if first == end or not is_counted(period, shard.topic[action], time):
@@ -54,17 +53,15 @@ def tally_items(
 
 
 @kernel
-def sum_offers(
-    shard: Shard, out_rates: np.ndarray, period: Period, delay: Delay, tally: np.ndarray
-) -> None:
+def sum_offers(shard: Shard, out_rates: np.ndarray, params: Params, tally: np.ndarray) -> None:
     """Add to `tally`, [items, 3], the `out_rates` of the users who acted on each item.
 
     Those are [receivers, 3]: the rate out of a user, that rate a round earlier, and its variance.
     """
     for action, time in enumerate(shard.time):
-        if is_counted(period, shard.topic[action], time):
+        if is_counted(params.period, shard.topic[action], time):
             item, user = shard.item[action], shard.receiver[action]
-            share = seen_share(period, delay, time)
+            share = seen_share(params.period, params.delay, time)
             tally[item, 0] += share * out_rates[user, 0]
             tally[item, 1] += share * out_rates[user, 1]
             tally[item, 2] += share**2 * out_rates[user, 2]

@@ -8,18 +8,11 @@ import numpy as np
 
 from socialads_spark.jit.compiled import as_input, kernel
 from socialads_spark.learning.fit.appeal import TINY, Appeal, fit_appeal, item_evidence
-from socialads_spark.learning.fit.factors import (
-    EXPOSURE,
-    WINS,
-    Factor,
-    Prior,
-    feature_columns,
-    settle_variance,
-)
-from socialads_spark.learning.fit.rounds import Common, Rows, Tallies
-from socialads_spark.learning.lags import Clock, Period
+from socialads_spark.learning.fit.credit import Params, Sums
+from socialads_spark.learning.fit.factors import EXPOSURE, WINS, Factor, Prior, feature_columns
+from socialads_spark.learning.fit.rounds import Rows
+from socialads_spark.learning.lags import Period, Timeline
 from socialads_spark.learning.prepare.history import History
-from socialads_spark.learning.prepare.network import Network
 from socialads_spark.storage.staging import StagedTable
 
 # Each prior is worth a few responses at most, so that any real log outweighs it.
@@ -34,19 +27,19 @@ class Overall(NamedTuple):
     """The fit over all topics, on top of which one topic is fitted."""
 
     rates: Sequence[StagedTable]  # of each shard's edges
-    doubt: np.ndarray  # as in `Fit`
+    out_variance: np.ndarray  # as in `Fit`
 
 
 @dataclass(frozen=True)
 class Fit:
-    """All that is known of the rates after some rounds, but for each edge's own factor."""
+    """All that is known of the rates after some rounds, but for the factors of single edges."""
 
-    common: Common
+    params: Params
     sway: Factor
     openness: Factor
     activity: Factor
     appeal: Appeal
-    doubt: np.ndarray  # [users]: the relative variance of the summed rate out of each
+    out_variance: np.ndarray  # [users]: the relative variance of the summed rate out of each
     overall: Overall | None = None  # for one topic
     presence: np.ndarray | None = None  # [users]: how active each is now, against the fitted past
     prompted: float = 0.0  # actions put down to friends
@@ -62,24 +55,18 @@ class ItemTallies(NamedTuple):
     out_rates: np.ndarray  # [users, 3], for `sum_offers`
 
 
-def degree_features(network: Network) -> np.ndarray:
-    friends, followers = np.diff(network.friend_starts), np.diff(network.follower_starts)
-    return feature_columns(np.maximum(friends, 0.5), np.maximum(followers, 0.5))
-
-
 def user_features(degrees: np.ndarray, activity: Factor) -> np.ndarray:
     return np.hstack([degrees, feature_columns(activity.mean)])
 
 
 def first_guess(history: History, degrees: np.ndarray) -> Fit:
-    clock = history.clock
-    bins, widths = len(clock.bounds), np.diff(clock.knots)
-    responses = np.diff(history.signs.followed, prepend=0)
-    common = Common(
-        Period(-np.inf, history.last),
-        clock.delay(responses, history.last, history.last_bin),
+    timeline = history.timeline
+    bins, widths = len(timeline.bounds), np.diff(timeline.knots)
+    params = Params(
+        Period(-np.inf, timeline.last),
+        history.delay_of_pairs(timeline.last_bin),
         by_crowd=0.3 / bins / widths,
-        by_age=0.3 * clock.actions / clock.items / bins / widths,
+        by_age=0.3 * timeline.actions / timeline.items / bins / widths,
         by_kind=np.ones(2),
         openness_variance=OPENNESS.variance,
         edge_variance=EDGE.variance,
@@ -87,60 +74,63 @@ def first_guess(history: History, degrees: np.ndarray) -> Fit:
     activity = Factor.start(ACTIVITY, degrees)
     features = user_features(degrees, activity)
     sway, openness = Factor.start(SWAY, features), Factor.start(OPENNESS, features)
-    doubt = np.zeros(len(degrees), np.float32)
-    return Fit(common, sway, openness, activity, Appeal.alike(clock.items), doubt)
+    out_variance = np.zeros(len(degrees), np.float32)
+    return Fit(params, sway, openness, activity, Appeal.alike(timeline.items), out_variance)
 
 
 def topic_guess(fit: Fit, topic: int, rates: Sequence[StagedTable], appeal: Appeal) -> Fit:
     """Start the fit of one topic. Delays and the background stay as they are over all topics."""
-    factor = Factor.start(TOPIC, np.empty((len(fit.doubt), 0), np.float32))
-    common = fit.common._replace(
-        period=fit.common.period._replace(topic=topic),
+    factor = Factor.start(TOPIC, np.empty((len(fit.out_variance), 0), np.float32))
+    params = fit.params._replace(
+        period=fit.params.period._replace(topic=topic),
         by_kind=np.ones(2),
         openness_variance=TOPIC.variance,
         edge_variance=TOPIC.variance,
     )
     appeal = replace(appeal, likelihood=0 * appeal.likelihood)
-    return Fit(common, factor, factor, fit.activity, appeal, fit.doubt, Overall(rates, fit.doubt))
+    return Fit(
+        params,
+        factor,
+        factor,
+        fit.activity,
+        appeal,
+        fit.out_variance,
+        Overall(rates, fit.out_variance),
+    )
 
 
 def with_new_factors(
-    fit: Fit, outcomes: Iterable[tuple[Rows, Rows, Tallies]], history: History, degrees: np.ndarray
+    fit: Fit, outcomes: Iterable[tuple[Rows, Rows, Sums]], history: History, degrees: np.ndarray
 ) -> tuple[Fit, ItemTallies | None]:
     """Update all but the appeal. The item tallies are None for a fit that keeps its appeal."""
     by_source = np.zeros((history.network.users, 7), np.float32)
-    by_item, parts = np.zeros((history.clock.items, 3), np.float32), []
-    for sources, items, part in outcomes:
+    by_item, parts = np.zeros((history.timeline.items, 3), np.float32), []
+    for sources, items, sums in outcomes:
         _add(by_source, sources)
         _add(by_item, items)
-        parts.append(part)
-    by_receiver, actions, used = (
-        np.concatenate([getattr(part, name) for part in parts])
-        for name in ("by_receiver", "actions", "openness")
-    )
-    by_kind, covariance, by_bin = (
-        np.sum([getattr(part, name) for part in parts], axis=0)
-        for name in ("by_kind", "edge_covariance", "by_bin")
-    )
-    common, activity, features = fit.common, fit.activity, degrees[:, :0]
+        parts.append(sums)
+    columns = list(zip(*parts, strict=True))
+    by_receiver, actions = map(np.concatenate, columns[:2])
+    by_kind, covariance, by_bin = (np.sum(column, axis=0) for column in columns[2:])
+    params, activity, features = fit.params, fit.activity, degrees[:, :0]
     if fit.overall is None:
         free = history.free_share
         tally = np.stack([actions[:, 0], free, actions[:, 1], 0 * free], axis=1, dtype=np.float32)
         activity = activity.updated(tally, degrees)
         features = user_features(degrees, activity)
-        common = _with_new_timing(common, by_bin, history.clock)
-        common = common._replace(by_kind=_kinds(common.by_kind, *by_kind.T))
+        params = _with_new_timing(params, by_bin, history.timeline)
+        params = params._replace(by_kind=_kinds(params.by_kind, *by_kind.T))
     openness = fit.openness.updated(by_receiver, features)
-    # The sources' tally was made with the old openness. They must not make the same move again.
-    exposure = by_receiver[:, EXPOSURE].astype(np.float64)
-    moved = _ratio((exposure * openness.mean).sum(), (exposure * used).sum())
+    # The sources were tallied with the old openness, so they would repeat its correction.
+    expected = (by_receiver[:, EXPOSURE] * openness.mean).sum(dtype=np.float64)
+    moved = _ratio(expected, by_kind[:, 1].sum())
     by_source[:, EXPOSURE] *= moved
     sway = fit.sway.scaled(1 / moved).updated(by_source, features)
     prior = EDGE if fit.overall is None else TOPIC
-    edge_variance = settle_variance(covariance[0], covariance[1], common.edge_variance, prior)
+    edge_variance = prior.next_variance(covariance[0], covariance[1], params.edge_variance)
     updated = replace(
         fit,
-        common=common._replace(openness_variance=openness.variance, edge_variance=edge_variance),
+        params=params._replace(openness_variance=openness.variance, edge_variance=edge_variance),
         sway=sway,
         openness=openness,
         activity=activity,
@@ -148,16 +138,16 @@ def with_new_factors(
         coincident=actions[:, 2],
         change=_change(fit.openness, openness, by_receiver) + _change(fit.sway, sway, by_source),
     )
-    if not common.fits_appeal:
+    if not params.fits_appeal:
         return updated, None
-    # Nor must the items make the move that their sources have just made.
+    # Likewise the items would repeat their sources' correction, were the rates not moved by it.
     before, swayed, variance = by_source[:, 4:].T
     elasticity, squares = swayed / (before + TINY), before**2 + TINY
     after = before * (np.float32(moved) * sway.mean / fit.sway.mean) ** elasticity
-    doubt = variance / squares + elasticity**2 / sway.shape
-    doubt += fit.overall.doubt if fit.overall else 0
-    out_rates = np.stack([after, before, doubt * after**2], axis=1)
-    return replace(updated, doubt=doubt), ItemTallies(by_item, out_rates)
+    out_variance = variance / squares + elasticity**2 / sway.shape
+    out_variance += fit.overall.out_variance if fit.overall else 0
+    out_rates = np.stack([after, before, out_variance * after**2], axis=1)
+    return replace(updated, out_variance=out_variance), ItemTallies(by_item, out_rates)
 
 
 def with_new_appeal(
@@ -168,7 +158,7 @@ def with_new_appeal(
     for rows in offers:
         _add(offered, rows)
     evidence = item_evidence(tallies.credit, offered, fit.appeal)
-    others = (peer for peer in peers if peer.common.period.topic != fit.common.period.topic)
+    others = (peer for peer in peers if peer.params.period.topic != fit.params.period.topic)
     elsewhere = sum((peer.appeal.likelihood for peer in others), 0 * fit.appeal.likelihood)
     # One viral post of a rare topic must not be taken for the topic's median.
     usual_level = sum(np.log(by.prior.mean) - by.slopes[0] for by in (fit.sway, fit.openness))
@@ -182,12 +172,12 @@ def with_new_appeal(
     return replace(fit, appeal=appeal, openness=fit.openness.scaled(shift), change=change)
 
 
-def _with_new_timing(common: Common, by_bin: np.ndarray, clock: Clock) -> Common:
-    end, (responses, by_crowd, by_age) = common.period.end, by_bin
-    return common._replace(
-        delay=clock.delay(responses, end, common.delay.last_bin),
-        by_crowd=(by_crowd + 0.1) / clock.open_actions(end) / np.diff(clock.knots),
-        by_age=(by_age + 0.1) / clock.open_items(end) / np.diff(clock.knots),
+def _with_new_timing(params: Params, by_bin: np.ndarray, timeline: Timeline) -> Params:
+    end, (responses, by_crowd, by_age) = params.period.end, by_bin
+    return params._replace(
+        delay=timeline.delay(responses, end, params.delay.last_bin),
+        by_crowd=(by_crowd + 0.1) / timeline.open_actions(end) / np.diff(timeline.knots),
+        by_age=(by_age + 0.1) / timeline.open_items(end) / np.diff(timeline.knots),
     )
 
 

@@ -37,7 +37,7 @@ def measure_signs(history: History, last_bin: int) -> dict[str, float]:
         "responses": signs.followed[last_bin],
         "close_pairs": signs.followed[close],
         "close_pairs_if_shuffled": signs.if_shuffled[close],
-        "close_seconds": history.clock.bounds[close],
+        "close_seconds": history.timeline.bounds[close],
         "influence_z": closer[close],
         "forward_pairs": signs.forward[way],
         "backward_pairs": signs.backward[way],
@@ -54,19 +54,15 @@ def findings(summary: Summary) -> list[dict[str, str]]:
     return [{"kind": kind, "text": text} for check in checks for kind, text in check(summary)]
 
 
-def _is_thin(summary: Summary) -> bool:
-    responses, successes = summary["signs"]["responses"], summary["backtest"]["successes"]
-    return bool(responses < FEWEST_RESPONSES or successes < FEWEST_SUCCESSES)
-
-
 def _of_size(summary: Summary) -> Iterator[tuple[str, str]]:
     tried = summary["tried_edges"] / summary["edges"]
-    if _is_thin(summary) or tried < LEAST_TRIED_SHARE:
+    responses, successes = summary["signs"]["responses"], summary["backtest"]["successes"]
+    if responses < FEWEST_RESPONSES or successes < FEWEST_SUCCESSES or tried < LEAST_TRIED_SHARE:
         yield (
             "thin",
-            f"The log is too thin to trust: it has {summary['signs']['responses']:,.0f} responses "
-            f"to a friend, {summary['backtest']['successes']:,} of them in the back-test, and it "
-            f"tries {tried:.0%} of the edges. Most chances are guesses. Give a longer log.",
+            f"The log is too thin to trust: it has {responses:,.0f} responses to a friend, "
+            f"{successes:,} of them in the back-test, and it tries {tried:.0%} of the edges. Most "
+            "chances are guesses. Give a longer log.",
         )
     if (outside := summary["inputs"]["actions"]["outside"] / summary["actions"]) > 0.5:
         yield (
@@ -94,7 +90,7 @@ def _of_influence(summary: Summary) -> Iterator[tuple[str, str]]:
     is_symmetric = not is_onward and signs["direction_z_if_influence"] > 1.5 * CLEAR
     if is_close and not is_symmetric:
         return
-    # Each post counts as one witness, however many acted on it.
+    # The tests take each post as one observation, however many acted on it.
     if not is_close and summary["items"] < FEWEST_ITEMS:
         yield (
             "few_posts",

@@ -7,10 +7,10 @@ from typing import NamedTuple
 import numpy as np
 
 from socialads_spark.learning.fit.fitting import Fitter
-from socialads_spark.learning.fit.pooling import Fit
+from socialads_spark.learning.fit.pooling import Fit, first_guess
 from socialads_spark.learning.judge.backtest import grade_folds
-from socialads_spark.learning.judge.trials import Grades, add_grades
-from socialads_spark.learning.prepare.history import TESTED_SHARE
+from socialads_spark.learning.judge.trials import Grades, auc
+from socialads_spark.learning.lags import TESTED_SHARE
 
 IN_WINDOW = 0.995  # of the responses: the rest would move no chance by more than its noise
 HALVINGS = (0, 2, 6, 18)  # of an action's weight over the log's length: none, then steps of three
@@ -28,30 +28,29 @@ class Tuning(NamedTuple):
 
 def tune(fitter: Fitter) -> Tuning:
     """Fit each half-life on the log's earlier part, and blend them by how they rank the next."""
-    clock = fitter.history.clock
-    cut, end = clock.quantile(1 - 2 * TESTED_SHARE), clock.quantile(1 - TESTED_SHARE)
-    earlier = fitter.extended(fitter.first_guess(), cut, rough=True)
+    timeline = fitter.history.timeline
+    cut, end = timeline.quantile(1 - 2 * TESTED_SHARE), timeline.quantile(1 - TESTED_SHARE)
+    earlier = fitter.extended(first_guess(fitter.history, fitter.degrees), cut, rough=True)
     if fitter.engine.settings.window is None:
-        delay = earlier.common.delay
+        delay = earlier.params.delay
         last_bin = min(max(int(np.searchsorted(delay.done[1:], IN_WINDOW)), 1), delay.last_bin)
-        earlier = replace(earlier, common=earlier.common._replace(delay=delay.cut_at(last_bin)))
+        earlier = replace(earlier, params=earlier.params._replace(delay=delay.cut_at(last_bin)))
     later = fitter.extended(earlier, end)
-    half_lives = [clock.length / halvings for halvings in HALVINGS[1:] if clock.length]
+    half_lives = [timeline.length / halvings for halvings in HALVINGS[1:] if timeline.length]
     fits = [earlier, *fitter.recent(earlier, half_lives, rough=True)]
     folds = grade_folds(fitter, fits, later)
     halvings = _blend(np.array([_jackknife(grades) for grades in folds])) if half_lives else 0
     tried = [
-        {"half_life_seconds": half_life, "auc": add_grades(grades).auc}
+        {"half_life_seconds": half_life, "auc": auc(grades.sum(axis=0))}
         for half_life, grades in zip([None, *half_lives], folds, strict=True)
     ]
-    return Tuning(later, clock.length / halvings if halvings else None, tried)
+    return Tuning(later, timeline.length / halvings if halvings else None, tried)
 
 
-def _jackknife(folds: list[Grades]) -> list[float]:
+def _jackknife(folds: Grades) -> list[float]:
     """The AUC of all the folds, and then that without each in turn."""
-    total = add_grades(folds)
-    parts = [total, *(total._replace(counts=total.counts - fold.counts) for fold in folds)]
-    return [part.auc or 0.5 for part in parts]
+    total = folds.sum(axis=0)
+    return [auc(grades) or 0.5 for grades in (total, *(total - folds))]
 
 
 def _blend(aucs: np.ndarray) -> float:

@@ -1,17 +1,23 @@
 """The follower graph, listed by receiver and by source."""
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
+from typing import Any, NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
 from socialads_spark.diffusion.layout import sort_into_bins
+from socialads_spark.engines.base import Engine, sized
+from socialads_spark.errors import InputError
 from socialads_spark.jit.compiled import kernel
-from socialads_spark.network.user_ids import UserIndex, distinct_ids
-from socialads_spark.sources.columns.checks import Checked, Faults
-from socialads_spark.sources.parts import Part
-from socialads_spark.storage.staging import StagedTable, Staging
+from socialads_spark.learning.arrays import load_array, pack
+from socialads_spark.learning.logs import TASK_ROWS, about
+from socialads_spark.network.edges import EdgeRows
+from socialads_spark.network.sizes import MOST_EDGES, MOST_USERS, check_size
+from socialads_spark.network.survey import survey_edges
+from socialads_spark.sources.columns.checks import Faults
+from socialads_spark.sources.parts import Source
+from socialads_spark.storage.staging import InMemoryTable, StagedTable, Staging
 
 
 class Network(NamedTuple):
@@ -28,43 +34,44 @@ class Network(NamedTuple):
     def users(self) -> int:
         return len(self.friend_starts) - 1
 
-
-@dataclass(frozen=True)
-class ListUsers:
-    """Check some edges, and list their users."""
-
-    part: Part
-    result_bytes: int
-
-    def __call__(self) -> tuple[pa.ChunkedArray, Faults]:
-        faults = Faults()
-        ids = distinct_ids([])
-        with faults.gathering():
-            batches = (Checked("edges", batch, faults) for batch in self.part.batches())
-            ids = distinct_ids(rows.user_ids(end) for rows in batches for end in ("src", "dst"))
-        return ids, faults
+    @property
+    def dst(self) -> np.ndarray:
+        return np.repeat(np.arange(self.users, dtype=np.int32), np.diff(self.friend_starts))
 
 
-@dataclass(frozen=True)
-class IndexEdges:
-    """Some edges as sort keys: the index of the receiver above that of the source."""
+class Graph(NamedTuple):
+    """The users' ids and their network, on the driver and for the workers."""
 
-    part: Part
-    ids: StagedTable
-    direction: str
-    staging: Staging
-    result_bytes: int
+    ids: pa.ChunkedArray
+    network: Network
+    staged_ids: StagedTable
+    staged_network: StagedTable
+    about: dict[str, Any]
 
-    def __call__(self) -> StagedTable:
-        index, faults = UserIndex(self.ids.load()["id"]), Faults()
-        rows = Checked("edges", pa.concat_tables(self.part.batches()), faults)
-        src, dst = (index.find(rows.user_ids(end)).astype(np.int64) for end in ("src", "dst"))
-        rows.flag((src < 0) | (dst < 0), "src", "changed while it was read", "Run again.")
-        faults.raise_any()
-        src, dst = src[src != dst], dst[src != dst]
-        ways = {"influences": [(src, dst)], "follows": [(dst, src)]}
-        ends = ways.get(self.direction, [(src, dst), (dst, src)])
-        return self.staging.put(pa.table({"key": np.concatenate([b << 32 | a for a, b in ends])}))
+
+def read_graph(engine: Engine, edges: Source) -> Graph:
+    ids, groups = survey_edges(engine, edges, {None: edges.parts}, None, faults := Faults())
+    faults.raise_any()
+    staged_ids = engine.share(InMemoryTable(pa.table({"id": ids})))
+    direction = "both" if edges.symmetric else engine.settings.direction
+    rows = EdgeRows(groups[None], staged_ids, None, direction, probability=1.0, topics=0)
+    check_size("users", len(ids), MOST_USERS)
+    check_size("edges", rows.count, MOST_EDGES)
+    tasks = [
+        sized(partial(_sort_keys, piece, engine.staging), engine.unstaged_bytes(8 * piece.count))
+        for piece in rows.split(rows.count // TASK_ROWS + 1)
+    ]
+    keys = np.concatenate([load_array(staged) for staged in engine.run(tasks)])
+    if not len(keys):
+        raise InputError("edges: every row has the same `src` and `dst`. Check the columns.")
+    network = build_network(keys, len(ids))
+    return Graph(ids, network, staged_ids, engine.share(InMemoryTable(pack(network))), about(edges))
+
+
+def _sort_keys(rows: EdgeRows, staging: Staging) -> StagedTable:
+    """Stage each edge but a loop as one number: its receiver's index above its source's."""
+    src, dst, _ = rows.read()
+    return staging.put(pa.table({"values": (dst.astype(np.int64) << 32 | src)[src != dst]}))
 
 
 def build_network(keys: np.ndarray, users: int) -> Network:

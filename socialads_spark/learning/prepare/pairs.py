@@ -10,7 +10,7 @@ import numpy as np
 
 from socialads_spark.jit.compiled import as_input, kernel
 from socialads_spark.learning.arrays import starts_of
-from socialads_spark.learning.prepare.log import Items
+from socialads_spark.learning.prepare.items import Items
 from socialads_spark.learning.prepare.network import Network
 
 SEARCH_COST = 16  # friends that can be scanned in the time of one binary search
@@ -26,11 +26,11 @@ class Pairs(NamedTuple):
 
 def find_pairs(items: Items, network: Network) -> Pairs:
     counts = np.zeros(len(items.user), np.int64)
-    arrays = (items.starts, items.user, network.friend_starts, network.src, counts)
     # Once to count, and once to fill.
-    _scan_friends(*arrays, np.full(network.users, -1), counts[:0], np.empty(0, np.uint32))
+    friend, edge = np.empty(0, np.int64), np.empty(0, np.uint32)
+    _scan_friends(items, network, np.full(network.users, -1), (counts, friend, edge))
     friend, edge = np.empty(counts.sum(), np.int64), np.empty(counts.sum(), np.uint32)
-    _scan_friends(*arrays, np.full(network.users, -1), friend, edge)
+    _scan_friends(items, network, np.full(network.users, -1), (counts, friend, edge))
     return Pairs(np.repeat(np.arange(len(counts)), counts), friend, edge)
 
 
@@ -51,8 +51,8 @@ def order_actions(items: Items, network: Network, pairs: Pairs) -> np.ndarray:
     precedence[pairs.action[gap == 0]] = 2
     precedence[pairs.action[gap > 0]] = 0
     user = items.user[tied]
-    fame = np.where(user >= 0, network.follower_starts[user + 1] - network.follower_starts[user], 0)
-    roots = tied[np.lexsort((-fame, precedence[tied], instant[tied]))]
+    fans = np.where(user >= 0, network.follower_starts[user + 1] - network.follower_starts[user], 0)
+    roots = tied[np.lexsort((-fans, precedence[tied], instant[tied]))]
     friend, action = pairs.friend[gap == 0], pairs.action[gap == 0]
     starts = starts_of(np.bincount(friend, minlength=count))
     reached, followers = np.empty(len(roots), np.int64), action[np.argsort(friend, kind="stable")]
@@ -72,19 +72,16 @@ def count_crowds(starts: np.ndarray, time: np.ndarray, bounds: np.ndarray) -> np
 
 @kernel
 def _scan_friends(
-    item_starts: np.ndarray,
-    user: np.ndarray,
-    friend_starts: np.ndarray,
-    src: np.ndarray,
-    counts: np.ndarray,
-    action_of: np.ndarray,
-    friends: np.ndarray,
-    edges: np.ndarray,
+    items: Items, network: Network, action_of: np.ndarray, out: tuple[np.ndarray, ...]
 ) -> None:
-    """For each action, goes through the user's friends or the item's users, whichever are fewer."""
-    total = 0
-    for item in range(len(item_starts) - 1):
-        first, end = item_starts[item], item_starts[item + 1]
+    """For each action, go through the user's friends or the item's users, whichever are fewer.
+
+    `out` has each action's number of pairs and, if there is room, each pair's friend and edge.
+    """
+    (counts, friends, edges), total = out, 0
+    user, friend_starts, src = items.user, network.friend_starts, network.src
+    for item in range(len(items.starts) - 1):
+        first, end = items.starts[item], items.starts[item + 1]
         for action in range(first, end):
             if user[action] >= 0:
                 action_of[user[action]] = action

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socialads_spark.learning.arrays import starts_of
-from socialads_spark.learning.prepare.log import Items
+from socialads_spark.learning.prepare.items import Items
 from socialads_spark.learning.prepare.pairs import Pairs, count_crowds
 
 
@@ -49,7 +49,3 @@ def count_signs(items: Items, pairs: Pairs, is_mutual: np.ndarray, bounds: np.nd
     direction = (forward, backward, (forward - backward) ** 2)
     sums = [counts.sum(axis=0) for counts in (*shuffle, *direction)]
     return Signs._make([*sums, float(len(lag)), float(ordered.sum())])
-
-
-def add_signs(parts: list[Signs]) -> Signs:
-    return Signs._make(sum(values) for values in zip(*parts, strict=True))

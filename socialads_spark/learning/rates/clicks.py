@@ -10,53 +10,35 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.engines.base import Engine
 from socialads_spark.lake.model import Summary
 from socialads_spark.learning.arrays import unpack
-from socialads_spark.learning.fit.appeal import (
-    Appeal,
-    deviation_with_range,
-)
+from socialads_spark.learning.fit.appeal import deviation_with_range
+from socialads_spark.learning.rates import figures
 from socialads_spark.learning.rates.buckets import Bucket, Impressions, Joined
-from socialads_spark.learning.rates.effects import Effects, fit_effects, in_buckets, pooled
-from socialads_spark.learning.rates.figures import (
-    HALF_LIVES,
-    TESTED_USERS,
-    Estimate,
-    UserRates,
-    judged,
-    judged_by_ads,
-    recency,
-    tested_days,
-)
-from socialads_spark.learning.rates.logs import Log
+from socialads_spark.learning.rates.effects import Effects, fit_effects, pooled
+from socialads_spark.learning.rates.figures import HALF_LIVES, Estimate, UserRates, judged, recency
 
 PRIOR_CLICKS = 20  # a group of users counts as usual until it is due so many
 
 
 class Clicks(NamedTuple):
     factors: UserRates
-    new_user: Estimate
     ad_rates: np.ndarray  # [ads]: clicks for each first showing
     window: float
     parts: dict[str, Summary]
 
 
-def learn_clicks(
-    engine: Engine, joined: Joined, shown: Log, engaged: Log, visit_rates: np.ndarray | None
-) -> Clicks:
-    effects, raw, exposure, fatigue = fit_effects(engine, joined, shown, engaged)
+def learn_clicks(joined: Joined, visit_rates: np.ndarray | None) -> Clicks:
+    effects, raw, exposure, fatigue = fit_effects(joined)
     ctr, users = raw.clicks.sum() / raw.showings.sum(), len(joined.index.ids)
     day = np.arange(len(effects.logged))
-    cut = len(day) - tested_days(len(day))
+    cut = len(day) - figures.tested_days(len(day))
 
     def count_users(weights: list[np.ndarray], stride: int = 1) -> np.ndarray:
         size = 12 * len(weights) * len(joined.buckets[0].users) // stride
-        return np.concatenate(
-            in_buckets(engine, joined, _count_users, size, effects, weights, stride), axis=2
-        )
+        return np.concatenate(joined.run(_count_users, size, effects, weights, stride), axis=2)
 
-    stride = users // TESTED_USERS + 1
+    stride = users // figures.TESTED_USERS + 1
     visits = np.ones(users) if visit_rates is None else visit_rates
     weights = [np.append(recency(day[:cut][::-1], span), 0 * day[cut:]) for span in HALF_LIVES]
     *earlier, later = count_users([*weights, day >= cut], stride)
@@ -64,30 +46,27 @@ def learn_clicks(
     (counts,) = count_users([recency(day[::-1], half_life)])
     (mean, stderr), is_known = _fit_users(counts, visits if by_pacer else None, ctr), counts[1] > 0
     scale = np.sum(mean * counts[2]) / counts[2].sum(dtype=float)
-    factors = UserRates(mean / scale, stderr / scale)
-    new_user = factors.typical(is_known)
-    factors.mean[~is_known], factors.stderr[~is_known] = new_user
+    factors = UserRates.of(mean / scale, stderr / scale, is_known)
+    factors.mean[~is_known], factors.stderr[~is_known] = factors.new_user
 
     ends = np.where(raw.showings > 0, effects.middles, np.nan)
 
-    def of_ads(ads: np.ndarray) -> Appeal:
-        return pooled(raw.clicks[ads], exposure[ads], ctr)
-
     def median(ads: np.ndarray) -> Estimate:
-        fit = of_ads(ads)
+        fit = pooled(raw.clicks[ads], exposure[ads], ctr)
         return Estimate(rate := min(ctr * np.exp(fit.level), 1), rate * fit.level_stderr)
 
     def spread(ads: np.ndarray) -> Estimate:
-        deviation, low, high = deviation_with_range(of_ads(ads).likelihood)
+        fit = pooled(raw.clicks[ads], exposure[ads], ctr)
+        deviation, low, high = deviation_with_range(fit.likelihood)
         return Estimate(deviation, (high - low) / 3.29)  # the width of a normal 90% range
 
     parts = {
         "ctr_factor": lift | {"half_life_days": half_life},
-        "ctr": judged_by_ads(median, ends),
-        "ctr_spread": judged_by_ads(spread, ends, least=1),
+        "ctr": figures.judged_by_ads(median, ends),
+        "ctr_spread": figures.judged_by_ads(spread, ends, least=1),
     }
     rates = (raw.clicks + 1) / (raw.showings + 1 / ctr)
-    return Clicks(factors, new_user, rates, effects.window, parts | fatigue)
+    return Clicks(factors, rates, effects.window, parts | fatigue)
 
 
 def _count_users(
@@ -99,7 +78,7 @@ def _count_users(
         is_kept = rows.user % stride == start
         rows = Impressions(*(column[is_kept] for column in rows))
     clicks, due = effects.clicks(rows)
-    columns, users = (clicks, due, (rows.turn == 0) & (due > 0)), len(bucket.users)
+    columns, users = (clicks, due, (rows.repeat == 0) & (due > 0)), len(bucket.users)
     sums = [
         [np.bincount(rows.user, column * by_row, users)[start::stride] for column in columns]
         for by_row in (by_day[rows.day] for by_day in weights)
@@ -107,8 +86,8 @@ def _count_users(
     return np.array(sums, np.float32)
 
 
-def _fit_users(counts: np.ndarray, visit_rates: np.ndarray | None, ctr: float) -> UserRates:
-    """Shrink each user's clicks towards those of all users.
+def _fit_users(counts: np.ndarray, visit_rates: np.ndarray | None, ctr: float) -> np.ndarray:
+    """Shrink each user's clicks towards those of all users, and return the means and deviations.
 
     With `visit_rates`, it is towards those whom the pacer showed about as many ads for each visit,
     as it may know more of them than the logs do.
@@ -120,7 +99,7 @@ def _fit_users(counts: np.ndarray, visit_rates: np.ndarray | None, ctr: float) -
         usual = (won / owed)[group]
     fit = pooled(clicks, due * usual, ctr)
     mean = usual * np.exp(fit.level) * fit.mean
-    return UserRates(mean, mean / np.sqrt(fit.shape))
+    return np.array([mean, mean / np.sqrt(fit.shape)])
 
 
 def _backtest(
@@ -138,7 +117,7 @@ def _backtest(
         return float(-np.sum(clicks * np.log(rates) + (due / ctr - clicks) * np.log1p(-rates)))
 
     tried = {
-        (span, by_pacer): _fit_users(counts, visit_rates if by_pacer else None, ctr).mean[is_tested]
+        (span, by_pacer): _fit_users(counts, visit_rates if by_pacer else None, ctr)[0, is_tested]
         for span, counts in zip(HALF_LIVES, earlier, strict=True)
         for by_pacer in (False, True)
     }

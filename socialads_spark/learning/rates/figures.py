@@ -8,7 +8,7 @@ import numpy as np
 
 from socialads_spark.lake.model import Summary
 from socialads_spark.learning.judge.findings import CLEAR
-from socialads_spark.learning.prepare.history import TESTED_SHARE
+from socialads_spark.learning.lags import TESTED_SHARE
 
 HALF_LIVES = (56, 28, 14, 7)  # days, among which the back-test chooses
 TESTED_USERS = 250_000  # at most; more would choose no better
@@ -25,11 +25,12 @@ class UserRates(NamedTuple):
 
     mean: np.ndarray
     stderr: np.ndarray
+    new_user: Estimate  # who is taken to be drawn from the known ones
 
-    def typical(self, is_known: np.ndarray) -> Estimate:
-        """Return what to expect of a user who is drawn from the known ones."""
-        mean, stderr = self.mean[is_known], self.stderr[is_known]
-        return Estimate(float(mean.mean()), math.sqrt(mean.var() + np.mean(stderr**2)))
+    @classmethod
+    def of(cls, mean: np.ndarray, stderr: np.ndarray, is_known: np.ndarray) -> "UserRates":
+        variance = mean[is_known].var() + np.mean(stderr[is_known] ** 2)
+        return cls(mean, stderr, Estimate(float(mean[is_known].mean()), math.sqrt(variance)))
 
 
 def tested_days(days: int) -> int:

@@ -12,17 +12,10 @@ import numpy as np
 import pyarrow as pa
 
 from socialads_spark.lake.model import Summary
+from socialads_spark.learning.logs import Log
+from socialads_spark.learning.rates import figures
 from socialads_spark.learning.rates.buckets import VISIT_DAYS
-from socialads_spark.learning.rates.figures import (
-    HALF_LIVES,
-    TESTED_USERS,
-    Estimate,
-    UserRates,
-    judged,
-    recency,
-    tested_days,
-)
-from socialads_spark.learning.rates.logs import Log
+from socialads_spark.learning.rates.figures import HALF_LIVES, Estimate, UserRates, judged, recency
 
 _BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[:, None], axis=1, bitorder="little")
 # The log odds of the mean, ln(a + b) and the log odds of having joined: a weak normal prior.
@@ -35,11 +28,11 @@ class _Prior(NamedTuple):
     joined: np.ndarray  # [users]: the chance that each joined when it was first seen
 
 
-def learn_visits(bits: np.ndarray, log: Log) -> tuple[UserRates, Estimate, Summary]:
-    """Return each user's rate, a new user's, and the back-test. `bits` is `Joined.visits`."""
+def learn_visits(bits: np.ndarray, log: Log) -> tuple[UserRates, Summary]:
+    """Return each user's rate, and the back-test. `bits` is `Joined.visits`."""
     watched = _watched(log)
     half_life, foretold, observed, gain = HALF_LIVES[0], None, None, None
-    cut, sample = tested_days(len(watched)), bits[:: len(bits) // TESTED_USERS + 1]
+    cut, sample = figures.tested_days(len(watched)), bits[:: len(bits) // figures.TESTED_USERS + 1]
     if len(sample := sample[sample >> np.uint64(cut) > 0]) and cut:
         earlier, before = sample >> np.uint64(cut), watched[cut:]
         visits, days = _sum_of(sample, np.ones(cut)), watched[:cut].sum()
@@ -55,11 +48,10 @@ def learn_visits(bits: np.ndarray, log: Log) -> tuple[UserRates, Estimate, Summa
         foretold = Estimate(tried[half_life].mean(), 0.0)
         observed = Estimate(share, np.sqrt(visits.sum() + 1) / (days * len(visits)))
         gain = log_loss(tried[half_life]) / log_loss(share) if 0 < share < 1 else None
-    rates, is_seen = _posterior(bits, watched, _fit_prior(bits, watched), half_life), bits > 0
-    typical = rates.typical(is_seen)
-    mean = Estimate(typical.value, typical.stderr / np.sqrt(is_seen.sum()))
+    rates = _posterior(bits, watched, _fit_prior(bits, watched), half_life)
+    mean = Estimate(rates.new_user.value, rates.new_user.stderr / np.sqrt(np.count_nonzero(bits)))
     facts = {"days": len(watched), "half_life_days": half_life, "log_loss_over_constant": gain}
-    return rates, typical, judged(mean, foretold, observed) | facts
+    return rates, judged(mean, foretold, observed) | facts
 
 
 def _watched(log: Log) -> np.ndarray:
@@ -89,9 +81,8 @@ def _counts(bits: np.ndarray, watched: np.ndarray, weights: np.ndarray) -> np.nd
 
 def _fit_prior(bits: np.ndarray, watched: np.ndarray) -> _Prior:
     """Search a grid that closes in on the best point. Users with the same counts count as one."""
-    visits, misses, _, later = np.rint(4 * _counts(bits, watched, np.ones(len(watched)))).astype(
-        int
-    )
+    quarters = np.rint(4 * _counts(bits, watched, np.ones(len(watched))))
+    visits, misses, _, later = quarters.astype(int)
     coded = pa.array(visits << 20 | misses << 10 | later).dictionary_encode()
     cell, keys = coded.indices.to_numpy(), coded.dictionary.to_numpy()
     visits, misses, later = ((keys >> shift & 1023) / 4 for shift in (20, 10, 0))
@@ -108,9 +99,8 @@ def _fit_prior(bits: np.ndarray, watched: np.ndarray) -> _Prior:
         axes = np.meshgrid(*(middle + width * steps for middle in best), indexing="ij", sparse=True)
         *_, stayed, joined = log_likelihoods(*(axis[..., None] for axis in axes))
         fit = np.sum(users * np.logaddexp(stayed, joined), axis=-1)
-        fit -= sum((axis - usual) ** 2 for axis, usual in zip(axes, _USUAL, strict=True)) / (
-            2 * _DEVIATION**2
-        )
+        gaps = ((axis - usual) / _DEVIATION for axis, usual in zip(axes, _USUAL, strict=True))
+        fit -= sum(gap**2 for gap in gaps) / 2
         best = best + width * steps[list(np.unravel_index(fit.argmax(), fit.shape))]
     a, b, _, stayed, joined = log_likelihoods(*best)
     return _Prior(a, b, (np.exp(joined - np.logaddexp(stayed, joined)) * (visits > 0))[cell])
@@ -123,11 +113,11 @@ def _posterior(bits: np.ndarray, watched: np.ndarray, prior: _Prior, half_life: 
     for chance, visits, misses in ((1 - joined, *counts[:2]), (joined, *counts[2:])):
         part = chance * (a + visits) / (total := a + b + visits + misses)
         mean, square = mean + part, square + part * (a + visits + 1) / (total + 1)
-    # More users may be silent than the prior explains, and the others of those have left.
+    # Where more users are silent than the prior explains, the excess is taken to have left.
     never, is_silent = np.exp(_log_evidence(a, b, 0, watched.sum())), bits == 0
     remain = min(never / (1 - never) * np.sum(~is_silent) / max(is_silent.sum(), 1), 1)
     mean, square = (np.where(is_silent, remain * moment, moment) for moment in (mean, square))
-    return UserRates(mean, np.sqrt((square - mean**2).clip(0)))
+    return UserRates.of(mean, np.sqrt((square - mean**2).clip(0)), ~is_silent)
 
 
 def _log_evidence(
