@@ -19,8 +19,8 @@ from socialads_spark.progress import Progress
 from socialads_spark.sources.columns.checks import Checked, Faults, decoded
 from socialads_spark.sources.columns.schemas import Column, TableSchema
 from socialads_spark.sources.reading import Reading
+from socialads_spark.sources.times.parsing import DAY
 
-DAY = 86_400  # a stored visit rate is the chance of a visit within so many seconds
 _USERS = TableSchema(
     "model",
     (Column("user_id", "user"), *(Column(n, "count") for n in USER_COLUMNS if n != "reach")),
@@ -62,8 +62,8 @@ class Model:
             inputs=campaign.inputs | self.inputs,
         )
         if visits := self._rates("visit_rate", campaign.index):
-            days = clock.wave / DAY if clock else 1
-            rates, stderrs = _overruled(*_over(days, *visits), "visit_rate", given, campaign.index)
+            visits = _per_wave(clock.wave / DAY if clock else 1, *visits)
+            rates, stderrs = _overruled(*visits, "visit_rate", given, campaign.index)
             campaign = replace(campaign, visit_rates=rates, visit_stderrs=stderrs)
         if clicks := self._rates("ctr_factor", campaign.index):
             factors, stderrs = _overruled(*clicks, "ctr_factor", given, campaign.index)
@@ -133,7 +133,7 @@ def _table_at(destination: str, store_name: str, table: str) -> str:
     return f"{destination.rstrip('/')}/{table}"
 
 
-def _over(days: float, rates: np.ndarray, stderrs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _per_wave(days: float, rates: np.ndarray, stderrs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Turn the chances of a visit in one day into those in so many days, with their errors."""
     if days == 1:
         return rates, stderrs

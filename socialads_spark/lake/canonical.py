@@ -28,9 +28,8 @@ def digest(tables: RunTables) -> str:
     content, ads = hashlib.sha256(), tables.ad_results.drop_columns("run_id")
     seeds = tables.allocations.drop_columns("run_id")
     version = tables.runs["format_version"][0].as_py()
-    ads, seeds = (
-        own.drop_columns(added_after(version) & {*own.column_names}) for own in (ads, seeds)
-    )
+    ads = ads.drop_columns(added_after(version) & {*ads.column_names})
+    seeds = seeds.drop_columns(added_after(version) & {*seeds.column_names})
     if version == 1:
         as_json = [*seeds.columns, *ads.columns]
     else:

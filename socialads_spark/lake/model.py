@@ -6,7 +6,6 @@ the edges of one run make a sound model with the users of another.
 """
 
 import json
-import re
 from collections.abc import Collection, Mapping
 from pathlib import Path
 from typing import Any
@@ -16,16 +15,15 @@ import pyarrow as pa
 
 from socialads_spark.errors import InputError
 from socialads_spark.lake.local_folder import locked
-from socialads_spark.lake.publish import Store, check_writable, other_data
+from socialads_spark.lake.publish import Store, check_free, check_writable, other_data
 
 SUMMARY_COLUMNS = {"users": "user_id", "edges": "p"}  # by table, in the order of writing
 USER_COLUMNS = ("visit_rate", "ctr_factor", "reach", "visit_rate_stderr", "ctr_factor_stderr")
 FORMAT = 1
 SUMMARY_KEY, TOPICS_KEY = b"socialads.model", b"socialads.topics"
 CHUNK_VALUES = 1 << 24  # a list column has 32-bit offsets
-_HIDDEN = re.compile(r"(^|/)[._]")
-
 LEARNT_DELAY_DEVIATION = 0.7  # most posts are within twice or half of a platform's usual delay
+
 Summary = dict[str, Any]
 
 
@@ -71,10 +69,8 @@ def check_destination(store: Store, tables: Collection[str]) -> None:
     """Raise InputError unless these tables can be written. Only a learnt one is ever replaced."""
     for table in tables:
         if (schema := store.schema(table)) is None:
-            files = (file for file in store.files(table) if not _HIDDEN.search(file))
-            log = _log_folder(store, table)
-            if (stray := next(files, None)) and not (log and log.is_dir()):
-                raise other_data(store, table, f"it holds {stray} and is not a Delta table")
+            if not ((log := _log_folder(store, table)) and log.is_dir()):
+                check_free(store, table)
         elif _stored_summary(store, table, schema) is None:
             raise other_data(store, table, "`socialads learn` did not write it")
     check_writable(store, tables)
@@ -85,7 +81,7 @@ def publish(store: Store, tables: Mapping[str, pa.Table]) -> None:
         check_destination(store, tables)
         for table in filter(tables.__contains__, SUMMARY_COLUMNS):
             if log := _log_folder(store, table):
-                # Made first, it tells the files of a killed first write from someone's own Parquet.
+                # Made first, it tells the files of a killed first write from a user's Parquet.
                 log.mkdir(parents=True, exist_ok=True)
             store.overwrite(table, tables[table])
 
@@ -139,9 +135,8 @@ def learnt_priors(summary: Summary) -> dict[str, float]:
     priors = {}
     if (deviation := summary.get("promoted", summary).get("appeal_deviation")) is not None:
         priors["appeal_deviation"] = deviation
-    shares, seconds = (
-        [k[name] for k in summary.get("delays", [])] for name in ("share", "seconds")
-    )
+    delays = summary.get("delays", [])
+    shares, seconds = [point["share"] for point in delays], [point["seconds"] for point in delays]
     if shares and shares[0] < 0.5:  # or else the log's times were too coarse to tell
         priors["usual_delay_seconds"] = float(np.interp(0.5, shares, seconds))
         priors["delay_deviation"] = LEARNT_DELAY_DEVIATION

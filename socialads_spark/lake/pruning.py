@@ -6,17 +6,10 @@ import time
 from typing import Any
 
 from socialads_spark.errors import InputError
+from socialads_spark.lake import publish
 from socialads_spark.lake.local_folder import locked
-from socialads_spark.lake.publish import (
-    MOST_WAVES,
-    RUN_KEY,
-    Store,
-    check_writable,
-    replace_rows,
-    run_key,
-    wave_length,
-)
-from socialads_spark.lake.record import Record, Row
+from socialads_spark.lake.publish import MOST_WAVES, RUN_KEY, Row, Store, run_key, wave_length
+from socialads_spark.lake.record import Record
 from socialads_spark.progress import Progress, counted, name_some
 
 TABLE = "allocations"
@@ -35,9 +28,9 @@ def prune_waves(store: Store, keep: float, is_meant: bool, progress: Progress) -
         listed = _old_waves(record, begun[-1], keep, progress) if begun else []
         _warn_of_learning(record, begun, {run["run_id"] for run in listed}, progress)
         if is_meant:
-            check_writable(store, [TABLE])
+            publish.check_writable(store, [TABLE])
             if keys := [run_key(run["run_id"]) for run in listed]:
-                replace_rows(store, TABLE, schema.empty_table(), *keys)
+                publish.replace_rows(store, TABLE, schema.empty_table(), *keys)
             if reason := store.vacuum(TABLE):
                 progress.warn(f"No file of `{TABLE}` was deleted: {reason}.")
     return {"runs": listed, "removed": is_meant, "warnings": progress.warnings}

@@ -10,26 +10,21 @@ import random
 import re
 import time
 from collections.abc import Callable, Iterable, Sequence
-from datetime import datetime, timedelta
 from pathlib import Path
 from typing import Any, Protocol
 
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from socialads_spark.errors import InputError
 from socialads_spark.lake.canonical import canonical, digest
 from socialads_spark.lake.local_folder import locked
-from socialads_spark.lake.results import (
-    FORMAT_VERSION,
-    RunTables,
-    added_after,
-    result_schemas,
-)
+from socialads_spark.lake.results import FORMAT_VERSION, RunTables, added_after, result_schemas
+from socialads_spark.sources.times.parsing import DAY
 
 TABLES = ("allocations", "ad_results", "runs")  # in the order of writing
 RUN_KEY = "run_key"
 ATTEMPT = "attempt"
+Row = dict[str, Any]
 
 LABEL_ROWS = 1 << 16
 WRITE_TRIES = 20
@@ -91,7 +86,11 @@ def run_key(run_id: str) -> str:
 
 def check_destination(store: Store, user_type: pa.DataType) -> None:
     """Raise InputError unless a run with such user ids can be published. Writes no table."""
-    _check_contents(store, user_type)
+    schemas = _checked_schemas(store)
+    _check_user_type(store, schemas["allocations"], user_type)
+    _check_all_formats(store, schemas["runs"])
+    for table in (table for table in TABLES if schemas[table] is None):
+        check_free(store, table)
     check_writable(store)
 
 
@@ -114,22 +113,19 @@ def publish(store: Store, tables: RunTables, may_write: Callable[[], bool] = lam
 
 
 def read_run(store: Store, run_id: str | None = None) -> RunTables:
-    """One attempt's rows of all three tables; by default, of the latest run."""
+    """One attempt's rows of all three tables; by default, of the latest run or wave."""
     where = "true" if run_id is None else is_run(run_key(run_id))
     for pause in (0, *READ_PAUSES):
         time.sleep(pause)
-        schemas = {table: store.schema(table) for table in TABLES}
-        _check_columns(store, schemas)
-        present = [table for table in TABLES if schemas[table] is not None]
+        present = [table for table, schema in _checked_schemas(store).items() if schema]
         if not present:
             raise InputError(f"There are no results at {store}. Check the destination.")
-        runs = store.read("runs", where) if len(present) == len(TABLES) else None
-        if runs:
-            run = latest(runs)
-            _check_format(store, run)
-            if whole := _read_attempt(store, run):
+        if len(present) == len(TABLES) and (runs := _by_finish(store.read("runs", where))):
+            run = waves_among(runs)[-1] if runs[-1].get("now") else runs[-1]
+            _check_format(store, [run])
+            if whole := whole_run(store, run):
                 return whole
-            unfinished = f"Run {run['run_id'][0].as_py()!r}"
+            unfinished = f"Run {run['run_id']!r}"
         elif any(store.read(table, where) for table in present):
             unfinished = "The first run" if run_id is None else f"Run {run_id!r}"
         else:
@@ -144,74 +140,55 @@ def read_run(store: Store, run_id: str | None = None) -> RunTables:
 def _latest_runs(store: Store, present: Sequence[str]) -> str:
     if "runs" not in present or not (runs := store.read("runs", "true", ["run_id", "finished_at"])):
         return "Run `socialads allocate` first."
-    ids = runs.sort_by([("finished_at", "descending")])["run_id"][:5].to_pylist()
+    ids = [run["run_id"] for run in reversed(_by_finish(runs)[-5:])]
     return f"The latest runs there are {', '.join(map(repr, ids))}."
 
 
-def latest(runs: pa.Table) -> pa.Table:
-    """Return the run that finished last or, if that is a market's, the one of the latest `now`."""
-    runs = runs.sort_by([("finished_at", "descending"), ("run_id", "descending")])
-    if "now" in runs.column_names and runs["now"][0].is_valid:
-        runs = runs.sort_by([("now", "descending")])  # it is stable, and puts nulls last
-    return runs.slice(0, 1)
+def whole_run(store: Store, run: Row) -> RunTables | None:
+    """Return the tables of a `runs` row, whole or pruned; None if a part has been replaced."""
+    where = is_run(run_key(run["run_id"]))
+    allocations, ad_results = (store.read(table, where) for table in TABLES[:2])
+    for part in (allocations, ad_results):
+        if set(part[ATTEMPT].unique().to_pylist()) - {run[ATTEMPT]}:
+            return None
+    tables = canonical(RunTables(allocations, ad_results, pa.Table.from_pylist([run])))
+    # An empty part has no row to carry its label, so only the content can vouch for it.
+    if (allocations and ad_results) or digest(tables) == run[ATTEMPT]:
+        return tables
+    now = run.get("now")  # only a wave that has another after it is ever pruned
+    return tables if ad_results and now and waves_among(all_runs(store))[-1]["now"] > now else None
 
 
-def whole_run(store: Store, run: dict[str, Any]) -> RunTables | None:
-    """Return the tables of a `runs` row, or None if a later attempt was interrupted."""
-    return _read_attempt(store, pa.Table.from_pylist([run]))
-
-
-def waves_before(store: Store, now: datetime) -> list[dict[str, Any]]:
-    return [run for run in all_waves(store) if run["now"].timestamp() < now.timestamp()]
-
-
-def all_waves(store: Store) -> list[dict[str, Any]]:
-    return waves_among(all_runs(store))
-
-
-def all_runs(store: Store) -> list[dict[str, Any]]:
+def all_runs(store: Store) -> list[Row]:
     """Return the rows of `runs`, in the order in which they finished."""
-    if (runs_schema := store.schema("runs")) is None:
+    if store.schema("runs") is None or not all(_checked_schemas(store).values()):
         return []
-    schemas = {table: store.schema(table) for table in TABLES[:2]} | {"runs": runs_schema}
-    _check_columns(store, schemas)
-    if not all(schemas.values()):
-        return []
-    _check_format(store, runs := store.read("runs", "true"))
+    _check_format(store, runs := _by_finish(store.read("runs", "true")))
+    return runs
+
+
+def _by_finish(runs: pa.Table) -> list[Row]:
     return runs.sort_by([("finished_at", "ascending"), ("run_id", "ascending")]).to_pylist()
 
 
-def waves_among(runs: Sequence[dict[str, Any]]) -> list[dict[str, Any]]:
+def waves_among(runs: Sequence[Row]) -> list[Row]:
     """Return a market's waves in order: of those with one `now`, the last to finish."""
     waves = {run["now"]: run for run in runs if run.get("now")}
     return [waves[now] for now in sorted(waves)]
 
 
-def wave_length(run: dict[str, Any]) -> float:
+def wave_length(run: Row) -> float:
     """Return the seconds for which the wave of a `runs` row is served."""
     if run.get("wave_end"):
         return (run["wave_end"] - run["now"]).total_seconds()
-    return json.loads(run["settings"]).get("wave_length") or timedelta(days=1).total_seconds()
+    return json.loads(run["settings"]).get("wave_length") or DAY
 
 
-def ad_results_of(store: Store, runs: Sequence[dict[str, Any]]) -> list[pa.Table]:
-    """Return the `ad_results` of these `runs` rows. A run that is half replaced has none."""
-    if not runs:
-        return []
-    rows = store.read("ad_results", is_run(*(run_key(run["run_id"]) for run in runs)))
-    return [_of_attempt(rows, run) for run in runs]
-
-
-def seeds_of(store: Store, run: dict[str, Any]) -> pa.Table:
+def seeds_of(store: Store, run: Row) -> pa.Table:
     """Return the pairs of a `runs` row. A run that is half replaced has none."""
     attempt = re.sub("[^0-9a-f]", "", run[ATTEMPT])
     where = f"{is_run(run_key(run['run_id']))} AND {ATTEMPT} = '{attempt}'"
     return store.read("allocations", where, ["ad_id", "user_id"])
-
-
-def _of_attempt(rows: pa.Table, run: dict[str, Any]) -> pa.Table:
-    is_own = pc.and_(pc.equal(rows[RUN_KEY], run[RUN_KEY]), pc.equal(rows[ATTEMPT], run[ATTEMPT]))
-    return rows.filter(is_own)
 
 
 def _repeated(label: str, count: int) -> pa.ChunkedArray:
@@ -223,21 +200,6 @@ def _repeated(label: str, count: int) -> pa.ChunkedArray:
 def is_run(*keys: str) -> str:
     listed = ", ".join(f"'{key}'" for key in keys)
     return f"{RUN_KEY} IN ({listed})"
-
-
-def _read_attempt(store: Store, run: pa.Table) -> RunTables | None:
-    """The run of this `runs` row, whole or pruned; None if another attempt has replaced a part."""
-    key, attempt = run_key(run["run_id"][0].as_py()), run[ATTEMPT][0].as_py()
-    allocations, ad_results = (store.read(table, is_run(key)) for table in TABLES[:2])
-    for part in (allocations, ad_results):
-        if set(part[ATTEMPT].unique().to_pylist()) - {attempt}:
-            return None
-    tables = canonical(RunTables(allocations, ad_results, run))
-    # An empty part has no row to carry its label, so only the content can vouch for it.
-    if (allocations and ad_results) or digest(tables) == attempt:
-        return tables
-    now = tables.run["now"]  # only a wave that has another after it is ever pruned
-    return tables if ad_results and now and all_waves(store)[-1]["now"] > now else None
 
 
 def replace_rows(store: Store, table: str, rows: pa.Table, *keys: str) -> None:
@@ -257,19 +219,8 @@ def check_writable(store: Store, tables: Iterable[str] = TABLES) -> None:
     try:
         store.probe_writable(tables)
     except OSError as error:
-        reason = error.strerror or error
-        raise InputError(
-            f"Cannot write to {store}: {reason}. Choose another destination."
-        ) from None
-
-
-def _check_contents(store: Store, user_type: pa.DataType) -> None:
-    schemas = {table: store.schema(table) for table in TABLES}
-    _check_columns(store, schemas)
-    _check_user_type(store, schemas["allocations"], user_type)
-    _check_all_formats(store, schemas["runs"])
-    for table in (table for table in TABLES if schemas[table] is None):
-        check_free(store, table)
+        message = f"Cannot write to {store}: {error.strerror or error}. Choose another destination."
+        raise InputError(message) from None
 
 
 def check_free(store: Store, table: str) -> None:
@@ -278,7 +229,9 @@ def check_free(store: Store, table: str) -> None:
         raise other_data(store, table, f"it holds {stray} and is not a Delta table")
 
 
-def _check_columns(store: Store, schemas: dict[str, pa.Schema | None]) -> None:
+def _checked_schemas(store: Store) -> dict[str, pa.Schema | None]:
+    """Return each table's stored columns, and refuse a table that holds other data."""
+    schemas = {table: store.schema(table) for table in TABLES}
     for table, found in schemas.items():
         if found is None:
             continue
@@ -291,6 +244,7 @@ def _check_columns(store: Store, schemas: dict[str, pa.Schema | None]) -> None:
             _check_all_formats(store, schemas["runs"])  # the better explanation, if it applies
             names = ", ".join(sorted({name for name, _ in odd}))
             raise other_data(store, table, f"it differs from a result table in {names}")
+    return schemas
 
 
 def _columns(fields: Iterable[pa.Field]) -> set[tuple[str, pa.DataType]]:
@@ -314,11 +268,11 @@ def _check_user_type(store: Store, allocations: pa.Schema | None, user_type: pa.
 
 def _check_all_formats(store: Store, runs: pa.Schema | None) -> None:
     if runs is not None and ("format_version", pa.int64()) in _columns(runs):
-        _check_format(store, store.read("runs", f"format_version > {FORMAT_VERSION}"))
+        _check_format(store, store.read("runs", f"format_version > {FORMAT_VERSION}").to_pylist())
 
 
-def _check_format(store: Store, runs: pa.Table) -> None:
-    newest = max(runs["format_version"].to_pylist(), default=FORMAT_VERSION)
+def _check_format(store: Store, runs: Sequence[Row]) -> None:
+    newest = max((run["format_version"] for run in runs), default=FORMAT_VERSION)
     if newest > FORMAT_VERSION:
         raise InputError(
             f"{store} holds results in format_version {newest}, and this release knows "

@@ -8,27 +8,17 @@ from functools import cached_property
 from typing import Any, NamedTuple
 
 import pyarrow as pa
+import pyarrow.compute as pc
 
 from socialads_spark.errors import InputError
-from socialads_spark.lake import statements
+from socialads_spark.lake import publish, statements
 from socialads_spark.lake.canonical import canonical, digest
-from socialads_spark.lake.publish import (
-    RUN_KEY,
-    Store,
-    ad_results_of,
-    all_runs,
-    publish,
-    wave_length,
-    waves_among,
-    whole_run,
-)
+from socialads_spark.lake.publish import ATTEMPT, RUN_KEY, Row, Store, wave_length, whole_run
 from socialads_spark.lake.results import RunTables
 from socialads_spark.progress import counted, name_some
 from socialads_spark.sources.times.parsing import DAY
 
-Row = dict[str, Any]
-
-LATER_ROWS = "rows_since_now"  # in a run's inputs: those of a log from its own wave's time
+LATER_ROWS = "rows_since_now"  # in a run's inputs: those of a log from its same_id wave's time
 BUDGETS = ("budget", "daily_budget", "group_budget")
 # A job may start the next wave early, once this share of a wave is over: with the same ads, or any.
 EARLIEST, EARLIEST_WITH_MORE = 0.5, 0.9
@@ -45,16 +35,20 @@ class Record:
     @cached_property
     def runs(self) -> list[Row]:
         """In the order in which they finished."""
-        return all_runs(self.store)
+        return publish.all_runs(self.store)
 
     @cached_property
     def waves(self) -> list[Row]:
-        return waves_among(self.runs)
+        return publish.waves_among(self.runs)
 
     def ads_of(self, runs: Sequence[Row]) -> list[pa.Table]:
-        """Return each run's `ad_results`."""
-        new = [run for run in runs if run[RUN_KEY] not in self._ads]
-        self._ads |= zip((run[RUN_KEY] for run in new), ad_results_of(self.store, new), strict=True)
+        """Return each run's `ad_results`. A run that is half replaced has none."""
+        if new := {run[RUN_KEY]: run[ATTEMPT] for run in runs if run[RUN_KEY] not in self._ads}:
+            keys = (publish.run_key(run["run_id"]) for run in runs if run[RUN_KEY] in new)
+            rows = self.store.read("ad_results", publish.is_run(*keys))
+            for key, attempt in new.items():
+                is_its = pc.and_(pc.equal(rows[RUN_KEY], key), pc.equal(rows[ATTEMPT], attempt))
+                self._ads[key] = rows.filter(is_its)
         return [self._ads[run[RUN_KEY]] for run in runs]
 
 
@@ -100,7 +94,7 @@ def write_run(store: Store, tables: RunTables) -> None:
             )
         return not served
 
-    publish(store, tables, may_write)
+    publish.publish(store, tables, may_write)
 
 
 def served_run(record: Record, new: NewRun) -> Served | None:
@@ -108,18 +102,18 @@ def served_run(record: Record, new: NewRun) -> Served | None:
 
     Raises InputError where it is neither.
     """
-    if own := next((run for run in record.runs if run["run_id"] == new.run_id), None):
-        _check_id(record, own, new)
-        if served := _served(record, own, new):
+    if same_id := next((run for run in record.runs if run["run_id"] == new.run_id), None):
+        _check_id(record, same_id, new)
+        if served := _served(record, same_id, new):
             return served
-    if not (waves := [run for run in record.waves if run is not own]):
+    if not (waves := [run for run in record.waves if run is not same_id]):
         return None
     if new.now is None:
         _check_outside_market(record, waves[-1], new)
         return None
     _check_not_far_ahead(record, waves[-1], new.now, new.end or new.now)
     begun = [run for run in record.waves if run["now"].timestamp() <= new.now]
-    return _overlapped(record, begun[-1], new) if begun and begun[-1] is not own else None
+    return _overlapped(record, begun[-1], new) if begun and begun[-1] is not same_id else None
 
 
 def has_logs(inputs: Mapping[str, Any]) -> bool:
@@ -130,20 +124,20 @@ def waves_left(run: Row) -> int:
     return json.loads(run["settings"]).get("waves_left", 1)
 
 
-def _check_id(record: Record, own: Row, new: NewRun) -> None:
+def _check_id(record: Record, run: Row, new: NewRun) -> None:
     """Refuse an id that belongs to another wave."""
-    if own.get("now"):
-        begins = own["now"].timestamp()
+    if run.get("now"):
+        begins = run["now"].timestamp()
         is_mistyped = new.now is not None and begins > max(new.now, time.time())
         if new.now == begins or is_mistyped:
             return
-        other = f"the wave of {_when(own['now'])}"
+        other = f"the wave of {_when(run['now'])}"
     else:
-        is_next = new.settings.get("waves_left", 1) < waves_left(own) and has_logs(new.inputs)
-        is_flight = waves_left(own) > 1 or has_logs(json.loads(own["inputs"]))
+        is_next = new.settings.get("waves_left", 1) < waves_left(run) and has_logs(new.inputs)
+        is_flight = waves_left(run) > 1 or has_logs(json.loads(run["inputs"]))
         if not (is_flight if new.now else is_next):
             return
-        other = f"a flight's wave, with {waves_left(own)} left"
+        other = f"a flight's wave, with {waves_left(run)} left"
     raise InputError(
         f"--run-id {new.run_id!r} at {record.store} is that of {other}, which may have been "
         "served. Give each wave a --run-id of its own, such as its date."

@@ -3,25 +3,16 @@
 import json
 from collections.abc import Iterable, Sequence
 from datetime import datetime
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 from socialads_spark.errors import InputError
+from socialads_spark.lake import publish
 from socialads_spark.lake.local_folder import locked
-from socialads_spark.lake.publish import (
-    ATTEMPT,
-    RUN_KEY,
-    Store,
-    check_free,
-    check_writable,
-    is_run,
-    replace_rows,
-    run_key,
-    waves_before,
-)
+from socialads_spark.lake.publish import ATTEMPT, RUN_KEY, Row, Store, is_run, run_key
 from socialads_spark.progress import name_some
 
 TABLE = "statements"
@@ -57,10 +48,10 @@ class Plans(NamedTuple):
 def check_statements(store: Store) -> None:
     """Raise InputError unless statements can be written. Writes no table."""
     if (found := store.schema(TABLE)) is None:
-        check_free(store, TABLE)
+        publish.check_free(store, TABLE)
     elif not _is_ours(store, found):
-        raise InputError(f"`{TABLE}` at {store} holds other data. Choose another destination.")
-    check_writable(store, [TABLE])
+        raise publish.other_data(store, TABLE, "it lacks the columns of a statement")
+    publish.check_writable(store, [TABLE])
 
 
 def _is_ours(store: Store, found: pa.Schema | None) -> bool:
@@ -83,7 +74,7 @@ def _stored(store: Store, columns: list[str] | None = None, where: str = "true")
     return rows.select(_STORED.names).cast(_STORED)
 
 
-def read_statements(store: Store, now: float) -> list[dict[str, Any]]:
+def read_statements(store: Store, now: float) -> list[Row]:
     """Return the statements that matter at a time, by ad and then by `now`.
 
     An ad that has long ended gets an empty statement from every review. Of those that are older
@@ -102,9 +93,7 @@ def read_statements(store: Store, now: float) -> list[dict[str, Any]]:
     ]
 
 
-def write_statements(
-    store: Store, rows: Sequence[dict[str, Any]], known: Sequence[dict[str, Any]]
-) -> None:
+def write_statements(store: Store, rows: Sequence[Row], known: Sequence[Row]) -> None:
     """In one commit, put statements of one `now` in place of their ads' from then on.
 
     `known` is what `read_statements` gave when they were billed. Each review has a partition of its
@@ -113,7 +102,7 @@ def write_statements(
     now, ads = rows[0]["now"], sorted(row["ad_id"] for row in rows)
     key = run_key(json.dumps([now.timestamp(), ads]))
 
-    def latest(statements: Iterable[dict[str, Any]]) -> dict[str, str]:
+    def latest(statements: Iterable[Row]) -> dict[str, str]:
         """Any other review of an ad changes the partition that holds its latest statement."""
         keys = {row["ad_id"]: row[RUN_KEY] for row in statements if row[RUN_KEY] != key}
         return {ad: keys[ad] for ad in ads if ad in keys}
@@ -128,23 +117,19 @@ def write_statements(
         if keys:  # those partitions are rewritten, and keep their other ads
             others = _stored(store, where=is_run(*keys)).filter(~is_replaced)
             written = pa.concat_tables([written, others])
-        replace_rows(store, TABLE, written, *{key, *keys})
+        publish.replace_rows(store, TABLE, written, *{key, *keys})
 
 
 def plans_before(store: Store, now: datetime, since: datetime | None) -> dict[str, Plans]:
     """Return each ad's pairs in the waves of a period, and its forecast in the first of all."""
-    if not (runs := waves_before(store, now)):
+    waves = publish.waves_among(publish.all_runs(store))
+    if not (runs := [run for run in waves if run["now"].timestamp() < now.timestamp()]):
         return {}
     labels, start = [RUN_KEY, ATTEMPT], since.timestamp() if since else -np.inf
-    waves = pa.Table.from_pylist(
-        [
-            {name: run[name] for name in (*labels, "now")}
-            | {"counts": int(run["now"].timestamp() >= start)}
-            for run in runs
-        ]
-    )
+    in_period = pa.array([int(run["now"].timestamp() >= start) for run in runs])
+    chosen = pa.Table.from_pylist(runs).select([*labels, "now"]).append_column("counts", in_period)
     rows = store.read("ad_results", "true", ["ad_id", "seeds", "forecast_billing", *labels])
-    rows = rows.join(waves, labels, join_type="inner").sort_by("now")
+    rows = rows.join(chosen, labels, join_type="inner").sort_by("now")
     rows = rows.append_column("pairs", pc.multiply(rows["seeds"], rows["counts"]))
     ads = rows.group_by("ad_id", use_threads=False)
     sums = ads.aggregate([("pairs", "sum"), ("forecast_billing", "first")]).to_pylist()
