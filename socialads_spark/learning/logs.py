@@ -1,6 +1,6 @@
 """Checking the logs `actions`, `visits`, `shown` and `engaged`, whose rows stay on the workers."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from datetime import UTC
 from functools import partial
@@ -14,7 +14,7 @@ from socialads_spark.campaign.clock import Clock
 from socialads_spark.engines.base import Engine, sized
 from socialads_spark.errors import InputError
 from socialads_spark.network.edges import in_runs
-from socialads_spark.network.user_ids import distinct_ids
+from socialads_spark.network.user_ids import IdSet, distinct_ids
 from socialads_spark.progress import Progress
 from socialads_spark.sources.columns import checks, nulls, spellings
 from socialads_spark.sources.columns.checks import Checked, Faults, as_text, is_text
@@ -126,7 +126,7 @@ def _check_on_workers(
     engine: Engine, name: str, source: Source, known: pa.ChunkedArray | None, progress: Progress
 ) -> tuple[list[_Batch], pa.ChunkedArray]:
     """Return the batches, and the users of them all."""
-    orders, faults, batches = set[DateOrder](), Faults(), list[_Batch]()
+    orders, faults, users, batches = set[DateOrder](), Faults(), IdSet(), list[_Batch]()
     if is_text(kind := source.types["time"]) or pa.types.is_dictionary(kind):
         orders = orders.union(*engine.run([FindDateOrders(part) for part in source.parts]))
     names = distinct_ids([])
@@ -136,18 +136,15 @@ def _check_on_workers(
     for parts in in_runs(source.parts, TASK_ROWS):
         size = 8 * count_rows(parts) + engine.unstaged_bytes(24 * count_rows(parts))
         tasks.append(sized(partial(check, Source(parts, source.types, {})), size))
-
-    def users() -> Iterator[pa.ChunkedArray]:  # merged as they come, to spare the driver's memory
-        for outcomes, found in progress.track(engine.run(tasks), len(tasks)):
-            faults.merge(found)
-            batches.extend(batch._replace(users=None) for batch in outcomes)
-            yield from (batch.users for batch in outcomes)
-
-    ids = distinct_ids(users())
+    for outcomes, found in progress.track(engine.run(tasks), len(tasks)):
+        faults.merge(found)
+        for batch in outcomes:
+            users.add(batch.users)
+            batches.append(batch._replace(users=None))  # to spare the driver's memory
     faults.raise_any()
     if not batches:
         raise InputError(f"{name}: no row has a `user_id`. Check the column.")
-    return batches, ids
+    return batches, users.listed()
 
 
 def _check(

@@ -13,7 +13,7 @@ from socialads_spark.errors import InputError
 from socialads_spark.network.bins import Bins, common_bins, in_bins
 from socialads_spark.network.user_ids import DenseIds, UserIndex
 from socialads_spark.sources.columns.checks import Checked, Faults, is_list
-from socialads_spark.sources.parts import Part, Source, TablePart, count_rows
+from socialads_spark.sources.parts import Part, Source, TablePart, count_rows, gathered
 from socialads_spark.storage.staging import StagedTable, Staging
 
 if TYPE_CHECKING:  # executors have no pydantic
@@ -65,10 +65,8 @@ def compacted(ends: dict[str, pa.ChunkedArray], chances: np.ndarray | None) -> p
                 columns[name] = ids.cast(pa.int32())
     if chances is not None and chances.size:  # empty lists are refused with the ads
         flat = pa.array(chances.astype(np.float32, copy=False).ravel())
-        is_listed = chances.ndim > 1
-        columns["p"] = (
-            pa.FixedSizeListArray.from_arrays(flat, chances.shape[1]) if is_listed else flat
-        )
+        listed = chances.ndim > 1
+        columns["p"] = pa.FixedSizeListArray.from_arrays(flat, chances.shape[1]) if listed else flat
     return pa.table(columns)
 
 
@@ -105,62 +103,49 @@ class EdgeRows:
 
     def bins(self, wanted: int, users: int) -> tuple[np.ndarray, np.ndarray] | None:
         """Return the user at which each bin starts, and its row in each part, if all are sorted."""
-        sorted_ = [part.bins for part in self.parts if isinstance(part, CheckedPart) and part.bins]
-        if len(sorted_) < max(len(self.parts), 1):
+        known = [part.bins for part in self.parts if isinstance(part, CheckedPart) and part.bins]
+        if len(known) < max(len(self.parts), 1):
             return None
-        low_bits, starts = common_bins(sorted_, wanted)
+        low_bits, starts = common_bins(known, wanted)
         lowest = np.arange(1, starts.shape[1] - 1) << low_bits
         if self.ids is not None:
-            if (ids := self.ids.load()["id"]).type != pa.int64():  # text sorts otherwise
+            if (ids := self.ids.load()["id"]).type != pa.int64():  # text has another order
                 return None
             lowest = ids.to_numpy().searchsorted(lowest)
         return np.r_[0, lowest.clip(max=users), users], starts
 
     def between(self, starts: np.ndarray, ends: np.ndarray) -> "EdgeRows":
         """Return the edges from these rows of the staged parts to those."""
-        spans = zip(self._staged, starts.tolist(), (ends - starts).tolist(), strict=True)
+        spans = zip(self.staged, starts.tolist(), (ends - starts).tolist(), strict=True)
         return replace(self, parts=[TablePart(*span) for span in spans if span[2]])
-
-    @property
-    def used_up(self) -> list[StagedTable]:
-        return [] if self.is_kept else self._staged
 
     def after_building(self) -> "EdgeRows":
         """Return what is still needed once a graph is built, which lets the rows' memory go."""
         return self if self.is_kept else replace(self, parts=[], ids=None, dense=None)
 
     @property
-    def _staged(self) -> list[StagedTable]:
+    def staged(self) -> list[StagedTable]:
         return [part.table for part in self.parts if isinstance(part, CheckedPart)]
 
     def _read(self) -> tuple[np.ndarray, np.ndarray]:
         count = count_rows(self.parts)
         ends, p = np.empty((2, count), np.int32), np.empty((count, self.width), np.float32)
-        faults, read, indexed = Faults(), 0, 0
         index: DenseIds | UserIndex
         if self.dense:
-            index, enough = self.dense.held(np.asarray), 0
-        else:  # each search hashes all the ids, so rows wait to share one
+            index, least_rows = self.dense.held(np.asarray), 1
+        else:  # each search hashes all the ids, so many rows share one
             index = UserIndex(cast(StagedTable, self.ids).load()["id"])
-            enough = 4 * len(index.ids)
-        waiting: list[list[pa.ChunkedArray]] = [[], []]
-        for part in self.parts:
-            for batch in part.batches():
-                rows = Checked("edges", batch, faults, part.ad_id)
-                if read + len(batch) > count:
-                    raise _changed()
-                if self.probability is None:
-                    chances = checked_chances(rows, self.topics)
-                    p[read : read + len(batch)] = chances.reshape(len(batch), self.width)
-                read += len(batch)
-                for columns, name in zip(waiting, ("src", "dst"), strict=True):
-                    columns.append(index.matching(rows.user_ids(name)))
-                if read - indexed > enough or read == count > indexed:
-                    for end, columns in zip(ends, waiting, strict=True):
-                        chunks = [chunk for column in columns for chunk in column.chunks]
-                        places = index.find(pa.chunked_array(chunks))
-                        end[indexed:read] = -1 if places is None else places
-                    indexed, waiting = read, [[], []]
+            least_rows = 4 * len(index.ids)
+        faults, read = Faults(), 0
+        for batch in gathered((rows for part in self.parts for rows in part.batches()), least_rows):
+            rows, start, read = Checked("edges", batch, faults), read, read + len(batch)
+            if read > count:
+                raise _changed()
+            if self.probability is None:
+                p[start:read] = checked_chances(rows, self.topics).reshape(len(batch), self.width)
+            for end, name in zip(ends, ("src", "dst"), strict=True):
+                places = index.find(index.matching(rows.user_ids(name)))
+                end[start:read] = -1 if places is None else places
         if faults.found or read != count or ends.min(initial=0) < 0:
             raise _changed()
         if self.probability is not None:

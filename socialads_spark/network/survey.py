@@ -2,13 +2,13 @@
 
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 import pyarrow as pa
 
-from socialads_spark.engines.base import Engine
+from socialads_spark.engines.base import Engine, sized
 from socialads_spark.network.edges import (
     build_direction,
     checked_chances,
@@ -16,21 +16,17 @@ from socialads_spark.network.edges import (
     in_runs,
     stage_checked,
 )
-from socialads_spark.network.user_ids import SeenIds, distinct_ids, graph_users
+from socialads_spark.network.user_ids import IdSet, distinct_ids, graph_users
 from socialads_spark.progress import name_some
-from socialads_spark.sources.columns.checks import (
-    Checked,
-    Faults,
-    as_text,
-    is_text,
-)
+from socialads_spark.sources.columns.checks import Checked, Faults, as_text, is_text
 from socialads_spark.sources.columns.spellings import find_ids
-from socialads_spark.sources.parts import Part, Source, TablePart, count_rows, stage_rows
+from socialads_spark.sources.parts import Part, Source, TablePart, count_rows, gathered, stage_rows
 from socialads_spark.storage.staging import StagedTable, Staging, load_arrays
 
 EdgeGroups = dict[str | None, list[Part]]  # by ad id; None for edges that all ads share
 SURVEY_ROWS = 1 << 22  # a task
-PILE_BYTES = 64 << 20  # a little more than a task's rows take with one chance each
+# Rows are staged in tables of about this size, as each slice of a graph opens every such table.
+STAGED_BYTES = 64 << 20
 BITS_AN_ID = 64  # a bitmap of no more is no larger than a list of the ids
 
 
@@ -47,7 +43,8 @@ def group_edges(engine: Engine, edges: Source, faults: Faults) -> EdgeGroups:
         return {None: parts}
     mixed = [part for part in parts if part.ad_id is None and not part.is_split]
     tasks = [
-        _SplitByAd(part, engine.staging, engine.unstaged_bytes(24 * part.rows)) for part in mixed
+        sized(partial(_split_by_ad, part, engine.staging), engine.unstaged_bytes(24 * part.rows))
+        for part in mixed
     ]
     parts = [part for part in parts if part.ad_id is not None or part.is_split]
     parts += [part for split in engine.run(tasks) for part in engine.share_parts(split)]
@@ -66,39 +63,30 @@ def survey_edges(
 ) -> tuple[pa.ChunkedArray, EdgeGroups]:
     """Check the edges on the workers, and return their users' ids and where they now lie."""
     checked, staging = (topics or 0) if "p" in edges.types else None, engine.staging
-    # Without a folder the rows wait in the driver's memory, where only compact ones belong.
-    is_compact = engine.holds_graphs and pa.types.is_integer(edges.types["src"])
-    stages_rows = staging.folder is not None or is_compact
+    are_integers = pa.types.is_integer(edges.types["src"])
+    piece = STAGED_BYTES // ((8 if are_integers else 64) + 4 * (checked or 1))
+    # Without a folder the rows would wait in the driver's memory, where only compact ones belong.
+    if staging.folder is None and not (engine.holds_graphs and are_integers):
+        piece = 0
     runs = [(ad, parts) for ad, group in groups.items() for parts in in_runs(group, SURVEY_ROWS)]
     end = {"influences": "src", "follows": "dst"}.get(build_direction(engine.settings, edges))
-    leaving = {ad: end if count_rows(group) > SURVEY_ROWS else None for ad, group in groups.items()}
-    tasks = [
-        _SurveyEdges(
-            parts,
-            checked,
-            stages_rows,
-            leaving[ad],
-            staging,
-            engine.unstaged_bytes(4 * count_rows(parts)),
-        )
-        for ad, parts in runs
-    ]
+    tasks = []
+    for ad, parts in runs:
+        leaving = end if count_rows(groups[ad]) > SURVEY_ROWS else None
+        task = partial(_survey, parts, checked, piece, leaving, staging)
+        tasks.append(sized(task, engine.unstaged_bytes(4 * count_rows(parts))))
     surveyed: EdgeGroups = {ad: [] for ad in groups}
-    seen = np.empty(0, np.uint8)
-
-    def id_columns() -> Iterator[pa.ChunkedArray]:
-        nonlocal seen
-        for (ad, parts), survey in zip(runs, engine.run(tasks), strict=True):
-            faults.merge(survey.faults)
-            surveyed[ad] += parts if survey.faults.found else survey.parts
-            (bits,) = load_arrays(survey.bits, np.uint8)
-            if len(bits) > len(seen):
-                seen = np.pad(seen, (0, len(bits) - len(seen)))
-            seen[: len(bits)] |= bits
-            yield survey.ids.load()["id"]
-            engine.discard(survey.bits)
-
-    unmarked = distinct_ids(id_columns())
+    seen, others = np.empty(0, np.uint8), IdSet()
+    for (ad, parts), survey in zip(runs, engine.run(tasks), strict=True):
+        faults.merge(survey.faults)
+        surveyed[ad] += parts if survey.faults.found else survey.parts
+        (bits,) = load_arrays(survey.bits, np.uint8)
+        if len(bits) > len(seen):
+            seen = np.pad(seen, (0, len(bits) - len(seen)))
+        seen[: len(bits)] |= bits
+        others.add(survey.ids.load()["id"])
+        engine.discard(survey.bits)
+    unmarked = others.listed()
     marked = pa.chunked_array([np.flatnonzero(np.unpackbits(seen).view(np.bool_))])
     is_all_marked = not len(unmarked) and unmarked.type == marked.type
     ids = graph_users(marked if is_all_marked else distinct_ids([unmarked, marked]), edges, faults)
@@ -120,76 +108,42 @@ def match_ads(groups: EdgeGroups, ad_ids: pa.ChunkedArray, faults: Faults) -> No
         faults.add(problem, "Add it to the ads table, or drop its edges.", count)
 
 
-@dataclass(frozen=True)
-class _SplitByAd:
-    part: Part
-    staging: Staging
-    result_bytes: int
-
-    def __call__(self) -> list[TablePart]:
-        return stage_rows(self.part.batches(), self.staging)
+def _split_by_ad(part: Part, staging: Staging) -> list[TablePart]:
+    return stage_rows(part.batches(), staging)
 
 
 class Survey(NamedTuple):
-    bits: StagedTable  # of `SeenIds`
+    bits: StagedTable  # of `IdSet`
     ids: StagedTable  # those that have no bit
     parts: list[Part]  # from which to read the same edges next
     faults: Faults
 
 
-@dataclass(frozen=True)
-class _SurveyEdges:
-    """Check some edges, list their users, and stage the rows, so that no file is read twice."""
+def _survey(
+    parts: Sequence[Part], topics: int | None, piece: int, leaving: str | None, staging: Staging
+) -> Survey:
+    """Check some edges, list their users, and stage the rows, so that no file is read twice.
 
-    parts: Sequence[Part]
-    topics: int | None  # None leaves `p` unchecked
-    stages_rows: bool
-    leaving: str | None  # the end by whose bins to sort them, which spares a large graph a pass
-    staging: Staging
-    result_bytes: int
+    With no `topics`, `p` is not checked. Rows are staged in pieces of `piece`, or not at all for 0,
+    and are sorted by the bins of the end that they are `leaving`, to spare a large graph a pass.
+    """
+    faults, seen = Faults(), IdSet(BITS_AN_ID * 2 * count_rows(parts))
+    kept = [part for part in parts if isinstance(part, TablePart) or not piece]
 
-    def __call__(self) -> Survey:
-        faults, parts = Faults(), list[Part]()
-        seen = SeenIds(BITS_AN_ID * 2 * count_rows(self.parts))
-        pile = _Pile(self.staging, self.leaving, self.parts[0].ad_id if self.parts else None)
+    def to_stage() -> Iterator[pa.Table]:
+        for part in parts:
+            for batch in part.batches():
+                rows, ends = Checked("edges", batch, faults, part.ad_id), {}
+                for end in ("src", "dst"):
+                    with faults.gathering():
+                        ends[end] = rows.user_ids(end)
+                        seen.add(ends[end])
+                p = None if topics is None else checked_chances(rows, topics)
+                if piece and not (isinstance(part, TablePart) or faults.found):
+                    yield compacted(ends, p)
 
-        def id_columns() -> Iterator[pa.ChunkedArray]:
-            with faults.gathering():
-                for part in self.parts:
-                    is_staged = isinstance(part, TablePart) or not self.stages_rows
-                    parts.extend([part] * is_staged)
-                    for batch in part.batches():
-                        rows, ends = Checked("edges", batch, faults, part.ad_id), {}
-                        for end in ("src", "dst"):
-                            with faults.gathering():
-                                ends[end] = rows.user_ids(end)
-                        yield from ends.values()
-                        p = None if self.topics is None else checked_chances(rows, self.topics)
-                        if not (is_staged or faults.found):
-                            parts.extend(pile.add(compacted(ends, p)))
-                parts.extend(pile.stage())
-
-        ids = self.staging.put(pa.table({"id": distinct_ids(seen.unmarked(id_columns()))}))
-        return Survey(self.staging.put_arrays([[seen.bits()]]), ids, parts, faults)
-
-
-class _Pile:
-    """Rows that wait to be staged together, as each slice of a graph opens every staged table."""
-
-    def __init__(self, staging: Staging, leaving: str | None, ad_id: str | None) -> None:
-        self._staging, self._leaving, self._ad_id = staging, leaving, ad_id
-        self._tables, self._bytes = list[pa.Table](), 0
-
-    def add(self, rows: pa.Table) -> list[Part]:
-        """Take more rows, and return the part that had to be staged to make room for them."""
-        fits = self._bytes < PILE_BYTES and all(t.schema == rows.schema for t in self._tables[:1])
-        staged = [] if fits else self.stage()
-        self._tables.append(rows)
-        self._bytes += rows.nbytes
-        return staged
-
-    def stage(self) -> list[Part]:
-        if not self._tables:
-            return []
-        rows, self._tables, self._bytes = pa.concat_tables(self._tables), [], 0
-        return [stage_checked(self._staging, rows, self._leaving, self._ad_id)]
+    with faults.gathering():
+        for rows in gathered(to_stage(), piece):
+            kept.append(stage_checked(staging, rows, leaving, parts[0].ad_id))
+    bits, ids = staging.put_arrays([[seen.bits()]]), staging.put(pa.table({"id": seen.listed()}))
+    return Survey(bits, ids, kept, faults)

@@ -1,6 +1,6 @@
 """User ids, and the dense indices that stand for them. Indices follow the order of the ids."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable
 from typing import NamedTuple
 
 import numpy as np
@@ -26,37 +26,40 @@ DENSE = 8  # integers that span at most this many times their number are marked,
 _ONES = np.array([byte.bit_count() for byte in range(256)], np.uint32)
 
 
-def distinct_ids(columns: Iterable[pa.ChunkedArray]) -> pa.ChunkedArray:
-    """The sorted ids of all columns, as text if any column is. Memory follows the distinct ids."""
-    waiting: list[pa.ChunkedArray] = []
-    merged = unmerged = 0
-    for column in columns:
-        waiting.append(column.drop_null())
-        unmerged += len(column)
-        if unmerged > max(4 * merged, 1 << 22):
-            waiting = [_distinct(waiting)]
-            merged, unmerged = len(waiting[0]), 0
-    return _distinct(waiting)
+class IdSet:
+    """Distinct ids, in memory that follows their number. Integers under `span` take a bit each."""
 
+    def __init__(self, span: int = 0) -> None:
+        self._is_marked, self._end = np.zeros(span, np.bool_), 0  # untouched pages cost nothing
+        self._columns, self._merged, self._unmerged = list[pa.ChunkedArray](), 0, 0
 
-class SeenIds:
-    """Distinct ids. Integers from 0 up to `span` take a bit each."""
+    def add(self, column: pa.ChunkedArray) -> None:
+        column = column.drop_null()
+        if len(self._is_marked) and len(column) and column.type == pa.int64():
+            ids = column.to_numpy()
+            if ids.min() >= 0 and (highest := int(ids.max())) < len(self._is_marked):
+                self._is_marked[ids], self._end = True, max(self._end, highest + 1)
+                return
+        self._columns.append(column)
+        self._unmerged += len(column)
+        if self._unmerged > max(4 * self._merged, 1 << 22):
+            self._columns = [self.listed()]
+            self._merged, self._unmerged = len(self._columns[0]), 0
 
-    def __init__(self, span: int) -> None:
-        self._is_seen, self._end = np.zeros(span, np.bool_), 0  # untouched pages cost nothing
-
-    def unmarked(self, columns: Iterable[pa.ChunkedArray]) -> Iterator[pa.ChunkedArray]:
-        """Mark the ids of the columns that fit the span, and yield the other columns."""
-        for column in columns:
-            if column.type == pa.int64() and len(column) and not column.null_count:
-                ids = column.to_numpy()
-                if ids.min() >= 0 and (highest := int(ids.max())) < len(self._is_seen):
-                    self._is_seen[ids], self._end = True, max(self._end, highest + 1)
-                    continue
-            yield column
+    def listed(self) -> pa.ChunkedArray:
+        """Return the ids that have no bit: sorted, and as text if any column was."""
+        return _distinct(self._columns)
 
     def bits(self) -> np.ndarray:
-        return np.packbits(self._is_seen[: self._end])
+        return np.packbits(self._is_marked[: self._end])
+
+
+def distinct_ids(columns: Iterable[pa.ChunkedArray]) -> pa.ChunkedArray:
+    """The sorted ids of all columns, as text if any column is."""
+    ids = IdSet()
+    for column in columns:
+        ids.add(column)
+    return ids.listed()
 
 
 def graph_users(ids: pa.ChunkedArray, edges: Source, faults: Faults) -> pa.ChunkedArray:

@@ -26,7 +26,7 @@ def graphs_of(tables, staging, **settings):
         session = Session(engine, network, Progress())
         graphs = session.graphs(day)
         staged = [*(graph.table for graph in graphs.of_ad), *graphs.turned([0])]
-        arrays = [array.tobytes() for own in staged for array in load_graph(own)]
+        arrays = [array.tobytes() for table in staged for array in load_graph(table)]
         return arrays, session.network.dropped
 
 
@@ -82,9 +82,9 @@ def test_the_survey_sorts_a_large_table_where_its_ids_allow(
     }
     whole = graphs_of(tables, Staging(), **settings)
 
-    sorted_, sort = [], slices._SortPiece.__call__
-    monkeypatch.setattr(slices._SortPiece, "__call__", lambda s: sorted_.append(s) or sort(s))
+    sorted_, sort = [], slices._sort_piece
+    monkeypatch.setattr(slices, "_sort_piece", lambda s, to: sorted_.append(s) or sort(s, to))
     monkeypatch.setattr(slices, "SLICE_BYTES", 10_000)
     monkeypatch.setattr(survey, "SURVEY_ROWS", 2000)
     assert graphs_of(tables, Staging(Location.parse(tmp_path)), **settings) == whole
-    assert any(isinstance(task.source, slices.EdgeRows) for task in sorted_) == is_sorted_again
+    assert any(isinstance(source, slices.EdgeRows) for source in sorted_) == is_sorted_again

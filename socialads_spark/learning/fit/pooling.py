@@ -88,15 +88,8 @@ def topic_guess(fit: Fit, topic: int, rates: Sequence[StagedTable], appeal: Appe
         edge_variance=TOPIC.variance,
     )
     appeal = replace(appeal, likelihood=0 * appeal.likelihood)
-    return Fit(
-        params,
-        factor,
-        factor,
-        fit.activity,
-        appeal,
-        fit.out_variance,
-        Overall(rates, fit.out_variance),
-    )
+    overall = Overall(rates, fit.out_variance)
+    return Fit(params, factor, factor, fit.activity, appeal, fit.out_variance, overall)
 
 
 def with_new_factors(
