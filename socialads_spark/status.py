@@ -32,20 +32,28 @@ class Cause(StrEnum):
     SERVING = "serving"
     CLICKS = "clicks"
     GIVEN_UP = "given up"
+    FLOOR = "floor"
 
 
 HELPS = {
-    Cause.AUDIENCE: "too few of its audience visit in time; widen it, or extend the ad",
+    Cause.AUDIENCE: "too few of its audience visit in time; widen it",
     Cause.ATTENTION: "its audience has no attention left; raise --attention or the ad's priority",
     Cause.SEED_LIMIT: "the seeds run out; raise --max-seeds-per-wave, --max-seeds or its priority",
-    Cause.APPEAL: "its post may win too few engagements; change the post, or extend the ad",
-    Cause.CLICKS: "too few who see it click; check its `ctr`, change the post, or extend the ad",
-    Cause.DAILY_BUDGET: "its days cannot add up to its budget; raise `daily_budget`, or extend it",
-    Cause.RISK: "its last wave could reach the budget only by a gamble; extend the ad",
+    Cause.APPEAL: "its post may win too few engagements; change the post",
+    Cause.CLICKS: "too few who see it click; check its `ctr`, or change the post",
+    Cause.DAILY_BUDGET: "its days cannot add up to its budget; raise `daily_budget`",
+    Cause.RISK: "its last wave could reach the budget only by a gamble; lower --overshoot-cost",
     Cause.SERVING: "its pairs are planned, but too seldom served; check its bids and the ad server",
     Cause.GIVEN_UP: "others earn more with its users; raise its priority, or use --shortage share",
+    Cause.FLOOR: "too few of its impressions earn --floor-cpm; raise its price, or lower the floor",
     Cause.DATES: "no wave begins within its dates; move them, or shorten --wave-length",
 }
+_MORE_DAYS_HELP = (Cause.AUDIENCE, Cause.APPEAL, Cause.CLICKS, Cause.DAILY_BUDGET, Cause.RISK)
+
+
+def remedy(cause: Cause, has_end: bool) -> str:
+    """Say what is wrong with an ad that is behind, and what to change."""
+    return HELPS[cause] + (", or extend its `end`" if has_end and cause in _MORE_DAYS_HELP else "")
 
 
 REMEDIES = {

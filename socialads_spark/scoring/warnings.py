@@ -8,7 +8,7 @@ from socialads_spark.planning.wave import Wave
 from socialads_spark.progress import name_some
 from socialads_spark.scoring.delivery import warn_of_shadow_plans
 from socialads_spark.scoring.figures import Scored, target_stderr
-from socialads_spark.status import HELPS, REMEDIES, WIDE, Status, steadier
+from socialads_spark.status import REMEDIES, WIDE, Status, remedy, steadier
 
 
 def warn_of_results(wave: Wave, scored: Scored) -> None:
@@ -25,12 +25,14 @@ def warn_of_results(wave: Wave, scored: Scored) -> None:
     ]
     if names := ads_where(is_zero):
         progress.warn(f"The budget of {names} is zero, so any seed would be free service.")
-    for status, remedy in REMEDIES.items():
+    for status, advice in REMEDIES.items():
         if status != Status.BEHIND and (names := ads_where([r["status"] == status for r in rows])):
-            progress.warn(f"Budget not met for {names} ({status}): {remedy}.")
-    for cause, remedy in HELPS.items():
-        if names := ads_where([row.get("behind_because") == cause for row in rows]):
-            progress.warn(f"The forecast is short of the budget for {names} ({cause}): {remedy}.")
+            progress.warn(f"Budget not met for {names} ({status}): {advice}.")
+    causes = [(row.get("behind_because"), row.get("ends_at") is not None) for row in rows]
+    for cause, has_end in dict.fromkeys(found for found in causes if found[0]):
+        names = ads_where([found == (cause, has_end) for found in causes])
+        advice = remedy(cause, has_end)
+        progress.warn(f"The forecast is short of the budget for {names} ({cause}): {advice}.")
     wide = [
         row["status"] == Status.MET and row["expected_miss"] - row["regret"] > WIDE * row["budget"]
         for row in rows
