@@ -48,8 +48,10 @@ def learn(
     with closing(engine):
         if store is not None:
             engine.expect_writes()
-            is_written = {"edges": "edges" in tables, "users": {"visits", "engaged"} & {*tables}}
-            check_destination(store, [*filter(is_written.get, is_written)])
+            written = ["edges"] if "edges" in tables else []
+            if "visits" in tables or "engaged" in tables:
+                written.append("users")
+            check_destination(store, written)
         history, joined, topics = _read(engine, tables, progress)
         chances = learn_chances(engine, history, progress) if history else None
         summary = chances.summary if chances else {"inputs": {}, "findings": []}

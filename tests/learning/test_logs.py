@@ -55,6 +55,18 @@ def test_one_file_settles_the_date_order_of_the_others(plain, tmp_path):
     assert by_edge(learn(EDGES, tmp_path).edges) == plain
 
 
+@pytest.mark.parametrize("zone", [None, "America/New_York"])
+def test_a_file_of_stray_or_anonymous_rows_alone_changes_nothing(plain, zone, tmp_path):
+    log = ACTIONS.append_column("topic", pa.nulls(len(ACTIONS), pa.string()))
+    pq.write_table(log, tmp_path / "0.parquet")
+    stray = {"user_id": ["1"], "item_id": ["x"], "time": ["9999-12-31 23:59"], "topic": [""]}
+    pq.write_table(pa.table(stray), tmp_path / "1.parquet")
+    pq.write_table(log[:2].set_column(0, "user_id", pa.nulls(2)), tmp_path / "2.parquet")
+    model = learn(EDGES, tmp_path, zone=zone)
+    assert by_edge(model.edges) == plain
+    assert "far from all others in 1 row" in model.summary["warnings"][-1]
+
+
 def test_text_ids_and_users_who_are_not_in_the_graph(plain):
     edges = edge_table([(f"u{a:03}", f"u{b:03}") for a, b in CHANCES])
     rows = [(f"u{user:03}", f"post {item}", 1000 * time) for user, item, time in ROWS]
@@ -90,6 +102,7 @@ def test_pairs_are_found_for_users_with_few_friends_and_with_very_many():
         ({"actions": ACTIONS.drop_columns("time")}, "actions: column `time` is missing"),
         ({"actions": ACTIONS[:0]}, "actions: the table is empty"),
         ({"actions": action_table([(1, None, START), (1, 2, START)])}, "`item_id` is null in 1"),
+        ({"actions": action_table([(None, 2, START)])}, "no row has a `user_id`"),
         ({"actions": action_table([(1, 2, "soon")])}, "`time` is not a time.*\n.*'soon'"),
         ({"actions": action_table([("ann", 2, START)])}, "no `user_id` is a user of the edges"),
         ({"actions": action_table([(1, k, START, k) for k in range(300)])}, "`topic` has 300"),

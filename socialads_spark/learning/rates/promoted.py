@@ -144,7 +144,8 @@ def _share_credit(
     for _ in range(ROUNDS):
         alone = ((organic + 0.1) / (len(places) * lengths.clip(DAY)))[ad]
         total = appeal[ad] * friends + shown + alone
-        wins, organic[:] = appeal[ad] * friends / total, np.bincount(ad, alone / total, ads)
+        wins = appeal[ad] * friends / total
+        organic = np.bincount(ad, alone / total, ads).astype(np.float64)
         shared_at, appeal = appeal, (np.bincount(ad, wins, ads) + 1) / (exposure + 1)
     credit = (np.bincount(ad, wins**power, ads) for power in (1, 2))
     return np.array([*credit, shared_at, exposure, organic, count, ends])
