@@ -52,7 +52,7 @@ played = simulate(edges, dated, against={"waves": next_wave}, **terms, **given)
 rows = [result.ad_results.select("ad_id", "spent").toPandas() for result in results]
 last = pd.DataFrame(played["planners"][1]["ads"])
 rows.append(last.assign(spent=last.billed + last.given_away))
-spend = [own.merge(ads).assign(wave=wave) for wave, own in enumerate(rows)]
+spend = [spent.merge(ads).assign(wave=wave) for wave, spent in enumerate(rows)]
 
 # COMMAND ----------
 

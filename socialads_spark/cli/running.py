@@ -23,6 +23,9 @@ from socialads_spark.storage.locations import redact
 
 Places = dict[str, Any]
 Outcome = TypeVar("Outcome")
+# What a shared config says of a platform's tables and clock does not hold for the demo's.
+_READING = ("columns", "where", "sheet")
+_CLOCK = ("now", "zone", "wave_length", "attention_window", "attribution_window")
 
 
 def allocate(places: Places, settings: Settings) -> None:
@@ -110,6 +113,7 @@ def demo(places: Places, settings: Settings) -> None:
     from socialads_spark.demo.market import LIMITS, TODAY
 
     out, as_json = places.get("out", str(Path("socialads-demo").absolute())), places.get("json")
+    settings = settings.changed(dict.fromkeys(_READING + _CLOCK))
     folder = DemoFolder(out, settings.storage_options)
     raw, model, market = folder.write_raw_tables(), folder.path("model"), folder.path("market")
     learning = raw | {"edges": raw["graph"], "ads": raw["past_ads"], "out": model}

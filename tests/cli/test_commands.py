@@ -158,7 +158,11 @@ def test_report_shows_the_latest_run_or_the_one_named(out, tmp_path):
 def test_the_demo_runs_twice_and_its_inputs_run_again(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     quick = ["--precision=0.03", "--engine=local", "--json"]
-    first, second = (socialads("demo", *quick).json for _ in range(2))
+    market = 'now = 2020-01-01\nattention_window = "1d"\nwhere.ads = "status = 1"'
+    (tmp_path / "market.toml").write_text(market)  # it is of other tables than the demo's
+    first, second = (
+        socialads("demo", *quick, *more).json for more in ([], ["--config=market.toml"])
+    )
     assert {ad["status"] for ad in first["ads"]} == {"met"}
     assert len(stored("socialads-demo", "runs")) == 2
     inputs = [f"--{name}=socialads-demo/inputs/{name}.parquet" for name in ("edges", "ads")]

@@ -49,8 +49,9 @@ def environment(project):
 def as_documented(program, *arguments, is_flight=False, is_market=False, last_day=None):
     """Return a command that runs one of Airflow's programs with the manual's variables."""
     daily, market, flight = fenced_blocks("docs/airflow.md", "bash")
-    lines = [daily, *[market] * is_market, *[flight] * is_flight]
-    lines += [f"export AIRFLOW_VAR_SOCIALADS_LAST_DAY={last_day}"] * bool(last_day)
+    lines = [daily, market if is_market else "", flight if is_flight else ""]
+    if last_day:
+        lines += [f"export AIRFLOW_VAR_SOCIALADS_LAST_DAY={last_day}"]
     lines += [shlex.join(map(str, ["exec", AIRFLOW / program, *arguments]))]
     return ["bash", "-ec", "\n".join(lines)]
 
@@ -258,7 +259,7 @@ def test_a_scheduler_plans_only_today_beside_a_backfill(in_airflow, environment,
 def test_the_documented_databricks_tasks_can_be_built(in_airflow, project):
     (block,) = fenced_blocks("docs/airflow.md", "python")
     check = """
-kinds = {own.task_id: own.task_type for own in dag.tasks if not own.task_type.startswith("@")}
+kinds = {job.task_id: job.task_type for job in dag.tasks if not job.task_type.startswith("@")}
 jobs = [name for name, kind in kinds.items() if kind == "DatabricksSubmitRunOperator"]
 assert jobs == ["allocate", "quality_gate", "report", "review", "close_month"], kinds
 assert review.upstream_task_ids == {"allocate", "review_parameters"}, review.upstream_task_ids

@@ -296,7 +296,7 @@ def test_the_what_if_notebook(session, tmp_path):
 def test_the_market_notebook(session, tmp_path):
     widgets = {"days": "2", "plays": "2", "staging": str(tmp_path)}
     _, played, today, reviewed = run_notebook("market.py", session, **widgets)
-    assert [own["impressions"] > 0 for own in reviewed["ads"]].count(True) == 2
+    assert [ad["impressions"] > 0 for ad in reviewed["ads"]].count(True) == 2
     assert [row["planner"] for row in played["planners"]] == [
         "socialads",
         "followers",

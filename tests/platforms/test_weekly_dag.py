@@ -41,7 +41,7 @@ def test_a_weeks_run_learns_and_reports(tmp_path):
         AIRFLOW__CORE__DAGS_FOLDER=str(DAG_FILE.parent),
         AIRFLOW__CORE__LOAD_EXAMPLES="false",
         AIRFLOW_CONN_SPARK_DEFAULT=json.dumps({"conn_type": "spark", "host": "local[2]"}),
-        **{f"AIRFLOW_VAR_SOCIALADS_{name.upper()}": str(own) for name, own in variables.items()},
+        **{f"AIRFLOW_VAR_SOCIALADS_{name.upper()}": str(text) for name, text in variables.items()},
     )
     options, outcome = json.dumps({"logical_date": "2026-03-01T12:00:00+00:00"}), tmp_path / "state"
     for command in (
