@@ -5,16 +5,18 @@ import shutil
 import subprocess
 import sys
 import venv
+from functools import partial
 from pathlib import Path
 
 import pytest
 
 from tests.support.doc_examples import ROOT
+from tests.support.guide import follow_guide
 
 pytestmark = pytest.mark.slow
 
 
-def test_the_demo_and_its_report_run_from_an_installed_wheel(tmp_path):
+def test_the_guide_runs_from_an_installed_wheel(tmp_path):
     target = tmp_path / "site"
     pip = [sys.executable, "-m", "pip", "install", "--quiet", "--no-deps", "--no-compile"]
     subprocess.run([*pip, "--target", target, ROOT], check=True)
@@ -28,9 +30,10 @@ def test_the_demo_and_its_report_run_from_an_installed_wheel(tmp_path):
 
     found = run(sys.executable, "-c", "import socialads_spark; print(socialads_spark.__file__)")
     assert Path(found.strip()).is_relative_to(target)
-    assert "4 of 4 met" in run(target / "bin" / "socialads", "demo", "--precision=0.03")
-    run(target / "bin" / "socialads", "report", "--out=socialads-demo", "--html=run.html")
-    assert "running-shoes" in (tmp_path / "run.html").read_text(encoding="utf-8")
+    command = target / "bin" / "socialads"
+    follow_guide(tmp_path, partial(run, command), partial(run, sys.executable, "-c"))
+    assert "running-shoes" in (tmp_path / "today.html").read_text(encoding="utf-8")
+    assert "running-shoes" in (tmp_path / "serve.csv").read_text(encoding="utf-8")
 
 
 @pytest.mark.skipif(sys.version_info >= (3, 12), reason="pandas 1.5.3 has no wheel for this Python")

@@ -12,7 +12,8 @@ from socialads_spark.sources.columns.schemas import SCHEMAS
 from socialads_spark.status import Status
 from tests.support.command import socialads, stored
 from tests.support.doc_examples import ROOT, fenced_blocks
-from tests.support.stars import ADS, changed, refusal
+from tests.support.guide import commands_of
+from tests.support.stars import ADS, BIG, changed, flags, refusal, saved
 
 TABLES, SETTINGS = "docs/tables.md", "docs/settings.md"
 
@@ -27,12 +28,20 @@ def quoted(page: str, heading: str) -> set[str]:
 def test_the_examples_run(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     Path("run.toml").write_text(*fenced_blocks(SETTINGS, "toml"))
-    for line in "".join(fenced_blocks(SETTINGS, "bash")).replace("\\\n", "").splitlines():
-        finished = socialads(*shlex.split(line.removeprefix("socialads ")))
+    for arguments in commands_of(SETTINGS):
+        finished = socialads(*arguments)
         assert finished.code == 0, finished.err
-    for example in fenced_blocks(SETTINGS, "python") + fenced_blocks(TABLES, "python"):
-        exec(example, {})
+    exec(*fenced_blocks(SETTINGS, "python"), {})
     assert sorted(stored("lake", "runs")["run_id"].to_pylist()) == ["first", "second", "third"]
+
+
+def test_the_example_of_one_log_that_serves_twice(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    log = {"ad_id": [BIG] * 3, "user_id": [10, 20, 10], "event": ["view", "view", "click"]}
+    saved(pa.table(log), tmp_path / "events" / "log.parquet")
+    logs = shlex.split(*fenced_blocks(TABLES, "sh"))
+    run = socialads("allocate", *flags(tmp_path), *logs, "--out=lake", "--json").json["run"]
+    assert [run["inputs"][name]["rows"] for name in ("shown", "engaged")] == [2, 1]
 
 
 def test_the_example_of_an_error_is_real():
@@ -52,7 +61,9 @@ def test_every_column_and_status_is_listed():
         "ad_results": [*results.AD_RESULTS.names, *Status],
         "runs": results.RUNS.names,
     }
+    recurring = quoted(TABLES, "Input tables")  # their other names are given once, above the tables
     for schema in SCHEMAS:
-        names[schema.name] = [name for c in schema.columns for name in (c.name, *c.aliases)]
+        aliases = [a for c in schema.columns for a in c.aliases if not {c.name, a} <= recurring]
+        names[schema.name] = [*(column.name for column in schema.columns), *aliases]
     for table, wanted in names.items():
         assert set(wanted) - quoted(TABLES, table) == set(), table
