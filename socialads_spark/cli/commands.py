@@ -20,24 +20,16 @@ app = typer.Typer(
     add_completion=False,
     pretty_exceptions_enable=False,  # they would print local variables, credentials among them
 )
+_VERSION = typer.Option("--version", metavar=" ", help="Print the version.")
 
 
-def _print_version(is_asked: bool) -> None:
-    if is_asked:
+@app.callback(invoke_without_command=True)
+def _print_version(version: Annotated[bool, _VERSION] = False) -> None:
+    if version:
         from socialads_spark import __version__
 
         print(f"socialads {__version__}")
         raise typer.Exit
-
-
-_VERSION = typer.Option(
-    "--version", metavar=" ", help="Print the version.", callback=_print_version, is_eager=True
-)
-
-
-@app.callback()
-def _before_any_command(version: Annotated[bool, _VERSION] = False) -> None:
-    pass
 
 
 def _resolve(flags: dict[str, Any], required: list[str]) -> tuple[dict[str, Any], Any]:
