@@ -2,20 +2,22 @@
 
 import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.compute as pc
 
 from socialads_spark.campaign.ads import Ad, ad_ids
 from socialads_spark.campaign.clock import Clock
+from socialads_spark.campaign.user_tables import warn_of_strangers
 from socialads_spark.machine import total_memory
-from socialads_spark.network.user_ids import UserIndex
-from socialads_spark.progress import name_some, such_as
-from socialads_spark.sources.columns.checks import EXAMPLES, Checked, as_text, naming
+from socialads_spark.network.edges import in_runs
+from socialads_spark.network.user_ids import UserIndex, distinct_ids
+from socialads_spark.progress import name_some
+from socialads_spark.sources.columns.checks import EXAMPLES, Checked, Faults, mask, naming
 from socialads_spark.sources.columns.spellings import find_ids, flag_near_misses, topic_key
 from socialads_spark.sources.limits import MOST_AUDIENCES, check_limit
+from socialads_spark.sources.parts import BATCH_ROWS, Source, collect
 
 
 @dataclass(frozen=True, eq=False)
@@ -35,12 +37,14 @@ class Audience:
         return np.flatnonzero(np.unpackbits(self.bits, bitorder="little").view(np.bool_))
 
 
-def audience_names(rows: Checked | None) -> list[str]:
-    return pc.unique(as_text(rows.single("audience"))).drop_null().to_pylist() if rows else []
+def audience_names(source: Source | None) -> set[str]:
+    batches = source.only({"audience"}).batches() if source else ()
+    columns = (Checked("audiences", rows, Faults()).coded_text("audience")[0] for rows in batches)
+    return {name for names in columns for name in names.drop_null().to_pylist()}
 
 
 def read_audiences(
-    rows: Checked, ads: Sequence[Ad], clock: Clock | None, index: UserIndex
+    source: Source, ads: Sequence[Ad], clock: Clock | None, index: UserIndex, faults: Faults
 ) -> tuple[list[Audience | None], dict[str, Audience]]:
     """Return who may be each ad's seeds, or None for everyone, and the audiences that they use."""
     wanted = {  # an audience may be deleted once its ads have ended
@@ -51,41 +55,20 @@ def read_audiences(
     with naming("ads"):  # each is a bit for every user
         most = min(MOST_AUDIENCES, 2 * total_memory() // max(len(index.ids), 1))
         check_limit(len(names), most, "audiences in use", "Join some in the table of audiences.")
-    ids = rows.user_ids("user_id")
-    listed, users = rows.text("audience"), index.find(ids)
-    numbers = _numbered(listed, names, rows.warnings)
-    is_stranger = (numbers >= 0) & (users < 0)
-    flag_near_misses(rows, "user_id", ids.filter(is_stranger), index.ids)
-    if is_stranger.any():
-        examples = such_as(ids.filter(is_stranger)[:EXAMPLES].to_pylist())
-        rows.warnings.append(
-            f"audiences: ignored {is_stranger.sum():,} of {len(users):,} rows, whose users are in "
-            f"neither the edges nor the users table{examples}."
-        )
-    order = np.argsort(numbers, kind="stable")
-    groups = np.split(users[order], np.searchsorted(numbers[order], np.arange(len(names))))[1:]
-    audiences: dict[str, Audience] = {}
-    excluded = {name for lists in wanted["excluded_audience"] for name in lists}
-    for name, members in zip(names, groups, strict=True):
-        if name in excluded and members.max(initial=-1) < 0 < len(members):
-            rows.faults.add(
+    audiences = _read_members(source, names, index, faults)
+    for name in sorted(audiences.keys() & set().union(*wanted["excluded_audience"])):
+        if not audiences[name].bits.any():
+            faults.add(
                 f"audiences: no member of {name!r} is a known user, so it would exclude nobody.",
                 "Give them the ids that the edges use, or list them in --users.",
             )
-        if len(members):
-            audiences[name] = Audience.of(members[members >= 0], len(index.ids))
     if len(audiences) < len(names):
-        known = name_some(sorted(pc.unique(listed).drop_null().to_pylist())) or "none"
+        known = name_some(sorted(audience_names(source))) or "none"
+        remedy = f"Add its members to --audiences, which has {known}, or leave it out."
         for column, lists in wanted.items():
-            unknown = [
-                next((name for name in group if name not in audiences), None) for group in lists
-            ]
-            Checked("ads", pa.table({"ad_id": ad_ids(ads), column: unknown}), rows.faults).flag(
-                np.array([name is not None for name in unknown]),
-                column,
-                "is an unknown audience",
-                f"Add its members to --audiences, which has {known}, or leave it out.",
-            )
+            unknown = [next((n for n in group if n not in audiences), None) for group in lists]
+            rows = Checked("ads", pa.table({"ad_id": ad_ids(ads), column: unknown}), faults)
+            rows.flag(mask(rows.rows[column].is_valid()), column, "is an unknown audience", remedy)
         return [None] * len(ads), audiences
     everyone = np.packbits(np.ones(len(index.ids), np.bool_), bitorder="little")
 
@@ -99,21 +82,45 @@ def read_audiences(
         )
         return Audience((inside if joined else everyone) & ~outside)
 
-    return [
-        combined(*map(frozenset, group)) for group in zip(*wanted.values(), strict=True)
-    ], audiences
+    pairs = zip(*wanted.values(), strict=True)
+    return [combined(frozenset(joined), frozenset(barred)) for joined, barred in pairs], audiences
 
 
-def _numbered(listed: pa.ChunkedArray, names: list[str], warnings: list[str]) -> np.ndarray:
-    """Return each row's place among the names, as typed or else in another spelling; or -1."""
-    coded = listed.combine_chunks().dictionary_encode()
-    exact = find_ids(pa.chunked_array([coded.dictionary]), pa.chunked_array([names], listed.type))
-    by_key = {topic_key(name): number for number, name in enumerate(names)}
-    spellings = coded.dictionary.to_pylist()
-    numbers = np.where(exact < 0, [by_key.get(topic_key(text), -1) for text in spellings], exact)
-    if len(joined := np.flatnonzero(numbers != exact)):
-        warnings.append(
-            f"audiences: {name_some(spellings[k] for k in joined)} was read as "
-            f"{name_some(names[numbers[k]] for k in joined)}, as the ads spell it."
+def _read_members(
+    source: Source, names: list[str], index: UserIndex, faults: Faults
+) -> dict[str, Audience]:
+    """Return those of the named audiences that have a row. The table is read a part at a time."""
+    bits = np.zeros((len(names), -(-len(index.ids) // 8)), np.uint8)
+    listed, strangers, respelled = set[int](), [], dict[str, str]()
+    # Without a dense index, each search hashes all the ids, so it is given as many.
+    for run in in_runs(source.parts, max(BATCH_ROWS, 0 if index.dense else len(index.ids))):
+        rows = collect("audiences", replace(source, parts=run), faults)
+        ids, (spellings, places) = rows.user_ids("user_id"), rows.coded_text("audience")
+        numbers, users = _numbered(spellings, names, respelled), index.find(ids)
+        listed.update(numbers[numbers >= 0].tolist())
+        numbers = numbers[places]
+        strangers.append(ids.filter((numbers >= 0) & (users < 0)))
+        numbers, users = (column[(numbers >= 0) & (users >= 0)] for column in (numbers, users))
+        flags = np.uint8(1) << (users & 7).astype(np.uint8)
+        np.bitwise_or.at(bits.reshape(-1), numbers * bits.shape[1] + (users >> 3), flags)
+    if respelled:
+        source.warnings.append(
+            f"audiences: {name_some(respelled)} was read as {name_some(respelled.values())}, as "
+            "the ads spell it."
         )
-    return np.append(numbers, -1).astype(np.int64)[coded.indices.fill_null(-1).to_numpy()]
+    flag_near_misses(rows, "user_id", distinct_ids(strangers), index.ids)
+    examples = [user for ids in strangers for user in ids[:EXAMPLES].to_pylist()]
+    warn_of_strangers("audiences", source, sum(map(len, strangers)), examples)
+    return {names[number]: Audience(bits[number]) for number in sorted(listed)}
+
+
+def _numbered(
+    spellings: pa.ChunkedArray, names: list[str], respelled: dict[str, str]
+) -> np.ndarray:
+    """Return each one's place among the names, as typed or else in another spelling; or -1."""
+    numbers = find_ids(spellings, pa.chunked_array([names], spellings.type)).astype(np.int64)
+    by_key = {topic_key(name): number for number, name in enumerate(names)}
+    for place, text in enumerate(spellings.to_pylist()):
+        if text and numbers[place] < 0 and (number := by_key.get(topic_key(text))) is not None:
+            numbers[place], respelled[text] = number, names[number]
+    return numbers

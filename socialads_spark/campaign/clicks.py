@@ -3,17 +3,16 @@
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
 
 from socialads_spark.campaign.ads import Ad
-from socialads_spark.campaign.user_tables import read_pairs
-from socialads_spark.engines.base import Engine
+from socialads_spark.campaign.user_tables import read_pairs, warn_of_strangers
+from socialads_spark.engines.base import Engine, sized
 from socialads_spark.network.edges import in_runs
 from socialads_spark.network.user_ids import UserIndex
-from socialads_spark.progress import such_as
 from socialads_spark.sources.columns.checks import EXAMPLES, Checked, Faults
 from socialads_spark.sources.parts import Source, count_rows
 from socialads_spark.storage.staging import StagedTable, Staging, load_arrays
@@ -52,105 +51,67 @@ def read_clicks(
     engine: Engine, source: Source, ads: Sequence[Ad], ids: StagedTable, faults: Faults
 ) -> dict[int, StagedTable]:
     """Return the listed rates of the ads that have any."""
-    runs = in_runs(engine.share_parts([part for part in source.parts if part.rows]), TASK_ROWS)
-    sorts = [
-        _SortByAd(
-            Source(parts, source.types, {}),
-            ads,
-            ids,
-            engine.staging,
-            engine.unstaged_bytes(12 * count_rows(parts)),
-        )
-        for parts in runs
-    ]
+    staging, sorts = engine.staging, []
+    for run in in_runs(engine.share_parts([part for part in source.parts if part.rows]), TASK_ROWS):
+        task = partial(_sort_by_ad, Source(run, source.types), ads, ids, staging)
+        sorts.append(sized(task, engine.unstaged_bytes(12 * count_rows(run))))
     pieces: dict[int, list[tuple[StagedTable, slice]]] = defaultdict(list)
     strangers, examples = 0, list[object]()
-    for outcome in engine.run(sorts):
-        faults.merge(outcome.faults)
-        strangers, examples = strangers + outcome.strangers, examples + outcome.examples
-        for table, starts in outcome.pieces:
+    for tables, found, count, some in engine.run(sorts):
+        faults.merge(found)
+        strangers, examples = strangers + count, examples + some
+        for table, starts in tables:
             table = engine.share(table)
             for ad in np.flatnonzero(np.diff(starts)).tolist():
                 pieces[ad].append((table, slice(starts[ad], starts[ad + 1])))
-    if strangers:
-        source.warnings.append(
-            f"clicks: ignored {strangers:,} of {count_rows(source.parts):,} rows, whose users are "
-            f"in neither the edges nor the users table{such_as(examples[:EXAMPLES])}."
-        )
-    joins = [
-        _JoinRates(
-            ads[ad],
-            own,
-            ids,
-            engine.staging,
-            engine.unstaged_bytes(8 * DENSE * sum(rows.stop - rows.start for _, rows in own)),
-        )
-        for ad, own in pieces.items()
-    ]
-    rates = {}
+    warn_of_strangers("clicks", source, strangers, examples)
+    joins, rates = [], {}
+    for ad, of_ad in pieces.items():
+        size = engine.unstaged_bytes(8 * DENSE * sum(rows.stop - rows.start for _, rows in of_ad))
+        joins.append(sized(partial(_join_rates, ads[ad], of_ad, ids, staging), size))
     for ad, (table, repeats) in zip(pieces, engine.run(joins), strict=True):
         faults.merge(repeats)
         rates[ad] = engine.share(table)
     return rates
 
 
-class _Sorted(NamedTuple):
-    pieces: list[tuple[StagedTable, np.ndarray]]  # each with the start of every ad's rows
-    faults: Faults
-    strangers: int
-    examples: list[object]
+def _sort_by_ad(
+    source: Source, ads: Sequence[Ad], ids: StagedTable, staging: Staging
+) -> tuple[list[tuple[StagedTable, np.ndarray]], Faults, int, list[object]]:
+    """Return each batch with the start of every ad's rows; the faults; and the unknown users."""
+    index, faults = UserIndex(ids.load()["id"]), Faults()
+    tables, strangers, examples = [], 0, []
+    with faults.gathering():
+        for batch in source.batches():
+            rows = Checked("clicks", batch, faults)
+            ad, user = read_pairs(rows, ads, index)
+            ctr = rows.numbers("ctr", most=1).astype(np.float64)
+            strangers += len(unknown := np.flatnonzero(user < 0))
+            examples += [batch["user_id"][row].as_py() for row in unknown[:EXAMPLES]]
+            order = np.flatnonzero((ad >= 0) & (user >= 0))
+            order = order[np.argsort(ad[order], kind="stable")]
+            table = staging.put_arrays([[user[order].astype(np.uint32)], [ctr[order]]])
+            tables.append((table, np.searchsorted(ad[order], np.arange(len(ads) + 1))))
+    return tables, faults, strangers, examples
 
 
-@dataclass(frozen=True)
-class _SortByAd:
-    source: Source
-    ads: Sequence[Ad]
-    ids: StagedTable
-    staging: Staging
-    result_bytes: int
-
-    def __call__(self) -> _Sorted:
-        index, faults = UserIndex(self.ids.load()["id"]), Faults()
-        pieces, strangers, examples = [], 0, []
-        with faults.gathering():
-            for batch in self.source.batches():
-                rows = Checked("clicks", batch, faults)
-                ad, user = read_pairs(rows, self.ads, index)
-                ctr = rows.numbers("ctr", most=1).astype(np.float64)
-                strangers += int((user < 0).sum())
-                examples += [
-                    batch["user_id"][i].as_py() for i in np.flatnonzero(user < 0)[:EXAMPLES]
-                ]
-                order = np.flatnonzero((ad >= 0) & (user >= 0))
-                order = order[np.argsort(ad[order], kind="stable")]
-                table = self.staging.put_arrays([[user[order].astype(np.uint32)], [ctr[order]]])
-                pieces.append((table, np.searchsorted(ad[order], np.arange(len(self.ads) + 1))))
-        return _Sorted(pieces, faults, strangers, examples)
-
-
-@dataclass(frozen=True)
-class _JoinRates:
-    ad: Ad
-    pieces: Sequence[tuple[StagedTable, slice]]
-    ids: StagedTable
-    staging: Staging
-    result_bytes: int
-
-    def __call__(self) -> tuple[StagedTable, Faults]:
-        loaded = [
-            [array[rows].copy() for array in load_arrays(table, np.uint32, np.float64)]
-            for table, rows in self.pieces
-        ]
-        users, rates = map(np.concatenate, zip(*loaded, strict=True))
-        order, ids, faults = np.argsort(users, kind="stable"), self.ids.load()["id"], Faults()
-        users, rates = users[order], rates[order]
-        if (users[1:] == users[:-1]).any():
-            listed = pa.table({"user_id": ids.take(users), "ctr": rates})
-            Checked("clicks", listed, faults, self.ad.id).flag_repeats(
-                users, "ad_id`, `user_id", "Keep one rate for each ad and user."
-            )
-        if DENSE * len(users) >= len(ids):
-            everyone = np.full(len(ids), np.nan)
-            everyone[users] = rates
-            users, rates = users[:0], everyone
-        return self.staging.put_arrays([[users], [rates]]), faults
+def _join_rates(
+    ad: Ad, pieces: Sequence[tuple[StagedTable, slice]], user_ids: StagedTable, staging: Staging
+) -> tuple[StagedTable, Faults]:
+    loaded = [
+        [array[rows].copy() for array in load_arrays(table, np.uint32, np.float64)]
+        for table, rows in pieces
+    ]
+    users, rates = map(np.concatenate, zip(*loaded, strict=True))
+    order, ids, faults = np.argsort(users, kind="stable"), user_ids.load()["id"], Faults()
+    users, rates = users[order], rates[order]
+    if (users[1:] == users[:-1]).any():
+        rows = Checked(
+            "clicks", pa.table({"user_id": ids.take(users), "ctr": rates}), faults, ad.id
+        )
+        rows.flag_repeats(users, "ad_id`, `user_id", "Keep one rate for each ad and user.")
+    if DENSE * len(users) >= len(ids):
+        everyone = np.full(len(ids), np.nan)
+        everyone[users] = rates
+        users, rates = users[:0], everyone
+    return staging.put_arrays([[users], [rates]]), faults

@@ -29,7 +29,6 @@ from socialads_spark.sources.columns.checks import (
     Checked,
     anonymous_warning,
     as_text,
-    filtered,
     mask,
 )
 from socialads_spark.sources.columns.spellings import find_ids, flag_near_misses, id_keys
@@ -56,9 +55,14 @@ class Times(NamedTuple):
 
 
 class Held(NamedTuple):
+    """Rows of a log."""
+
     ads: np.ndarray
     users: np.ndarray
     times: np.ndarray
+
+    def where(self, is_kept: np.ndarray) -> "Held":
+        return self if is_kept.all() else Held(*(column[is_kept] for column in self))
 
     def users_of(self, ads: Sequence[int]) -> np.ndarray:
         """Return the users of these ads, where the rows are in the order of the ads."""
@@ -152,29 +156,6 @@ def repeats_of(keys: np.ndarray) -> np.ndarray:
     return places - np.maximum.accumulate(places * is_first)
 
 
-class _Log(NamedTuple):
-    """Rows by ad, then by user, and then by time."""
-
-    ad: np.ndarray  # from the number of ads on, those that the table lacks
-    user: np.ndarray  # from the number of users on, strangers
-    time: np.ndarray
-
-    def where(self, is_kept: np.ndarray) -> "_Log":
-        return _Log(*(column[is_kept] for column in self))
-
-    def ranks(self) -> np.ndarray:
-        """Return each row's place among those of its ad and user."""
-        return repeats_of(self.ad << 32 | self.user)
-
-    def by_ad(self, column: np.ndarray, ads: int, users: int) -> list[np.ndarray]:
-        known = self.user < users
-        starts = np.searchsorted(self.ad[known], np.arange(1, ads + 1))
-        return np.split(column[known], starts)[:ads]
-
-    def times(self, is_given: bool, ads: int, users: int, clock: Clock | None) -> Times:
-        return Times(is_given, self.by_ad(self.time, ads, users), _tick(self.time, clock))
-
-
 def _tick(times: np.ndarray, clock: Clock | None) -> float:
     some = times[:: len(times) // TICK_SAMPLE + 1]
     some = some[np.isfinite(some)]
@@ -185,10 +166,9 @@ def _tick(times: np.ndarray, clock: Clock | None) -> float:
 
 def without_run(log: Checked, run_id: str | None) -> Checked:
     """Leave out the pairs that are marked as those of a run, which is being planned again."""
-    if run_id is None or "run_id" not in log.rows.column_names or not len(log.rows):
+    if run_id is None or not log.has("run_id") or not len(log.rows):
         return log
-    is_its = mask(pc.equal(as_text(log.rows["run_id"]), run_id))
-    return Checked(log.name, filtered(log.rows, ~is_its), log.faults)
+    return log.where(~mask(pc.equal(as_text(log.rows["run_id"]), run_id)))
 
 
 def read_flight(
@@ -205,24 +185,30 @@ def read_flight(
     showings, _ = _read_log(shown and without_run(shown, run_id), campaign, warnings, clock)
     responses, staged = _read_log(engaged, campaign, warnings, clock)
     if staged:
-        rows = Billable([], staged, np.bincount(responses.ad, None, count)[:count], np.zeros(count))
-        postings = [
-            new.postings for new in bill(InlineEngine(), rows, ads, [Account()] * count, None)
-        ]
+        sizes = np.bincount(responses.ads, minlength=count)[:count]
+        rows = Billable([], staged, sizes, np.zeros(count))
+        accounts = bill(InlineEngine(), rows, ads, [Account()] * count, None)
+        postings = [account.postings for account in accounts]
     billed, prices = totals(postings, "billed"), np.array([ad.cpe or 1 for ad in ads])
     is_full = is_spent(ads, billed)
     overshoot = totals(postings, "given_away") * is_full
-    caps = np.array([*(ad.frequency_cap for ad in ads), 1])
-    served = showings.where(showings.ranks() < caps[showings.ad.clip(max=count)])
-    firsts = responses.where(responses.ranks() == 0)
-    ages, tick = _ages(responses, firsts, np.flatnonzero(~is_full), clock)
-    in_window = ~(showings.time < (clock.window_start if clock else -np.inf))
-    held = Held(*showings.where(in_window & (showings.user < users)))
+    caps = np.array([*(ad.frequency_cap for ad in ads), 1], np.int32)
+    repeats = repeats_of(showings.ads << 32 | showings.users)
+    served = showings.where(repeats < caps.take(showings.ads, mode="clip"))
+    firsts = responses.where(repeats_of(responses.ads << 32 | responses.users) == 0)
+    in_window = ~(showings.times < (clock.window_start if clock else -np.inf))
+    held = showings.where(in_window & (showings.users < users))
+    seen, won = served.where(served.users < users), firsts.where(firsts.users < users)
+    ages, tick = _ages(responses, won, np.flatnonzero(~is_full), clock)
+
+    def by_ad(log: Held, column: np.ndarray) -> list[np.ndarray]:
+        return np.split(column, log.ads.searchsorted(np.arange(1, count + 1)))[:count]
+
     return Flight(
         ads=ads,
-        shown=served.by_ad(served.user.astype(np.uint32), count, users),
-        engaged=firsts.by_ad(firsts.user.astype(np.uint32), count, users),
-        ages=firsts.by_ad(ages, count, users),
+        shown=by_ad(seen, seen.users.astype(np.uint32)),
+        engaged=by_ad(won, won.users.astype(np.uint32)),
+        ages=by_ad(won, ages),
         tick=tick,
         postings=postings,
         engagements=totals(postings, "engagements"),
@@ -230,14 +216,14 @@ def read_flight(
         overshoot=overshoot,
         recent_rows=np.zeros((2, count + 1)),
         strangers={
-            name: np.bincount(log.ad[log.user >= users], None, count)[:count]
+            name: np.bincount(log.ads[log.users >= users], minlength=count)[:count]
             for name, log in (("shown", served), ("engaged", firsts))
         },
         load=np.bincount(held.users, minlength=users).astype(np.int32),
         held=held if clock and clock.window else None,
-        pairs_shown=len(served.ad),
-        shown_times=served.times(shown is not None, count, users, clock),
-        engaged_times=firsts.times(engaged is not None, count, users, clock),
+        pairs_shown=len(served.ads),
+        shown_times=Times(shown is not None, by_ad(seen, seen.times), _tick(served.times, clock)),
+        engaged_times=Times(engaged is not None, by_ad(won, won.times), _tick(firsts.times, clock)),
     )
 
 
@@ -260,32 +246,35 @@ def check_both_logs(flight: Flight, clock: Clock | None, warnings: list[str]) ->
 
 
 def _ages(
-    responses: _Log, firsts: _Log, running: np.ndarray, clock: Clock | None
+    responses: Held, firsts: Held, running: np.ndarray, clock: Clock | None
 ) -> tuple[np.ndarray, float]:
     """Return the seconds since each first engagement, and the tick to which times are rounded.
 
     With no clock, only running ads tell the time, so that a paused, finished or unknown ad changes
     nothing for them. An ad whose own log goes on for longer counts back from its own end.
     """
-    is_timed = np.isfinite(responses.time)
-    on_the_clock = is_timed & np.isin(responses.ad, running)
-    times = responses.time[on_the_clock if on_the_clock.any() else is_timed]
+    is_timed = np.isfinite(responses.times)
+    on_the_clock = is_timed & np.isin(responses.ads, running)
+    times = responses.times[on_the_clock if on_the_clock.any() else is_timed]
     tick = _tick(times, clock)
     if clock:  # the last tick that a log can hold begins one before now
-        return (clock.now - tick - firsts.time).clip(0), tick
-    ends = np.full(responses.ad.max(initial=0) + 1, times.max(initial=-np.inf))
-    np.fmax.at(ends, responses.ad, responses.time)
-    return ends[firsts.ad] - firsts.time, tick
+        return (clock.now - tick - firsts.times).clip(0), tick
+    ends = np.full(responses.ads.max(initial=0) + 1, times.max(initial=-np.inf))
+    np.fmax.at(ends, responses.ads, responses.times)
+    return ends[firsts.ads] - firsts.times, tick
 
 
 def _read_log(
     rows: Checked | None, campaign: Campaign, warnings: list[str], clock: Clock | None
-) -> tuple[_Log, list[StagedTable]]:
-    """Return a log's distinct rows and, of a closed campaign's engagements, those to bill."""
+) -> tuple[Held, list[StagedTable]]:
+    """Return a log's distinct rows and, of a closed campaign's engagements, those to bill.
+
+    Unknown ads are numbered on from the ads, and strangers from the users.
+    """
     ads, index = campaign.ads, campaign.index
     if rows is not None:
-        if clock and (is_credit := amounts_of(rows) < 0).any():
-            rows = Checked(rows.name, filtered(rows.rows, ~is_credit), rows.faults)
+        if clock:  # its credits have been billed
+            rows = rows.where(~(amounts_of(rows) < 0))
         kept, rows = len(rows.rows), rows.without_anonymous(index.ids)
         if len(rows.rows) < kept:
             given = max(kept, campaign.inputs.get(rows.name, {}).get("rows", 0))
@@ -294,15 +283,17 @@ def _read_log(
                 said += " An ad with a `cpm` is billed for them all the same."
             warnings.append(said)
     if rows is None or not len(rows.rows):
-        return _Log(*NONE_HELD), []
-    listed_ads, user_ids, known_ads = rows.text("ad_id"), rows.user_ids("user_id"), ad_ids(ads)
+        return NONE_HELD, []
+    (listed_ads, places), known_ads = rows.coded_text("ad_id"), ad_ids(ads)
     ad, ended = _numbered(find_ids(listed_ads, known_ads), listed_ads, len(ads))
+    ad, user_ids = ad[places], rows.user_ids("user_id")
     user, strangers = _numbered(found := index.find(user_ids), user_ids, len(index.ids))
     flag_near_misses(rows, "user_id", pa.chunked_array([strangers]), index.ids)
-    is_shown, times, staged = rows.name == "shown", np.full(len(ad), np.nan), []
-    if "time" in rows.rows.column_names:
-        times = read_times(rows, "time", optional=True)
-    if clock is None:  # a market's were checked and staged as they were sifted
+    is_shown, staged = rows.name == "shown", []
+    times = (
+        read_times(rows, "time", optional=True) if rows.has("time") else np.full(len(ad), np.nan)
+    )
+    if clock is None:  # a market's were checked and staged as they were filtered
         flag_near_misses(rows, "ad_id", pa.chunked_array([ended]), known_ads)
         if not is_shown and len(ours := np.flatnonzero(ad < len(ads))):
             billed = rows_at(rows, ours, found[ours], times, index)
@@ -319,12 +310,27 @@ def _read_log(
             f"{rows.name}: the graph lacks {counted(len(strangers), 'user')}"
             f"{such_as(strangers[:EXAMPLES].to_pylist())}. They {effect}."
         )
-    keys = impression_keys(rows, np.arange(len(ad)), times)
-    log = Rows(ad << 32 | user, times, np.zeros(len(ad)), keys)
-    log = log.take(~(amounts_of(rows) < 0)).impressions()
-    if keys.any():
-        log = log.take(np.lexsort((log.times, log.users)))
-    return _Log(log.users >> 32, log.users & 0xFFFFFFFF, log.times), staged
+    ad <<= 32  # in place, as these are the driver's largest arrays
+    ad |= user
+    pairs, times = _distinct(rows, ad, times)
+    return Held(pairs >> 32, pairs & 0xFFFFFFFF, times), staged
+
+
+def _distinct(rows: Checked, pairs: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Sort by pair and then by time, without the credits and the rows that were logged twice."""
+    order = np.argsort(pairs)
+    order = order[~(amounts_of(rows) < 0)[order]]
+    pairs, is_tied = pairs[order], np.zeros(len(order), np.bool_)
+    is_tied[1:] = pairs[1:] == pairs[:-1]
+    is_tied[:-1] |= is_tied[1:]
+    # Few pairs have several rows, so only theirs are compared, and then put back.
+    tied = order[is_tied]
+    keys = impression_keys(rows, tied, times)
+    again = Rows(pairs[is_tied], times[tied], np.zeros(len(tied)), keys).impressions()
+    again = again.take(np.lexsort((again.times, again.users)))
+    pairs, times = pairs[~is_tied], times[order[~is_tied]]
+    places = pairs.searchsorted(again.users)
+    return np.insert(pairs, places, again.users), np.insert(times, places, again.times)
 
 
 def _without_strays(

@@ -10,9 +10,9 @@ from socialads_spark.campaign.billing.account import Account, totals
 from socialads_spark.campaign.billing.posting import Billable, bill
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
+from socialads_spark.campaign.filtering import COUNTS, FilteredLog, Wave, filter_log
 from socialads_spark.campaign.flight import NONE_LATE, Flight, read_flight
 from socialads_spark.campaign.horizon import horizon_of
-from socialads_spark.campaign.sifting import COUNTS, Sifted, sift
 from socialads_spark.engines.base import Engine
 from socialads_spark.errors import InputError
 from socialads_spark.policy import Policy
@@ -29,8 +29,8 @@ class Logs:
 
     sources: Mapping[str, Source]
     accounts: Sequence[Account]  # [ads]
-    # A market's logs are sifted, and then there are these.
-    found: Mapping[str, Sifted] = field(default_factory=dict)
+    # These are set once a market's logs are filtered.
+    found: Mapping[str, FilteredLog] = field(default_factory=dict)
     billable: Billable | None = None
     added: Sequence[Account] = ()  # what the rows add to the accounts
     recent: np.ndarray | int = 0  # as `Flight.recent_rows`
@@ -48,25 +48,13 @@ class Logs:
         """Return the logs without the rows that no wave from this one on has any need of."""
         if not (clock and (ads := campaign.ads)):
             return self
-        found, horizons = dict[str, Sifted](), dict.fromkeys(LOGS, np.full(len(ads) + 1, -np.inf))
+        wave, found = Wave(campaign, policy, clock, looks_back, run_id), {}
+        horizons = dict.fromkeys(LOGS, np.full(len(ads) + 1, -np.inf))
         if not looks_back:
-            horizons = {
-                log: horizon_of(log, ads, self.accounts, policy, clock).times for log in LOGS
-            }
+            horizons = {n: horizon_of(n, ads, self.accounts, policy, clock).times for n in LOGS}
         for name, source in self.sources.items():
             with faults.gathering():
-                found[name] = sift(
-                    engine,
-                    name,
-                    source,
-                    campaign,
-                    policy,
-                    clock,
-                    horizons[name],
-                    faults,
-                    looks_back,
-                    run_id,
-                )
+                found[name] = filter_log(engine, name, source, wave, horizons[name], faults)
         logs = replace(self, sources={name: log.source for name, log in found.items()}, found=found)
         shown, engaged = (logs.counts(name, len(ads)) for name in LOGS)
         is_read = np.array([ad.terms.start for ad in ads]) >= horizons["shown"][:-1]
@@ -77,7 +65,7 @@ class Logs:
             sizes=(shown["staged"] + engaged["staged"])[:-1],
             is_unserved=is_read & (shown["named"][:-1] == 0) & shown["named"].any(),
         )
-        # Logs that were sifted before have lost the rows of ended ads.
+        # Logs that were filtered before have lost the rows of ended ads.
         recent = np.maximum([shown["recent"], engaged["recent"]], self.recent)
         return replace(logs, billable=billable, recent=recent)
 
@@ -89,7 +77,7 @@ class Logs:
     def billed(
         self, engine: Engine, ads: Sequence[Ad], clock: Clock | None, since: float | None = None
     ) -> "Logs":
-        """Bill sifted logs. With `since`, the bills can be closed."""
+        """Bill filtered logs. With `since`, the bills can be closed."""
         if self.billable is None:
             return self
         return replace(self, added=bill(engine, self.billable, ads, self.accounts, clock, since))
@@ -107,16 +95,14 @@ class Logs:
         faults: Faults,
         warnings: list[str],
     ) -> Flight:
-        """Read sifted logs, but for the pairs that are marked as those of this very run."""
+        """Read filtered logs, but for the pairs that are marked as those of this very run."""
         rows = {}
         for name, source in self.sources.items():
             with faults.gathering():
                 rows[name] = collect(name, source, faults)
         postings = [account.postings for account in self.accounts]
-        if self.added:
-            postings = [
-                np.append(p, new.postings) for p, new in zip(postings, self.added, strict=True)
-            ]
+        for number, added in enumerate(self.added):
+            postings[number] = np.append(postings[number], added.postings)
         shown, engaged = map(rows.get, LOGS)
         flight = read_flight(shown, engaged, campaign, postings, run_id, warnings, clock)
         late = self.found["shown"].late if "shown" in self.found else NONE_LATE
@@ -126,6 +112,7 @@ class Logs:
     def check_billed(self, ads: Sequence[Ad], accounts: Sequence[Account], clock: Clock) -> None:
         """Refuse a log that has rows of ads which have started, and none within their dates."""
         assert self.billable
+        postings = [account.postings for account in accounts]
         for log, figure in zip(LOGS, ("impressions", "engagements"), strict=True):
             counts = self.counts(log, len(ads))[:-1]
             is_named = (counts["named"] > 0) & ~self.billable.is_unserved
@@ -134,12 +121,8 @@ class Logs:
                 for ad, has_rows in zip(ads, is_named, strict=True)
                 if has_rows and ad.terms.start < clock.now and ad.by_impression == (log == "shown")
             ]
-            entered = [account.postings for account in accounts]
-            if (
-                named
-                and not counts["within"].any()
-                and not totals(entered, figure, "credits").any()
-            ):
+            is_billed = totals(postings, figure, "credits").any()
+            if named and not (is_billed or counts["within"].any()):
                 raise InputError(
                     f"{log}: nothing can be billed, as no row of {name_some(named)} has a `time` "
                     "within its ad's dates. Check that column, the ads' `start` and `end`, --zone "

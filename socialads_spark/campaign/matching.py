@@ -3,7 +3,8 @@
 import shlex
 from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import replace
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import pyarrow as pa
@@ -64,9 +65,7 @@ def check_amounts(
     engine: Engine, name: str, log: Source, sheet: "Sheet", ads: Sequence[Ad]
 ) -> None:
     """Refuse a log whose amounts may be in another unit or currency than its ads'."""
-    units = {
-        unit_in(sheet.names[column]) for column in ADS.names_of("money") if column in sheet.names
-    }
+    units = {unit_in(sheet.names.get(column, "")) for column in ADS.names_of("money")}
     is_bare = "billed_amount" in log.names and not unit_in(log.names["billed_amount"])
     if is_bare and not sheet.hints.amounts and (unit := min(filter(None, units), default=None)):
         raise InputError(
@@ -77,11 +76,12 @@ def check_amounts(
         return
     pairs = _distinct(engine, log, "ad_id", "currency").drop_null()
     marks = dict(zip(sheet.rows.cells("ad_id"), sheet.rows.cells("currency"), strict=True))
-    seen: dict[str | None, str] = {}  # ads that name no currency are all in the same
+    unnamed = None  # the currency of the ads that name none, which are all in the same
     places = find_ids(pairs["ad_id"], ad_ids(ads)).tolist()
     for place, cell in zip(places, pairs["currency"].to_pylist(), strict=True):
         if place >= 0 and (logged := cell.strip().upper()):
-            sold = (marks.get(ads[place].id) or seen.setdefault(None, logged)).upper()
+            if not (sold := (marks.get(ads[place].id) or "").upper()):
+                sold = unnamed = unnamed or logged
             if not may_be_one(logged, sold):
                 raise InputError(
                     f"{name}: the ad {ads[place].id!r} has rows in {logged}, and its amounts are "
@@ -91,24 +91,18 @@ def check_amounts(
 
 
 def _distinct(engine: Engine, log: Source, *names: str) -> pa.Table:
-    parts = engine.share_parts([part.only(names) for part in log.parts if part.rows])
-    tasks = [_ListValues(Source([part], log.types, {}), names) for part in parts]
+    parts = engine.share_parts([part for part in log.only(names).parts if part.rows])
+    tasks = [partial(_list_values, Source([part], log.types), names) for part in parts]
     empty = pa.schema(dict.fromkeys(names, pa.large_string())).empty_table()
     return _once_each(pa.concat_tables([empty, *engine.run(tasks)]))
+
+
+def _list_values(source: Source, names: Sequence[str]) -> pa.Table:
+    checked = (Checked("log", batch, Faults()) for batch in source.batches())
+    texts = (pa.table({name: as_text(rows.single(name)) for name in names}) for rows in checked)
+    return _once_each(pa.concat_tables(map(_once_each, texts)))
 
 
 def _once_each(rows: pa.Table) -> pa.Table:
     distinct = rows.group_by(rows.column_names, use_threads=False).aggregate([])
     return distinct.select(rows.column_names)[:MOST_IDS]
-
-
-@dataclass(frozen=True)
-class _ListValues:
-    source: Source
-    names: Sequence[str]
-    result_bytes: int = 0
-
-    def __call__(self) -> pa.Table:
-        checked = (Checked("log", batch, Faults()) for batch in self.source.batches())
-        texts = (pa.table({n: as_text(rows.single(n)) for n in self.names}) for rows in checked)
-        return _once_each(pa.concat_tables(map(_once_each, texts)))

@@ -52,12 +52,12 @@ def _is_named(item: pa.DataType) -> bool:
 
 
 def _is_by_place(rows: Checked, names: Sequence[str]) -> bool:
-    if "topics" not in rows.rows.column_names:
+    if not rows.has("topics"):
         return False
     column = rows.rows["topics"]
     if not (names and is_list(column.type)):
         return is_list(column.type)
-    is_whole = not column.null_count or "topic" not in rows.rows.column_names
+    is_whole = not column.null_count or not rows.has("topic")
     return is_whole and not _is_named(column.type.value_type)
 
 

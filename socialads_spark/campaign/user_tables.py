@@ -10,8 +10,9 @@ from socialads_spark.campaign.ads import Ad, ad_ids
 from socialads_spark.errors import InputError
 from socialads_spark.keywords import MOST_ATTENTION
 from socialads_spark.network.user_ids import UserIndex, distinct_ids
-from socialads_spark.progress import name_some
+from socialads_spark.progress import name_some, such_as
 from socialads_spark.sources.columns.checks import (
+    EXAMPLES,
     Checked,
     as_integers,
     as_text,
@@ -21,7 +22,7 @@ from socialads_spark.sources.columns.checks import (
     plain_integers,
 )
 from socialads_spark.sources.columns.spellings import find_ids, flag_near_misses, one_spelling_each
-from socialads_spark.sources.parts import Source
+from socialads_spark.sources.parts import Source, count_rows
 
 
 def read_users(
@@ -81,15 +82,13 @@ def read_users(
 def read_allocation(
     rows: Checked, ads: Sequence[Ad], index: UserIndex, run_id: str | None
 ) -> list[np.ndarray]:
-    if "run_id" in rows.rows.column_names and len(rows.rows):
+    if rows.has("run_id") and len(rows.rows):
         run_ids = as_text(rows.rows["run_id"])
         runs = sorted(pc.unique(run_ids).drop_null().to_pylist())
         if run_id in runs:
-            rows = Checked(rows.name, rows.rows.filter(pc.equal(run_ids, run_id)), rows.faults)
+            rows = rows.where(mask(pc.equal(run_ids, run_id)))
         elif len(runs) > 1 or (runs and run_id is not None):
-            raise InputError(
-                f"allocation: it holds the runs {name_some(runs)}. Pick one: --run-id."
-            )
+            raise InputError(f"allocation: it holds the runs {name_some(runs)}. Give --run-id.")
     ad, user = read_pairs(rows, ads, index)
     unknown = (user < 0) & mask(rows.rows["user_id"].is_valid())
     rows.flag(unknown, "user_id", "is an unknown user", "Check the ids, or list them in --users.")
@@ -99,7 +98,7 @@ def read_allocation(
 
 
 def _read_attention(rows: Checked) -> np.ndarray:
-    if {"visit_rate", "ctr_factor"} & {*rows.rows.column_names}:
+    if rows.has("visit_rate") or rows.has("ctr_factor"):
         attention = rows.numbers_or("attention", -1)
     else:  # a row with neither would say nothing
         attention = rows.numbers("attention").astype(np.float64)
@@ -110,14 +109,22 @@ def _read_attention(rows: Checked) -> np.ndarray:
 
 def read_pairs(rows: Checked, ads: Sequence[Ad], index: UserIndex) -> tuple[np.ndarray, np.ndarray]:
     """Each row's ad and user as indices; -1 for one that is not known."""
-    ids = rows.text("ad_id")
-    ad = find_ids(ids, ad_ids(ads)).astype(np.int64)
-    unknown = (ad < 0) & mask(ids.is_valid())
+    ids, places = rows.coded_text("ad_id")
+    ad = find_ids(ids, ad_ids(ads)).astype(np.int64)[places]
+    unknown = (ad < 0) & mask(ids.is_valid())[places]
     rows.flag(unknown, "ad_id", "is an unknown ad", "Add it to the ads table, or drop its rows.")
     users = rows.user_ids("user_id")
     user = index.find(users)
     flag_near_misses(rows, "user_id", users.filter(user < 0), index.ids)
     return ad, user
+
+
+def warn_of_strangers(name: str, source: Source, count: int, examples: Sequence[object]) -> None:
+    if count:
+        source.warnings.append(
+            f"{name}: ignored {count:,} of {count_rows(source.parts):,} rows, whose users are in "
+            f"neither the edges nor the users table{such_as(examples[:EXAMPLES])}."
+        )
 
 
 def split_by_ad(ad: np.ndarray, order: np.ndarray, ads: int) -> list[np.ndarray]:

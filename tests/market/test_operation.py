@@ -8,8 +8,8 @@ import pyarrow as pa
 import pytest
 
 from socialads_spark import InputError, allocate, read_run
+from socialads_spark.campaign import filtering
 from socialads_spark.campaign import logs as log_reading
-from socialads_spark.campaign import sifting
 from tests.support.command import socialads
 from tests.support.markets import SURE, ad, ads_of, column, day, events, loners, noon, wave
 from tests.support.stars import pairs, saved
@@ -58,7 +58,7 @@ def test_the_rows_of_ended_ads_do_not_reach_the_driver(tmp_path, monkeypatch):
         collected[name] = collect(name, source, faults)
         return collected[name]
 
-    monkeypatch.setattr(sifting, "TASK_ROWS", 700)
+    monkeypatch.setattr(filtering, "TASK_ROWS", 700)
     monkeypatch.setattr(log_reading, "collect", counting)
     result = wave(600, *ADS, *ended, **{name: tmp_path / name for name in logs})
     strangers = sum(user >= 600 for own in users.values() for user in own)

@@ -1,6 +1,5 @@
 """A log's rows as arrays, staged by ad, and which of them fall within an ad's dates."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
@@ -9,9 +8,10 @@ import pyarrow as pa
 
 from socialads_spark.campaign.ads import Ad
 from socialads_spark.campaign.clock import Clock
+from socialads_spark.campaign.horizon import first_day
 from socialads_spark.network.id_hashes import id_hashes, salted
 from socialads_spark.network.user_ids import UserIndex
-from socialads_spark.sources.columns.checks import Checked, Faults
+from socialads_spark.sources.columns.checks import Checked
 from socialads_spark.storage.staging import StagedTable, Staging, load_arrays
 
 NOBODY = -1  # the user of a row that names none; lower numbers are users outside the graph
@@ -52,14 +52,17 @@ class Rows(NamedTuple):
         return self.firsts(-amounts, self.times, same=(self.keys, times, amounts * ~has_id))
 
 
+def billable_span(ad: Ad, log: str, clock: Clock) -> tuple[float, float]:
+    """Return the start of an ad's first day, and its end. Engagements may come after that."""
+    return first_day(ad, clock), ad.terms.end + (clock.attribution if log == "engaged" else 0)
+
+
 def is_within_dates(ad: Ad, log: str, times: np.ndarray, clock: Clock | None) -> np.ndarray:
-    """Engagements may come after the end. A row with no time counts once the ad has started."""
+    """A row with no time counts once the ad has started."""
     if clock is None:
         return np.ones(len(times), np.bool_)
-    start, stop = ad.terms.start, ad.terms.end + (clock.attribution if log == "engaged" else 0)
-    is_begun = times >= start
-    if math.isfinite(start):  # a log of dates has the first day's rows at its midnight
-        is_begun |= times == clock.day_start(start)
+    start, (midnight, stop) = ad.terms.start, billable_span(ad, log, clock)
+    is_begun = (times >= start) | (times == midnight)  # a log of dates has its rows at midnight
     return (is_begun & (times < stop)) | (np.isnan(times) & (start < clock.now))
 
 
@@ -67,9 +70,9 @@ def rows_at(
     table: Checked, places: np.ndarray, users: np.ndarray, times: np.ndarray, index: UserIndex
 ) -> Rows:
     """Return some rows of a log. `users` has their places in the index, or -1."""
-    names, users = table.rows.column_names, users.astype(np.int64)
+    users = users.astype(np.int64)
     amounts, keys = np.full(len(places), np.nan), np.zeros(len(places), np.int64)
-    if "billed_amount" in names:
+    if table.has("billed_amount"):
         amounts = table.numbers_or("billed_amount", np.nan, signed=True)[places]
     if table.name == "shown":
         keys = impression_keys(table, places, times)
@@ -85,17 +88,15 @@ def rows_at(
 
 def amounts_of(table: Checked) -> np.ndarray:
     """Return a log's `billed_amount`s. Their faults are noted only where the rows are billed."""
-    return Checked(table.name, table.rows, Faults()).numbers_or(
-        "billed_amount", np.nan, signed=True
-    )
+    return table.unchecked().numbers_or("billed_amount", np.nan, signed=True)
 
 
 def impression_keys(table: Checked, places: np.ndarray, times: np.ndarray) -> np.ndarray:
     """Hash each impression's id. With neither an id nor a time, its wave tells it from others."""
     keys = np.zeros(len(places), np.int64)
-    if "impression_id" in table.rows.column_names:
+    if table.has("impression_id"):
         keys = id_hashes(table.single("impression_id").take(places))
-    if "run_id" in table.rows.column_names:
+    if table.has("run_id"):
         bare = np.flatnonzero((keys == 0) & np.isnan(times[places]))
         keys[bare] = id_hashes(table.single("run_id").take(places[bare]))
     return keys

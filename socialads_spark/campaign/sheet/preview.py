@@ -14,15 +14,13 @@ from socialads_spark.engines.inputs import open_input
 from socialads_spark.progress import Progress
 from socialads_spark.sources.columns.checks import Faults
 from socialads_spark.sources.columns.schemas import AUDIENCES
-from socialads_spark.sources.parts import collect
 
 
 def understood(engine: Engine, tables: Mapping[str, Any], progress: Progress) -> dict[str, Any]:
     """Return each ad's terms, the sheet's name for each column that was read, and the others."""
     faults, clock, names = Faults(), Clock.of(engine.settings), None
     if (audiences := tables.get("audiences")) is not None:
-        source = open_input(engine, AUDIENCES, audiences, progress)
-        names = audience_names(collect(AUDIENCES.name, source, faults))
+        names = audience_names(open_input(engine, AUDIENCES, audiences, progress))
     sheet = open_sheet(engine, tables["ads"], names is not None, faults, progress)
     with faults.gathering():
         ads = read_ads(sheet, clock, names)
