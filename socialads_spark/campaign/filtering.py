@@ -4,7 +4,7 @@ The logs grow for ever. The driver gets the rows of the ads that have not ended,
 of the others. The rows to bill stay staged on the workers.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cache, partial
 from typing import NamedTuple
 
@@ -66,73 +66,6 @@ class FilteredLog(NamedTuple):
     late: Late
 
 
-class Wave(NamedTuple):
-    """What the logs are filtered for. For a run that only `looks_back`, every ad has ended."""
-
-    campaign: Campaign
-    policy: Policy
-    clock: Clock
-    looks_back: bool
-    run_id: str | None  # the rows that are marked with it are this very run's
-
-
-def filter_log(
-    engine: Engine, name: str, source: Source, wave: Wave, horizon: np.ndarray, faults: Faults
-) -> FilteredLog:
-    """Filter the log `shown` or `engaged`."""
-    campaign, policy, clock, looks_back, run_id = wave
-    ads, is_shown = campaign.ads, name == "shown"
-    parts = engine.share_parts([part for part in source.parts if part.rows])
-    needs_times = is_shown and clock.window is not None and not looks_back
-    if needs_times and parts and "time" not in source.types:
-        raise InputError(
-            "shown: column `time` is missing, and --attention-window needs it. Add the time at "
-            "which each pair was served, or map it with --columns shown.time=NAME."
-        )
-    orders: set[DateOrder] = set()
-    if is_text(source.types.get("time")):
-        orders = orders.union(*engine.run([FindDateOrders(part) for part in parts]))
-    is_live = np.array([*(not (looks_back or ad.terms.has_ended(clock)) for ad in ads), False])
-    is_billed = np.array([*(ad.by_impression == is_shown for ad in ads), False])
-    spans = np.array([*(billable_span(ad, name, clock) for ad in ads), (0, 0)]).T
-    live_from = np.where(is_live, spans[0] if is_shown else -np.inf, np.inf)
-    rule = _Rule(
-        name=name,
-        ad_ids=ad_ids(ads),
-        kept_from=np.minimum(live_from, np.inf if looks_back else recent(name, policy, clock)),
-        spans=spans,
-        matters=is_live | is_billed,
-        is_staged=is_billed | np.append([looks_back or not is_shown] * len(ads), False),
-        horizon=horizon,
-        clock=clock,
-        needs_times=needs_times,
-        orders=orders,
-        run_id=run_id,
-    )
-    tasks = [
-        sized(
-            partial(rule.applied, Source(run, source.types), campaign.staged_ids, engine.staging),
-            engine.unstaged_bytes(ROW_BYTES * count_rows(run)),
-        )
-        for run in in_runs(parts, TASK_ROWS)
-    ]
-    outcomes = list(engine.run(tasks))
-    for outcome in outcomes:
-        faults.merge(outcome.faults)
-    if looks_back and (unknown := sorted({ad for each in outcomes for ad in each.unknown})):
-        source.warnings.append(
-            f"{name}: the ads table lacks ads such as {name_some(unknown[:EXAMPLES])}, whose rows "
-            "are in no statement."
-        )
-    if kept := [table_source(rows.load()) for outcome in outcomes for rows in outcome.kept]:
-        source = replace(source, parts=(left := join_sources(kept)).parts, types=left.types)
-    counts = np.sum([outcome.counts for outcome in outcomes], axis=0).view(COUNTS)[:, 0]
-    late = [load_arrays(o.late, np.int64, np.int64, np.float64) for o in outcomes if o.late]
-    since_now = Held(*map(np.concatenate, zip(NONE_HELD, *late, strict=True)))
-    pieces = [engine.share(outcome.staged) for outcome in outcomes if outcome.staged]
-    return FilteredLog(source, pieces, counts, Late(since_now, int(counts["beyond"].sum())))
-
-
 class _Outcome(NamedTuple):
     kept: list[StagedTable]
     staged: StagedTable | None
@@ -142,33 +75,83 @@ class _Outcome(NamedTuple):
     faults: Faults
 
 
-@dataclass(frozen=True)
-class _Rule:
-    """Each array has an item for each ad, and a last one for those that the table lacks."""
+class LogFilter:
+    """The filter of `shown` or `engaged`. For a run that only `looks_back`, every ad has ended.
 
-    name: str
-    ad_ids: pa.ChunkedArray
-    kept_from: np.ndarray  # the time from which the driver needs the rows
-    spans: np.ndarray  # [2, ads + 1]; in which its rows are billed
-    matters: np.ndarray  # whether its rows bear on a bill or on this wave
-    is_staged: np.ndarray
-    horizon: np.ndarray  # some formats and engines skip the rows before it, so none bills them
-    clock: Clock
-    needs_times: bool
-    orders: set[DateOrder]
-    run_id: str | None
+    Each array has an item for each ad, and a last one for those that the table lacks. Some formats
+    and engines skip the rows before the `horizon`, so none bills them.
+    """
 
-    def applied(self, source: Source, user_ids: StagedTable, staging: Staging) -> _Outcome:
-        """Filter some of the log. A row with no time passes each test that is written with `~`."""
+    def __init__(
+        self,
+        name: str,
+        campaign: Campaign,
+        policy: Policy,
+        clock: Clock,
+        horizon: np.ndarray,
+        looks_back: bool,
+        run_id: str | None,
+    ) -> None:
+        ads, is_shown = campaign.ads, name == "shown"
+        self.name, self.clock, self.horizon = name, clock, horizon
+        self.looks_back, self.run_id = looks_back, run_id
+        self.ad_ids, self.user_ids = ad_ids(ads), campaign.staged_ids
+        self.needs_times = is_shown and clock.window is not None and not looks_back
+        is_live = np.array([*(not (looks_back or ad.terms.has_ended(clock)) for ad in ads), False])
+        is_billed = np.array([*(ad.by_impression == is_shown for ad in ads), False])
+        self.matters = is_live | is_billed  # whether its rows bear on this wave or on a bill
+        self.is_staged = is_billed | np.append([looks_back or not is_shown] * len(ads), False)
+        self.starts, self.stops = np.array(
+            [*(billable_span(a, name, clock) for a in ads), (0, 0)]
+        ).T
+        live_from = np.where(is_live, self.starts if is_shown else -np.inf, np.inf)
+        # The time from which the driver needs its rows.
+        self.kept_from = np.minimum(
+            live_from, np.inf if looks_back else recent(name, policy, clock)
+        )
+
+    def run(self, engine: Engine, source: Source, faults: Faults) -> FilteredLog:
+        parts = engine.share_parts([part for part in source.parts if part.rows])
+        if self.needs_times and parts and "time" not in source.types:
+            raise InputError(
+                "shown: column `time` is missing, and --attention-window needs it. Add the time at "
+                "which each pair was served, or map it with --columns shown.time=NAME."
+            )
+        orders, tasks = set[DateOrder](), []
+        if is_text(source.types.get("time")):
+            orders = orders.union(*engine.run([FindDateOrders(part) for part in parts]))
+        for run in in_runs(parts, TASK_ROWS):
+            task = partial(self._filter, Source(run, source.types), orders, engine.staging)
+            tasks.append(sized(task, engine.unstaged_bytes(ROW_BYTES * count_rows(run))))
+        outcomes = list(engine.run(tasks))
+        for outcome in outcomes:
+            faults.merge(outcome.faults)
+        if self.looks_back and (
+            unknown := sorted({ad for each in outcomes for ad in each.unknown})
+        ):
+            source.warnings.append(
+                f"{self.name}: the ads table lacks ads such as {name_some(unknown[:EXAMPLES])}, "
+                "whose rows are in no statement."
+            )
+        if kept := [table_source(rows.load()) for outcome in outcomes for rows in outcome.kept]:
+            source = replace(source, parts=(left := join_sources(kept)).parts, types=left.types)
+        counts = np.sum([outcome.counts for outcome in outcomes], axis=0).view(COUNTS)[:, 0]
+        late = [load_arrays(o.late, np.int64, np.int64, np.float64) for o in outcomes if o.late]
+        since_now = Held(*map(np.concatenate, zip(NONE_HELD, *late, strict=True)))
+        pieces = [engine.share(outcome.staged) for outcome in outcomes if outcome.staged]
+        return FilteredLog(source, pieces, counts, Late(since_now, int(counts["beyond"].sum())))
+
+    def _filter(self, source: Source, orders: set[DateOrder], staging: Staging) -> _Outcome:
+        """Filter some of the log. A row with no time fails a comparison, so passes its `~`."""
         clock, faults, unknown = self.clock, Faults(), set[str]()
-        index = cache(lambda: UserIndex(user_ids.load()["id"]))
+        index = cache(lambda: UserIndex(self.user_ids.load()["id"]))
         kept, billed, late = [], [], []
         counts = np.zeros((len(self.matters), len(_COUNTED)), np.int64)
         with faults.gathering():
             for batch in gathered(source.batches()):
                 rows = without_run(Checked(self.name, batch, faults), self.run_id)
                 ad = self._ads(rows, unknown)
-                times = self._times(rows, ad)
+                times = self._times(rows, ad, orders)
                 is_named = ~(times < self.horizon.min())
                 has_no_ad = is_named & mask(rows.single("ad_id").is_null(nan_is_null=True))
                 remedy = "Fill it in, or leave the row out with --where."
@@ -188,7 +171,7 @@ class _Rule:
                     marks = -1 - (id_hashes(rows.single("ad_id").take(places)) >> 33)
                     marks = np.where(ad[places] < 0, marks, ad[places])
                     late.append((marks, _users_at(rows, places, index()), times[places]))
-                is_within = ~((times < self.spans[0][ad]) | (times >= self.spans[1][ad]))
+                is_within = ~((times < self.starts[ad]) | (times >= self.stops[ad]))
                 is_recent, is_beyond = is_past & (times >= clock.now - RECENT), times >= clock.end
                 kinds = (is_named, is_within, is_past, is_recent, is_late, is_beyond, is_staged)
                 slots = ad % len(counts)
@@ -210,11 +193,11 @@ class _Rule:
         unknown.update(filter(None, others.drop_null()[:EXAMPLES].to_pylist()))
         return found.astype(np.int64)[places]
 
-    def _times(self, rows: Checked, ad: np.ndarray) -> np.ndarray:
+    def _times(self, rows: Checked, ad: np.ndarray, orders: set[DateOrder]) -> np.ndarray:
         """Return the rows' times, and refuse those that cannot be true where they matter."""
         if not rows.has("time"):
             return np.full(len(rows.rows), np.nan)
-        times = read_times(rows, "time", not self.needs_times, self.orders)
+        times = read_times(rows, "time", not self.needs_times, orders)
         times = in_zone(rows.single("time"), times, self.clock.zone)
         if (is_unset := (times < LONG_AGO) | (times > self.clock.now + FAR_AHEAD)).any():
             span = f"between '2000-01-01' and '{self.clock.moment.year + 2}-01-01'"

@@ -64,6 +64,10 @@ class Held(NamedTuple):
     def where(self, is_kept: np.ndarray) -> "Held":
         return self if is_kept.all() else Held(*(column[is_kept] for column in self))
 
+    def repeats(self) -> np.ndarray:
+        """Return each row's place among those of its pair, where the rows are in their order."""
+        return repeats_of(self.ads << 32 | self.users)
+
     def users_of(self, ads: Sequence[int]) -> np.ndarray:
         """Return the users of these ads, where the rows are in the order of the ads."""
         runs = self.ads.searchsorted(np.add.outer(ads, (0, 1)))
@@ -151,9 +155,9 @@ class Flight:
 
 def repeats_of(keys: np.ndarray) -> np.ndarray:
     """Return how often each key, such as a user who was shown an ad, came before. They ascend."""
-    places = np.arange(len(keys))
-    is_first = np.diff(keys, prepend=-1) != 0
-    return places - np.maximum.accumulate(places * is_first)
+    firsts = np.arange(len(keys))
+    firsts[1:][keys[1:] == keys[:-1]] = 0
+    return np.arange(len(keys)) - np.maximum.accumulate(firsts, out=firsts)
 
 
 def _tick(times: np.ndarray, clock: Clock | None) -> float:
@@ -193,17 +197,21 @@ def read_flight(
     is_full = is_spent(ads, billed)
     overshoot = totals(postings, "given_away") * is_full
     caps = np.array([*(ad.frequency_cap for ad in ads), 1], np.int32)
-    repeats = repeats_of(showings.ads << 32 | showings.users)
-    served = showings.where(repeats < caps.take(showings.ads, mode="clip"))
-    firsts = responses.where(repeats_of(responses.ads << 32 | responses.users) == 0)
+    is_served = showings.repeats() < caps.take(showings.ads, mode="clip")
+    is_first = responses.repeats() == 0
     in_window = ~(showings.times < (clock.window_start if clock else -np.inf))
     held = showings.where(in_window & (showings.users < users))
-    seen, won = served.where(served.users < users), firsts.where(firsts.users < users)
+    seen = showings.where(is_served & (showings.users < users))
+    won = responses.where(is_first & (responses.users < users))
     ages, tick = _ages(responses, won, np.flatnonzero(~is_full), clock)
 
     def by_ad(log: Held, column: np.ndarray) -> list[np.ndarray]:
         return np.split(column, log.ads.searchsorted(np.arange(1, count + 1)))[:count]
 
+    def strangers(log: Held, is_counted: np.ndarray) -> np.ndarray:
+        return np.bincount(log.ads[is_counted & (log.users >= users)], minlength=count)[:count]
+
+    shown_tick, engaged_tick = _tick(showings.times, clock), _tick(responses.times, clock)
     return Flight(
         ads=ads,
         shown=by_ad(seen, seen.users.astype(np.uint32)),
@@ -216,14 +224,14 @@ def read_flight(
         overshoot=overshoot,
         recent_rows=np.zeros((2, count + 1)),
         strangers={
-            name: np.bincount(log.ads[log.users >= users], minlength=count)[:count]
-            for name, log in (("shown", served), ("engaged", firsts))
+            "shown": strangers(showings, is_served),
+            "engaged": strangers(responses, is_first),
         },
         load=np.bincount(held.users, minlength=users).astype(np.int32),
         held=held if clock and clock.window else None,
-        pairs_shown=len(served.ads),
-        shown_times=Times(shown is not None, by_ad(seen, seen.times), _tick(served.times, clock)),
-        engaged_times=Times(engaged is not None, by_ad(won, won.times), _tick(firsts.times, clock)),
+        pairs_shown=int(is_served.sum()),
+        shown_times=Times(shown is not None, by_ad(seen, seen.times), shown_tick),
+        engaged_times=Times(engaged is not None, by_ad(won, won.times), engaged_tick),
     )
 
 
@@ -310,27 +318,30 @@ def _read_log(
             f"{rows.name}: the graph lacks {counted(len(strangers), 'user')}"
             f"{such_as(strangers[:EXAMPLES].to_pylist())}. They {effect}."
         )
-    ad <<= 32  # in place, as these are the driver's largest arrays
-    ad |= user
-    pairs, times = _distinct(rows, ad, times)
-    return Held(pairs >> 32, pairs & 0xFFFFFFFF, times), staged
+    pairs = ad << 32 | user
+    del ad, user, found, places  # a large market's logs are the most that the driver holds
+    return _distinct(rows, pairs, times), staged
 
 
-def _distinct(rows: Checked, pairs: np.ndarray, times: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Sort by pair and then by time, without the credits and the rows that were logged twice."""
+def _distinct(rows: Checked, pairs: np.ndarray, times: np.ndarray) -> Held:
+    """Sort in place by pair and time. Leave out the credits and the rows that were logged twice."""
     order = np.argsort(pairs)
-    order = order[~(amounts_of(rows) < 0)[order]]
-    pairs, is_tied = pairs[order], np.zeros(len(order), np.bool_)
+    pairs.sort()
+    is_kept, is_tied = ~(amounts_of(rows) < 0)[order], np.zeros(len(pairs), np.bool_)
     is_tied[1:] = pairs[1:] == pairs[:-1]
     is_tied[:-1] |= is_tied[1:]
-    # Few pairs have several rows, so only theirs are compared, and then put back.
-    tied = order[is_tied]
-    keys = impression_keys(rows, tied, times)
-    again = Rows(pairs[is_tied], times[tied], np.zeros(len(tied)), keys).impressions()
+    # Few pairs have several rows, so only theirs are compared, and then put back in their place.
+    tied = np.flatnonzero(is_tied & is_kept)
+    keys = impression_keys(rows, order[tied], times)
+    times[:] = times[order]
+    del order
+    again = Rows(pairs[tied], times[tied], np.zeros(len(tied)), keys).impressions()
     again = again.take(np.lexsort((again.times, again.users)))
-    pairs, times = pairs[~is_tied], times[order[~is_tied]]
-    places = pairs.searchsorted(again.users)
-    return np.insert(pairs, places, again.users), np.insert(times, places, again.times)
+    places = pairs.searchsorted(again.users) + repeats_of(again.users)
+    is_kept[tied] = False
+    is_kept[places], times[places] = True, again.times
+    pairs, times = pairs[is_kept], times[is_kept]
+    return Held(pairs >> 32, pairs & 0xFFFFFFFF, times)
 
 
 def _without_strays(

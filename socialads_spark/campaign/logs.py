@@ -10,7 +10,7 @@ from socialads_spark.campaign.billing.account import Account, totals
 from socialads_spark.campaign.billing.posting import Billable, bill
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
-from socialads_spark.campaign.filtering import COUNTS, FilteredLog, Wave, filter_log
+from socialads_spark.campaign.filtering import COUNTS, FilteredLog, LogFilter
 from socialads_spark.campaign.flight import NONE_LATE, Flight, read_flight
 from socialads_spark.campaign.horizon import horizon_of
 from socialads_spark.engines.base import Engine
@@ -48,13 +48,14 @@ class Logs:
         """Return the logs without the rows that no wave from this one on has any need of."""
         if not (clock and (ads := campaign.ads)):
             return self
-        wave, found = Wave(campaign, policy, clock, looks_back, run_id), {}
+        found = {}
         horizons = dict.fromkeys(LOGS, np.full(len(ads) + 1, -np.inf))
         if not looks_back:
             horizons = {n: horizon_of(n, ads, self.accounts, policy, clock).times for n in LOGS}
         for name, source in self.sources.items():
+            rule = LogFilter(name, campaign, policy, clock, horizons[name], looks_back, run_id)
             with faults.gathering():
-                found[name] = filter_log(engine, name, source, wave, horizons[name], faults)
+                found[name] = rule.run(engine, source, faults)
         logs = replace(self, sources={name: log.source for name, log in found.items()}, found=found)
         shown, engaged = (logs.counts(name, len(ads)) for name in LOGS)
         is_read = np.array([ad.terms.start for ad in ads]) >= horizons["shown"][:-1]

@@ -23,8 +23,8 @@ _WEIGHTED = re.compile(r"\s*(.+?)\s*[:=]\s*(\d+(?:[.,]\d+)?|\.\d+)\s*(%?)\s*(?:[
 
 def topic_weights(rows: Checked, count: int, names: Sequence[str]) -> np.ndarray:
     """[ads, topics]. `names` are those of the topics, where the edges have them."""
-    present, before = rows.rows.column_names, len(rows.faults.found)
-    if "topics" not in present and "topic" not in present:
+    before = len(rows.faults.found)
+    if not (rows.has("topics") or rows.has("topic")):
         named = f", or name its `topic`: one of {name_some(names)}" if names else ""
         raise InputError(
             "ads: column `topics` is missing, and the edges' `p` is a list with a chance for each "
@@ -140,8 +140,7 @@ def count_topics(edges: Source, ads: Checked | None) -> int | None:
     """The number of topics, where `p` is a list. The ads say; else the first edges do."""
     if not is_list(edges.types.get("p")):
         return None
-    has_topics = ads and "topics" in ads.rows.column_names
-    if ads and has_topics and (topics := _usual_length(ads.rows["topics"])):
+    if ads and ads.has("topics") and (topics := _usual_length(ads.rows["topics"])):
         return topics
     return next((_usual_length(batch["p"][:1000]) for batch in edges.batches()), 0)
 

@@ -81,9 +81,8 @@ def with_instants(rows: Any, parquet: pq.ParquetFile | None = None) -> Any:
 
     def marked(column: pa.Field, path: str) -> pa.Field:
         if pa.types.is_struct(kind := column.type):
-            return column.with_type(
-                pa.struct(marked(inner, f"{path}.{inner.name}") for inner in kind)
-            )
+            fields = (marked(inner, f"{path}.{inner.name}") for inner in kind)
+            return column.with_type(pa.struct(fields))
         is_instant = pa.types.is_timestamp(kind) and (paths is None or path in paths)
         return column.with_type(pa.timestamp(kind.unit, kind.tz or "UTC")) if is_instant else column
 
@@ -120,9 +119,8 @@ class TablePart:
 
 def _selected(rows: pa.Table, names: Collection[str] | None) -> pa.Table:
     """One column always stays, by which the rows are counted."""
-    return rows.select(
-        [name for name in rows.column_names if names is None or name in names] or [0]
-    )
+    kept = [name for name in rows.column_names if names is None or name in names]
+    return rows.select(kept or [0])
 
 
 @dataclass(frozen=True)

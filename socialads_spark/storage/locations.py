@@ -120,12 +120,6 @@ class Location:
     def child(self, name: str) -> "Location":
         return replace(self, path=f"{self.path.rstrip('/')}/{name}")
 
-    def with_environment(self) -> "Location":
-        """Return this location with the environment's S3 settings among its options."""
-        settings = self._s3_settings(with_environment=True) if self.scheme in _S3_SCHEMES else {}
-        options = {f"aws_{_S3_SETTINGS[name][1][0]}": value for name, value in settings.items()}
-        return replace(self, options=tuple((dict(self.options) | options).items()))
-
     @property
     def local_path(self) -> Path | None:
         return Path(self.path) if self.scheme in ("", "file") else None
@@ -136,7 +130,7 @@ class Location:
             return fs.LocalFileSystem(), self.path
         try:
             if self.scheme in _S3_SCHEMES:
-                return fs.S3FileSystem(**self._s3_settings(with_environment=True)), self.path
+                return fs.S3FileSystem(**self._s3_settings()), self.path
             is_configured = any(not name.startswith(("fs.", "aws_")) for name, _ in self.options)
             if is_configured and self.scheme in ("gs", *_AZURE_SCHEMES):
                 return self._delta_filesystem()
@@ -170,7 +164,7 @@ class Location:
     def delta_options(self) -> dict[str, str]:
         options = dict(self.options)
         if self.scheme in _S3_SCHEMES:
-            endpoint = self._s3_settings(with_environment=True).get("endpoint_override", "")
+            endpoint = self._s3_settings().get("endpoint_override", "")
             if urlsplit(endpoint).scheme == "http":  # pyarrow needs no second consent either
                 options.setdefault("aws_allow_http", "true")
         return options
@@ -187,12 +181,11 @@ class Location:
         """`spark_path` for Spark's file readers, which expand wildcards. Delta's does not."""
         return re.sub(r"[\\*?\[\]{}]", r"\\\g<0>", self.spark_path)
 
-    @property
-    def spark_options(self) -> dict[str, str]:
+    def spark_options(self, with_environment: bool = False) -> dict[str, str]:
         """The storage options in Hadoop's names, for a Spark reader or writer."""
         options = {name: value for name, value in self.options if name.startswith("fs.")}
         if self.scheme in _S3_SCHEMES:
-            for setting, value in self._s3_settings(with_environment=False).items():
+            for setting, value in self._s3_settings(with_environment).items():
                 options.setdefault(_S3_SETTINGS[setting][0], value)
             if "fs.s3a.endpoint" in options:
                 options.setdefault("fs.s3a.path.style.access", "true")
@@ -214,7 +207,7 @@ class Location:
             options["fs.gs.auth.service.account.json.keyfile"] = file
         return options
 
-    def _s3_settings(self, *, with_environment: bool) -> dict[str, str]:
+    def _s3_settings(self, with_environment: bool = True) -> dict[str, str]:
         settings = _find_s3_settings(dict(self.options))
         for more in (_environment_s3_settings(), dict(self.inherited)) if with_environment else ():
             if "access_key" in settings:  # a token is only valid with the key it was issued for

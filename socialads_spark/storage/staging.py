@@ -69,7 +69,7 @@ class Staging:
         """Join each array from its pieces, for `load_arrays`. A file takes them one by one."""
         if self.folder is None:
             joined = ([_as_bytes(piece) for piece in pieces] for pieces in arrays)
-            whole = (own[0] if len(own) == 1 else np.concatenate(own) for own in joined)
+            whole = (each[0] if len(each) == 1 else np.concatenate(each) for each in joined)
             return InMemoryTable(_as_cells(map(pa.py_buffer, whole)))
         (location, file), spans = _create(self.folder), []
         with file:

@@ -16,10 +16,13 @@ BEYOND_EXECUTORS = (
 
 
 def test_modules_with_tasks_load_where_there_is_only_numpy_pyarrow_and_numba():
+    def has_tasks(text):
+        return "def __call__" in text or ("engine.run(" in text and "partial(" in text)
+
     modules = [
         ".".join(file.relative_to(ROOT).with_suffix("").parts)
         for file in (ROOT / "socialads_spark").rglob("*.py")
-        if "def __call__" in file.read_text(encoding="utf-8")
+        if has_tasks(file.read_text(encoding="utf-8"))
     ]
     assert "socialads_spark.network.slices" in modules
     program = f"import sys; sys.modules.update(dict.fromkeys({BEYOND_EXECUTORS}))\n"

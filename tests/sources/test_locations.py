@@ -86,7 +86,7 @@ def test_credentials_move_from_the_uri_to_the_options():
         "aws_endpoint": "http://127.0.0.1:9",
         "aws_allow_http": "true",
     }
-    assert location.spark_options == {
+    assert location.spark_options() == {
         "fs.s3a.access.key": "KEY",
         "fs.s3a.secret.key": "a/b+c/",
         "fs.s3a.endpoint": "http://127.0.0.1:9",
@@ -158,7 +158,7 @@ def test_an_azure_token_reaches_files_and_spark():
         finally:
             server.kill()
         assert server.stdout.readline().strip() == b"/box/in/a.csv?sv=1&sig=abc"
-    assert location.spark_options == {
+    assert location.spark_options() == {
         "fs.azure.account.auth.type.account.dfs.core.windows.net": "SAS",
         "fs.azure.sas.fixed.token.account.dfs.core.windows.net": "sv=1&sig=abc",
     }

@@ -44,6 +44,8 @@ class Account(NamedTuple):
 
     def states(self, keys: np.ndarray) -> np.ndarray:
         """Return the highest state in which each key is marked, or -1."""
+        if not len(self.marks):
+            return np.full(len(keys), -1)
         marks = np.sort(np.append(self.marks, -1 - STATE))
         found = marks[marks.searchsorted(keys | STATE, "right") - 1]
         return np.where(found | STATE == keys | STATE, found & STATE, -1)

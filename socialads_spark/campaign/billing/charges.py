@@ -1,4 +1,4 @@
-"""What an ad's rows are worth, as far as its closed statements lack them.
+"""What an ad's rows are worth, as far as no closed statement has billed them.
 
 An ad is charged once for each user who engages, by the first row that is not free. One that is sold
 by `cpm` is charged for every impression. A row's `billed_amount` stands in for the ad's price, and
@@ -25,7 +25,7 @@ class Charges(NamedTuple):
 
 
 class Open(NamedTuple):
-    """What an ad's account lacks."""
+    """An ad's rows that are not in its account yet."""
 
     charges: Charges
     impressions: np.ndarray  # their times
@@ -74,9 +74,9 @@ def _engagements(
     charged = charged.firsts(charged.times, -_worth(ad, account, charged))
     first = first.take(account.states(first.keys) < SEEN)
     charged = charged.take(account.states(charged.keys) < CHARGED)
-    free = first.keys[~np.isin(first.users, charged.users)]
-    marks = np.append(np.unique(row_keys(outside)), free) & ~STATE
-    marks = np.append(marks, charged.keys & ~STATE | CHARGED)
+    free = first.keys[~np.isin(first.users, charged.users, assume_unique=True)]
+    marks = np.append(np.unique(row_keys(outside)), free) if len(outside.users) else free
+    marks = np.append(marks & ~STATE, charged.keys & ~STATE | CHARGED)
     if account.unmarked is not None:  # so many of the earliest are taken to be those that it had
         earlier = first.take(~(first.times >= account.closed_at))
         had = earlier.users[np.argsort(earlier.times, kind="stable")[: account.unmarked]]
@@ -88,6 +88,8 @@ def _impressions(
     ad: Ad, account: Account, rows: Rows, clock: Clock | None
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Return the times and the values of the new impressions, and their tallies."""
+    if not len(rows.users):  # as for most ads, whose impressions are not billed
+        return rows.times, rows.amounts, np.empty(0, TALLY)
     rows = rows.take(~(rows.amounts < 0)).impressions()
     times, closed = np.fmax(rows.times, 0), account.tallies
     starts = np.floor(times / HOUR) * HOUR
@@ -97,11 +99,7 @@ def _impressions(
     starts, slots = numbered(starts)
     closed = closed[np.isin(closed["start"], starts)]
     tallies, places = np.zeros(len(starts), TALLY), starts.searchsorted(closed["start"])
-    figures = {
-        "rows": None,
-        "unpriced": np.isnan(rows.amounts),
-        "amount": np.fmax(rows.amounts, 0),
-    }
+    figures = {"rows": None, "unpriced": np.isnan(rows.amounts), "amount": np.fmax(rows.amounts, 0)}
     for name, figure in figures.items():
         had = np.bincount(places, closed[name], len(starts))
         tallies[name] = (np.bincount(slots, figure, len(starts)) - had).clip(0)

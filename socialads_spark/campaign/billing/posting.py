@@ -11,7 +11,7 @@ from socialads_spark.campaign.ads import Ad
 from socialads_spark.campaign.billing.account import GIVEN_AWAY, POSTING, STATE, Account
 from socialads_spark.campaign.billing.budgets import pools_of, settle
 from socialads_spark.campaign.billing.charges import Charges, Open, numbered, open_rows
-from socialads_spark.campaign.billing.rows import StagedRows, is_within_dates
+from socialads_spark.campaign.billing.rows import NO_ROWS, StagedRows, is_within_dates
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.engines.base import Engine
 from socialads_spark.storage.staging import StagedTable
@@ -109,31 +109,26 @@ class _Bill:
         number, ad, account, is_open = member
         if self.rows.is_unserved[number] and not len(account.postings):
             is_open = False
-        rows = slice(None if is_open else 0)
-        return open_rows(
-            ad, account, shown.of(number).take(rows), engaged.of(number).take(rows), self.clock
-        )
+        rows = (shown.of(number), engaged.of(number)) if is_open else (NO_ROWS, NO_ROWS)
+        return open_rows(ad, account, *rows, self.clock)
 
     def _entered(
         self, account: Account, rows: Open, billed: np.ndarray, given: np.ndarray
     ) -> Account:
         times, values, keys = rows.charges
         is_credit, is_late = values < 0, ~(times >= account.closed_at)
-        is_late |= is_credit & ~np.isin(keys, keys[~is_credit & ~is_late & (keys != 0)])
+        if is_credit.any():  # one is an adjustment, unless it refunds a charge of this period
+            is_late |= is_credit & ~np.isin(keys, keys[~is_credit & ~is_late & (keys != 0)])
         money = {
             "billed": billed,
             "given_away": np.where(is_credit, 0, values - billed),
             "credits": -billed * is_credit,
             "adjustment": billed * (is_late & (account.closed_at > -math.inf)),
         }
-        postings = np.concatenate(
-            [
-                self._by_day(account, rows.impressions, {"impressions": None}),
-                self._by_day(account, rows.engagements, {"engagements": None}),
-                self._by_day(account, times, money),
-            ],
-            dtype=POSTING,
-        )
+        views = self._by_day(account, rows.impressions, {"impressions": None})
+        engagements = self._by_day(account, rows.engagements, {"engagements": None})
+        charges = self._by_day(account, times, money)
+        postings = np.concatenate([views, engagements, charges], dtype=POSTING)
         if self.since is None:
             return Account(postings)
         marks = rows.marks.copy()

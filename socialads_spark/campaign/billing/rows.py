@@ -52,6 +52,9 @@ class Rows(NamedTuple):
         return self.firsts(-amounts, self.times, same=(self.keys, times, amounts * ~has_id))
 
 
+NO_ROWS = Rows(np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty(0, np.int64))
+
+
 def billable_span(ad: Ad, log: str, clock: Clock) -> tuple[float, float]:
     """Return the start of an ad's first day, and its end. Engagements may come after that."""
     return first_day(ad, clock), ad.terms.end + (clock.attribution if log == "engaged" else 0)
@@ -133,7 +136,7 @@ class StagedRows:
         self._pieces = [load_arrays(piece, *kinds) for piece in pieces]
 
     def of(self, ad: int) -> Rows:
-        parts = [Rows(np.empty(0, np.int64), np.empty(0), np.empty(0), np.empty(0, np.int64))]
+        parts = [NO_ROWS]
         for bounds, users, times, amounts, keys in self._pieces:
             if count := (span := slice(*bounds[ad : ad + 2])).stop - span.start:
                 amounts = amounts[span] if len(amounts) else np.full(count, np.nan)

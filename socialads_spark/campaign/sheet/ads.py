@@ -7,7 +7,6 @@ import numpy as np
 
 from socialads_spark.campaign.ads import Ad, grouped
 from socialads_spark.campaign.clock import Clock
-from socialads_spark.campaign.sheet.choices import read_pacing, read_priorities
 from socialads_spark.campaign.sheet.dates import read_dates
 from socialads_spark.campaign.sheet.money import read_currencies, read_money
 from socialads_spark.campaign.sheet.opening import AUDIENCE_COLUMNS, Sheet
@@ -18,11 +17,14 @@ from socialads_spark.errors import InputError
 from socialads_spark.lake.model import topic_names
 from socialads_spark.sources.columns.checks import Checked, is_list
 from socialads_spark.sources.columns.spellings import topic_key
+from socialads_spark.sources.columns.words import words_of
 from socialads_spark.sources.limits import MOST_ADS
 
 Names = list[str | None]
 MOST_SHOWINGS = 10_000  # of one ad to one user
 LEAST_CPE = 1e-12
+_ASAP = r"\b(asap|accelerated|fast|no pacing)\b"
+_EVEN = r"\b(even|evenly|standard|smooth)\b"
 _ITEM = r"""\s*(?:"((?:[^"\\]|\\.)*)"|'([^']*)'|([^,;|\n]+))"""
 
 
@@ -40,8 +42,8 @@ def read_ads(
     check_terms(sheet)
     read_money(sheet, bool(clock))
     check_kinds(sheet)
-    ids, may_lack = rows.text("ad_id"), clock or sheet.looks_back
-    budget = rows.numbers_or("budget", np.inf) if may_lack else rows.numbers("budget")
+    ids, is_optional = rows.text("ad_id"), clock or sheet.looks_back
+    budget = rows.numbers_or("budget", np.inf) if is_optional else rows.numbers("budget")
     price, by_impression = _read_prices(rows, sheet.looks_back)
     budget = np.where(np.isinf(budget) & (price == 0), 0, budget)
     currencies, rates = read_currencies(sheet), rows.numbers_or("ctr", np.nan, most=1)
@@ -72,16 +74,15 @@ def read_ads(
 
 def _read_prices(rows: Checked, may_be_free: bool) -> tuple[np.ndarray, np.ndarray]:
     """Return the price of what each row is billed for, and whether that is an impression."""
-    if not {"cpe", "cpm"} & {*rows.rows.column_names}:
+    if not (rows.has("cpe") or rows.has("cpm")):
         remedy = "Give a price, or map one with --columns ads.cpe=NAME, or its place from 1."
         raise InputError(f"ads: column `cpe` is missing, and so is `cpm`. {remedy}")
-    cpm, has_both = rows.numbers_or("cpm", np.nan), "cpm" in rows.rows.column_names
+    cpm, has_both = rows.numbers_or("cpm", np.nan), rows.has("cpm")
     cpe = rows.numbers_or("cpe", np.nan) if has_both else rows.numbers("cpe")
     remedy = "Give an ad one price. If `cpm` only reports a cost, give --columns ads.cpm=none."
     rows.flag((cpe > 0) & (cpm > 0), "cpm", "is given beside `cpe`", remedy)
-    rows.flag(
-        np.isnan(cpe) & np.isnan(cpm) & has_both, "cpe", "is null, and so is `cpm`", "Give one."
-    )
+    if has_both:
+        rows.flag(np.isnan(cpe) & np.isnan(cpm), "cpe", "is null, and so is `cpm`", "Give one.")
     by_impression = (cpm > 0) | (np.isnan(cpe) & (cpm == 0))
     price = np.where(by_impression, cpm / 1000, cpe)
     is_free = (price >= 0) & (price < LEAST_CPE) & ~((price == 0) & may_be_free)
@@ -109,9 +110,8 @@ def _read_group_budgets(rows: Checked, groups: Names, currencies: Names) -> np.n
     for name, members in grouped(groups).items():
         differs[members] = len({*budgets[members].tolist()}) > 1
         if len(codes := {currencies[member] or "none" for member in members}) > 1:
-            rows.faults.add(
-                f"ads: the group {name!r} mixes {sorted(codes)}.", "Give it one currency."
-            )
+            problem = f"ads: the group {name!r} mixes {sorted(codes)}."
+            rows.faults.add(problem, "Give it one currency.")
     remedy = "Repeat the group's budget in each of its rows."
     rows.flag(differs, "group_budget", "differs within one `budget_group`", remedy)
     rows.flag(is_member & np.isinf(budgets) & ~differs, "group_budget", "is not given", remedy)
@@ -128,14 +128,41 @@ def _read_terms(sheet: Sheet, budget: np.ndarray, clock: Clock) -> list[Terms]:
     rows.flag(is_open & np.isinf(budget), "budget", "is null", "Give it, or a `daily_budget`.")
     remedy = "Give it, or a `daily_budget`. One that is a century away stands for no end."
     rows.flag(is_open & (end == np.inf) & (not sheet.looks_back), "end", "is not given", remedy)
-    is_asap = read_pacing(sheet) | np.isinf(budget) | np.isinf(end)  # the daily budget paces those
-    terms = (start, end, daily, is_asap, read_priorities(sheet))
+    is_asap = _read_pacing(sheet) | np.isinf(budget) | np.isinf(end)  # the daily budget paces those
+    terms = (start, end, daily, is_asap, _read_priorities(sheet))
     return [Terms(*row) for row in zip(*(column.tolist() for column in terms), strict=True)]
+
+
+def _read_pacing(sheet: Sheet) -> np.ndarray:
+    """Say for each row whether it is paced `asap`."""
+    cells = [words_of(cell or "") or "even" for cell in sheet.rows.cells("pacing")]
+    is_asap, is_even = (np.array([bool(re.search(p, c)) for c in cells]) for p in (_ASAP, _EVEN))
+    remedy = "Write one of those; or, to pace all evenly, give --columns ads.pacing=none."
+    sheet.rows.flag(is_asap == is_even, "pacing", "is neither even nor asap", remedy)
+    return is_asap
+
+
+def _read_priorities(sheet: Sheet) -> np.ndarray:
+    """Return each row's weight. Ranks, of which the lowest wins, get weights inverse to them."""
+    rows, winner = sheet.rows, sheet.hints.priority
+    given = rows.numbers_or("priority", np.nan)
+    numbers = np.unique(given[~np.isnan(given)])
+    if winner == "lowest" and len(numbers):
+        ranks = given + (numbers[0] == 0)
+        return np.nan_to_num(np.nanmax(ranks) / ranks, nan=1.0)
+    # Ad servers rank their types of ads, and the lowest number wins.
+    types = [] if winner or sheet.looks_back else sheet.named(r"(.* )?(type|class|tier|level)")
+    if types and len(numbers) > 1 and not (numbers % 1).any():
+        remedy = "Give --sheet priority=lowest if the lowest number wins, or else priority=highest."
+        sheet.refuse(f"beside `{types[0]}`, `priority` may be a rank and not a weight.", remedy)
+    remedy = "Give a weight over 0, or --sheet priority=lowest if these are ranks."
+    rows.flag(given == 0, "priority", "is zero", remedy)
+    return np.nan_to_num(given, nan=1.0)
 
 
 def _read_names(rows: Checked, name: str, known: set[str]) -> list[tuple[str, ...]]:
     """Read lists, or text that spells a list. Text that is itself a `known` name stays whole."""
-    if name in rows.rows.column_names and is_list(rows.rows[name].type):
+    if rows.has(name) and is_list(rows.rows[name].type):
         lists = [filter(None, map(_name_in, cell or ())) for cell in rows.rows[name].to_pylist()]
         return [tuple(dict.fromkeys(names)) for names in lists]
     return [_listed(cell, known) if cell else () for cell in rows.cells(name)]

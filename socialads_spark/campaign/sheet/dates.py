@@ -36,7 +36,7 @@ def read_dates(sheet: Sheet, clock: Clock, has_daily: np.ndarray) -> tuple[np.nd
         remedy = "Write the date, and not a spreadsheet's count of days."
         cells.flag((seconds > 0) & (seconds < 365 * DAY), name, "is in 1970", remedy)
         if name == "end":
-            is_unset |= _are_none(sheet, seconds, clock.now, has_daily)
+            is_unset |= _stand_for_none(sheet, seconds, clock.now, has_daily)
             is_date = are_dates(column)
             is_midnight = is_bare & ~is_unset & ~is_date & (seconds % DAY == 0)
             if is_midnight.any() and not sheet.hints.midnight:
@@ -53,7 +53,7 @@ def read_dates(sheet: Sheet, clock: Clock, has_daily: np.ndarray) -> tuple[np.nd
 
 
 def _cells(rows: Checked, name: str) -> pa.ChunkedArray:
-    if name not in rows.rows.column_names:
+    if not rows.has(name):
         return pa.chunked_array([pa.nulls(len(rows.rows))])
     if not is_text((column := rows.single(name)).type):
         return column
@@ -61,7 +61,9 @@ def _cells(rows: Checked, name: str) -> pa.ChunkedArray:
     return nulled(column, ("", *AMONG_NUMBERS, "NaT"))
 
 
-def _are_none(sheet: Sheet, ends: np.ndarray, now: float, has_daily: np.ndarray) -> np.ndarray:
+def _stand_for_none(
+    sheet: Sheet, ends: np.ndarray, now: float, has_daily: np.ndarray
+) -> np.ndarray:
     is_never = ends > now + LONGEST  # nobody takes 9999 for a date
     is_far = ((ends > now + FAR_OFF) | (abs(ends - LAST_SECOND) < 32 * DAY)) & ~is_never
     if len(far := ends[is_far & ~has_daily]):

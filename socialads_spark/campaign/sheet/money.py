@@ -6,7 +6,6 @@ import numpy as np
 
 from socialads_spark.campaign.sheet.opening import Sheet
 from socialads_spark.progress import counted, name_some
-from socialads_spark.sources.columns.checks import Checked, Faults
 from socialads_spark.sources.columns.currencies import is_currency
 from socialads_spark.sources.columns.schemas import ADS, UNITS, plain_name
 from socialads_spark.sources.columns.words import CURRENCY, unit_in, words_of
@@ -20,9 +19,9 @@ _MILLIONS = 2_000_000  # engagements; a budget that buys more is more likely in 
 
 
 def read_money(sheet: Sheet, is_market: bool) -> None:
-    """Bring the amounts in `sheet.rows` to our own meanings."""
+    """Convert the amounts in `sheet.rows` to whole units, each in the column of its meaning."""
     rows = sheet.rows
-    unchecked = Checked(rows.name, rows.rows, Faults())  # they are checked once they are ours
+    unchecked = rows.unchecked()  # the amounts are checked once they have been converted
     amounts = {name: unchecked.numbers_or(name, np.nan, np.inf) for name in ADS.names_of("money")}
     given = {name: values.copy() for name, values in amounts.items()}
     _scale(sheet, amounts)

@@ -10,7 +10,7 @@ from socialads_spark.engines.base import Engine
 from socialads_spark.engines.inputs import open_rows, reading_of, without_extras
 from socialads_spark.progress import Progress
 from socialads_spark.settings import SheetHints
-from socialads_spark.sources.columns.checks import Checked, Faults, filtered, naming
+from socialads_spark.sources.columns.checks import Checked, Faults, naming
 from socialads_spark.sources.columns.extras import extras_among
 from socialads_spark.sources.columns.schemas import ADS, plain_name
 from socialads_spark.sources.columns.words import is_named
@@ -61,35 +61,34 @@ def open_sheet(
 ) -> Sheet:
     """Open the ads' rows that count. A run that `looks_back` plans nothing, so any ad will do."""
     settings, hints = engine.settings, SheetHints(**engine.settings.sheet)
+    # The terms that cannot be kept, each with the flag that it needs.
     needs = dict.fromkeys(() if settings.now else MARKET_COLUMNS + PACING_COLUMNS, "--now")
     needs |= dict.fromkeys(() if has_audiences else AUDIENCE_COLUMNS, "--audiences")
     schema = ADS.with_changed(needs, kind="label")  # which takes whatever they hold
     schema = schema.with_changed(("budget", "cpe"), required=not settings.now)
     with naming(ADS.name):
-        reading = reading_of(engine, schema)
+        where = (reading := reading_of(engine, schema)).where
         source = open_rows(engine, reading, table, progress)
-        rows, others = _collected(source, faults)
+        rows, extras = _collected(source, faults)
         # The last row is the last of all, as a condition on the status must not revive an ad.
-        statuses = {name.lower() for name in others.rows.column_names if is_named(name, STATUS)}
-        texts = [each.text for each in reading.where.conditions if not each.columns & statuses]
-        history, names = others, dict(reading.found)
-        if len(texts) < len(reading.where.conditions):
-            history = _collected(engine.open(table, replace(reading, where=Where(texts))), faults)[
-                1
-            ]
+        statuses = {name.lower() for name in extras.rows.column_names if is_named(name, STATUS)}
+        texts = [each.text for each in where.conditions if not each.columns & statuses]
+        history, names = extras, dict(reading.found)
+        if len(texts) < len(where.conditions):
+            whole = engine.open(table, replace(reading, where=Where(texts)))
+            _, history = _collected(whole, faults)
         if hints.latest:
-            is_last, history = are_latest(others, history, hints.latest), others
-            rows.rows, others.rows = filtered(rows.rows, is_last), filtered(others.rows, is_last)
-        flag_history(history)
+            is_last = are_latest(extras, history, hints.latest)
+            rows, extras = rows.where(is_last), extras.where(is_last)
+        flag_history(extras if hints.latest else history)
     unused = [name for name in reading.others if name not in names.values()]
     settled = {key.removeprefix("ads.") for key in settings.columns}
-    settled |= {name for name in unused if reading.where.vouches_for(name)}
-    settled |= {"zone"} if settings.zone else set()
-    unused = [name for name in unused if not reading.where.columns_among([name])]
+    settled |= {*filter(where.vouches_for, unused), *(["zone"] if settings.zone else [])}
+    unused = [name for name in unused if not where.columns_among([name])]
     unused = [name for name in unused if plain_name(name) != plain_name(hints.latest or "none")]
     unkept = {name: names.pop(name) for name in needs if name in names}
-    unused, extras = [*unused, *unkept.values()], replace(others, faults=Faults())
-    sheet = Sheet(source, rows, extras, names, unused, settled, hints, looks_back)
+    unused += unkept.values()
+    sheet = Sheet(source, rows, extras.unchecked(), names, unused, settled, hints, looks_back)
     for term, column in unkept.items() if not looks_back else ():
         cells, flag = rows.rows[term].to_pylist(), needs[term]
         if all(str(cell).strip().lower() in NOTHING for cell in cells):

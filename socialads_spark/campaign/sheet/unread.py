@@ -29,11 +29,8 @@ def check_terms(sheet: Sheet) -> None:
     """Refuse a column whose name and values look like a term that the ads lack, or like a limit."""
     for term, pattern in _LOOKS_LIKE.items():
         given, is_list = sheet.names.get(term), term in AUDIENCE_COLUMNS
-        if (
-            term in sheet.settled
-            or (given and term not in _LIMITS)
-            or (is_list and sheet.looks_back)
-        ):
+        is_settled = term in sheet.settled or (given and term not in _LIMITS)
+        if is_settled or (is_list and sheet.looks_back):
             continue
         for column in (name for name in sheet.named(_NO_TERM + pattern) if name in sheet.unused):
             cells = {cell.lower() for cell in sheet.extras.cells(column) if cell} - NOTHING

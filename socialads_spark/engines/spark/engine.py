@@ -25,10 +25,10 @@ from socialads_spark.engines.spark.errors import SparkFailure, spark_errors
 from socialads_spark.engines.spark.frames import narrowed
 from socialads_spark.engines.spark.listing import SparkListing
 from socialads_spark.engines.spark.reader import SparkReader
-from socialads_spark.engines.spark.store import SparkStore, open_store
+from socialads_spark.engines.spark.store import open_store
 from socialads_spark.engines.spark.worker import OUTCOME_SCHEMA, PIECE_BYTES, Groups, Piece, decode
 from socialads_spark.errors import InputError
-from socialads_spark.lake.publish import RUN_KEY
+from socialads_spark.lake.publish import RUN_KEY, Store
 from socialads_spark.machine import size_text
 from socialads_spark.settings import Settings
 from socialads_spark.sources.parts import Change, Part, Source, table_source
@@ -95,16 +95,9 @@ class SparkEngine(Engine):
             rows: Any = outcomes.toLocalIterator(prefetchPartitions=True)
         else:
             rows = frame.mapInArrow(stage_rows, OUTCOME_SCHEMA).collect()
-        # Each partition's pieces come together, and number from 0.
-        parts: list[Part] = []
-        pieces: list[Any] = []
-        for row in itertools.chain(rows, [None]):
-            if pieces and (row is None or row["piece"] == 0):
-                parts += self.share_parts(decode(pieces))
-                pieces = []
-            if row is not None:
-                pieces.append(row["payload"])
-        return parts
+        partitions = itertools.groupby(rows, lambda row: row["task"])
+        staged = (decode([row["payload"] for row in pieces]) for _, pieces in partitions)
+        return [part for parts in staged for part in self.share_parts(parts)]
 
     def share(self, table: StagedTable) -> StagedTable:
         if not isinstance(table, InMemoryTable):
@@ -182,7 +175,7 @@ class SparkEngine(Engine):
                 ) from None
             raise
 
-    def store(self, destination: Any) -> SparkStore:
+    def store(self, destination: Any) -> Store:
         settings = self.settings
         return open_store(self.spark, destination, settings.storage_options, settings.staging)
 

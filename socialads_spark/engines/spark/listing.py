@@ -33,9 +33,9 @@ def _default_file_system(spark: Any) -> str:
 
 def hadoop_options(spark: "SparkSession", location: Location) -> dict[str, str]:
     """Return the options with which Spark's readers and writers reach a location."""
-    options = location.spark_options
+    options = location.spark_options()
     # Spark hands its driver's keys to the executors, but not all that says where the server is.
-    inherited = location.with_environment().spark_options
+    inherited = location.spark_options(with_environment=True)
     if _ENDPOINT in inherited and not is_connect(spark):
         site_has_endpoint = spark.sparkContext.getConf().contains(f"spark.hadoop.{_ENDPOINT}")
         options = options if site_has_endpoint else inherited

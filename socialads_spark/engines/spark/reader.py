@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
-from socialads_spark.engines.local.reader import LocalReader
+from socialads_spark.engines.local.engine import LocalReader
 from socialads_spark.engines.spark.dialect import quoted
 from socialads_spark.engines.spark.files import columnar_frames, contents, format_of, strict_reader
 from socialads_spark.engines.spark.frames import selected

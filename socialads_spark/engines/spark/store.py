@@ -18,7 +18,7 @@ from socialads_spark.engines.spark.listing import SparkListing, hadoop_options
 from socialads_spark.engines.spark.shipping import as_frame
 from socialads_spark.errors import InputError
 from socialads_spark.lake import local_folder
-from socialads_spark.lake.publish import RUN_KEY, TABLES
+from socialads_spark.lake.publish import RUN_KEY, TABLES, Store
 from socialads_spark.storage.locations import Location
 
 if TYPE_CHECKING:
@@ -66,7 +66,7 @@ def open_store(
     destination: str | os.PathLike[str],
     storage_options: Mapping[str, str] | None = None,
     staging: str | None = None,
-) -> "SparkStore":
+) -> Store:
     if isinstance(destination, str) and _CATALOG_NAME.fullmatch(destination):
         if is_catalog_name(spark, destination, "schema"):
             return _CatalogSchema(spark, destination, storage_options, staging)
@@ -86,8 +86,8 @@ def open_store(
 
 
 @dataclass(repr=False)  # the options may hold credentials
-class SparkStore(ABC):
-    """The result tables in a catalog schema, or under a folder or URI."""
+class _Tables(ABC):
+    """What the two kinds of destination share. Each adds its own `replace` and `overwrite`."""
 
     spark: "SparkSession"
     place: Any  # the schema's name, or a Location
@@ -132,12 +132,6 @@ class SparkStore(ABC):
         return None if names else "Spark cannot VACUUM with --storage-options. Run it yourself"
 
     @abstractmethod
-    def replace(self, table: str, rows: pa.Table, where: str) -> None: ...
-
-    @abstractmethod
-    def overwrite(self, table: str, rows: pa.Table) -> None: ...
-
-    @abstractmethod
     def _probe(self, tables: list[str]) -> None: ...
 
     @abstractmethod
@@ -157,7 +151,7 @@ class SparkStore(ABC):
         return spark_errors(kind, prefix, dict(getattr(self.place, "options", ())))
 
 
-class _Folder(SparkStore):
+class _Folder(_Tables):
     def __init__(self, spark: "SparkSession", place: Location, *others: Any) -> None:
         super().__init__(spark, place, *others)
         self._listing, self._options = SparkListing(spark), hadoop_options(spark, place)
@@ -219,7 +213,7 @@ class _Folder(SparkStore):
         return str(self.place.child(table).spark_path)
 
 
-class _CatalogSchema(SparkStore):
+class _CatalogSchema(_Tables):
     def replace(self, table: str, rows: pa.Table, where: str) -> None:
         from pyspark.sql.functions import expr
 

@@ -5,6 +5,7 @@ import gc
 import os
 import pickle
 import sys
+import uuid
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -68,8 +69,13 @@ def decode(pieces: Sequence[Any]) -> Any:
     return outcome
 
 
+def _numbers(batches: Batches) -> Iterator[int]:
+    """Yield the numbers of `spark.range` that this task was given."""
+    return (number for batch in batches for number in batch["id"].to_pylist())
+
+
 def run_rows(groups: Groups, batches: Batches) -> Batches:
-    return _as_rows(run_groups(groups, (n for batch in batches for n in batch["id"].to_pylist())))
+    return _as_rows(run_groups(groups, _numbers(batches)))
 
 
 def run_groups(groups: Groups, numbers: Iterable[int]) -> Iterator[Piece]:
@@ -90,7 +96,7 @@ def run_groups(groups: Groups, numbers: Iterable[int]) -> Iterator[Piece]:
 
 @functools.cache
 def _freeze(modules: int) -> None:
-    """Spare so many modules the collection that Spark makes after each task, of about 80 ms."""
+    """Hide the loaded modules from the 80 ms collection that Spark runs after each task."""
     gc.collect()
     gc.freeze()
 
@@ -99,23 +105,22 @@ def stage_partition(staging: Staging, thin: Change | None, batches: Batches) -> 
     tables: Iterable[pa.Table] = map(pa.table, batches)
     if thin:  # with no staging folder, all that is left passes through the driver
         tables = map(thin, gathered(tables))
-    return _as_rows(_encode(0, lambda: stage_rows(tables, staging)))
+    number = uuid.uuid4().int >> 65  # tells this partition's pieces from the next one's
+    return _as_rows(_encode(number, lambda: stage_rows(tables, staging)))
 
 
 def follow_edges(graphs: Sequence[StagedTable], batches: Batches) -> Batches:
     """Each edge as (the influenced, the influencer), the way that rank flows."""
-    for batch in batches:
-        for number in batch["id"].to_pylist():
-            nodes, slots = load_graph(graphs[number])[:2]
-            src = np.repeat(np.arange(len(nodes) - 1), np.diff(nodes["start"]))
-            edges = pa.table({"src": slots["target"].astype(np.int64), "dst": src})
-            yield from edges.to_batches(1 << 20)
+    for number in _numbers(batches):
+        nodes, slots = load_graph(graphs[number])[:2]
+        src = np.repeat(np.arange(len(nodes) - 1), np.diff(nodes["start"]))
+        edges = pa.table({"src": slots["target"].astype(np.int64), "dst": src})
+        yield from edges.to_batches(1 << 20)
 
 
 def emit_rows(tables: Sequence[StagedTable], batches: Batches) -> Batches:
     try:
-        for batch in batches:
-            for number in batch["id"].to_pylist():
-                yield from tables[number].load().to_batches(1 << 16)
+        for number in _numbers(batches):
+            yield from tables[number].load().to_batches(1 << 16)
     finally:
         open_staged.cache_clear()

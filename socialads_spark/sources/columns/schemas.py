@@ -155,20 +155,14 @@ def _place_of(
         # `post_id` may be `properties.post_id` or `data.post.id`. An optional column must stand
         # beside one that is taken, as its name may be anything's.
         homes = {present[at].rpartition(".")[0] for at in taken}
-        near = {
-            at: p.split(".")
-            for at, p in free.items()
-            if column.required or p.rpartition(".")[0] in homes
-        }
+        near = [at for at in free if column.required or free[at].rpartition(".")[0] in homes]
         for depth in (1, 2):
-            endings = {at: "".join(steps[-depth:]) for at, steps in near.items()}
+            endings = {at: "".join(free[at].split(".")[-depth:]) for at in near}
             matches = matches or _first_matches([name for name in wanted if name != "id"], endings)
     if len(matches) == 1 or (matches and column.kind == "label"):
-        return (
-            matches[0]
-            if column.kind == "weights"
-            else _value_of(matches[0], present, wanted, option)
-        )
+        if column.kind == "weights":  # an object of weights is read whole
+            return matches[0]
+        return _value_of(matches[0], present, wanted, option)
     if names := [present[at] for at in matches]:
         how = f"as in {option}={names[-1] if names.count(names[-1]) == 1 else matches[0] + 1}"
         raise InputError(f"the columns {names} could each be `{column.name}`. Name one, {how}.")
@@ -191,12 +185,8 @@ def _first_matches(wanted: Iterable[str], present: Mapping[int, str]) -> list[in
 
 def _value_of(at: int, present: Sequence[str], wanted: Sequence[str], option: str) -> int:
     """Return the place of a column itself, or of the field that holds an object's value."""
-    inside = (place for place, path in enumerate(present) if "." in path)
-    names = {
-        k: last_name(present[k]).lower()
-        for k in inside
-        if present[k].rpartition(".")[0] == present[at]
-    }
+    paths = enumerate(path.rpartition(".") for path in present)
+    names = {k: name.lower() for k, (parent, dot, name) in paths if dot and parent == present[at]}
     if not names:
         return at
     inner = _first_matches(wanted, names)

@@ -86,9 +86,8 @@ def rounded_twins(strangers: np.ndarray, known: np.ndarray) -> list[tuple[int, i
 def rounded_among(ids: np.ndarray) -> list[tuple[int, int]]:
     """Find the ids of one table that stand both whole and rounded. One pair may be chance."""
     # The last two digits are zeros in most long numbers that JavaScript has printed.
-    is_round = (ids % 100 == 0) | (
-        ids.astype(np.float64).astype(np.uint64) == ids.astype(np.uint64)
-    )
+    is_round = ids % 100 == 0
+    is_round |= ids.astype(np.float64).astype(np.uint64) == ids.astype(np.uint64)
     return twins if len(twins := rounded_twins(ids[is_round], ids[~is_round])) > 1 else []
 
 

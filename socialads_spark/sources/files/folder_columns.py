@@ -23,7 +23,8 @@ class FolderColumns:
             names = (*names_for(schema, column, reading.renamed), column.name, *column.aliases)
             if name := next((name for name in names if plain_name(name) in keys), None):
                 self.keys[column.name] = keys.pop(plain_name(name))
-                self._aliased += [column.name] if name not in (names[0], column.name) else []
+                if name not in (names[0], column.name):
+                    self._aliased.append(column.name)
         reading.found.update(self.keys)
         # User ids are integers as they would be in a text file: if all of them read back as typed.
         self.integers = {

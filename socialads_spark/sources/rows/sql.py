@@ -21,14 +21,8 @@ Node = dict[str, Any]  # of DuckDB's syntax tree
 # With these, the same tables and settings would give another result on another day.
 _UNREPEATABLE = r"(now|today|ago|age|random|\w*uuid(v\d)?|transaction_timestamp)\(\)"
 _UNREPEATABLE += r"|((get_)?current_(local)?(date|time|timestamp)|localtime(stamp)?)(\(\))?"
-# A float would round long ids.
-_TYPES = (
-    pa.int64(),
-    pa.decimal128(38, 0),
-    pa.float64(),
-    pa.timestamp("us", "UTC"),
-    pa.timestamp("us"),
-)
+_NUMBERS = (pa.int64(), pa.decimal128(38, 0), pa.float64())  # a float would round long ids
+_TYPES = (*_NUMBERS, pa.timestamp("us", "UTC"), pa.timestamp("us"))  # tried on text, in this order
 _ORDER = r"COMPARE_(LESS|GREATER|(NOT_)?BETWEEN).*"
 _ROW_NUMBER = "row number for --where"
 
@@ -53,10 +47,8 @@ class Condition:
         for node in nodes:
             function = node.get("function_name", "").lower()
             word = f"{function}()" if function else node.get("column_names", [""])[0]
-            if (
-                re.fullmatch(_UNREPEATABLE, word)
-                and len(node.get("children") or node.get("arguments") or ()) < 2
-            ):
+            arguments = node.get("children") or node.get("arguments") or ()
+            if re.fullmatch(_UNREPEATABLE, word) and len(arguments) < 2:
                 raise InputError(f"`{word}` changes from run to run. Write it like '2026-04-07'.")
             if re.fullmatch(_ORDER, node["type"]):
                 sides = (node.get(side, {}) for side in ("left", "right", "input"))

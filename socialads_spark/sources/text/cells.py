@@ -46,7 +46,7 @@ def read_cells(text: bytes, layout: Layout, table: str) -> pa.Table:
             cells = batch.columns
             if is_padded:
                 cells = [nulled(pc.utf8_trim_whitespace(column), _EMPTY) for column in cells]
-            batches.append(_without_furniture(pa.table(cells, names), layout))
+            batches.append(_data_rows(pa.table(cells, names), layout))
             check_rows(table, rows := rows + len(batches[-1]))
     except pa.ArrowInvalid as error:
         if not misfits:
@@ -89,7 +89,7 @@ def _tidied(text: bytes, layout: Layout) -> memoryview:
     return memoryview(text)[start:]
 
 
-def _without_furniture(cells: pa.Table, layout: Layout) -> pa.Table:
+def _data_rows(cells: pa.Table, layout: Layout) -> pa.Table:
     """Leave out empty rows, rules of dashes, and the header again, as where files were joined."""
     columns = cells.columns
     if pc.all(pc.ascii_is_decimal(columns[0]), skip_nulls=False).as_py():

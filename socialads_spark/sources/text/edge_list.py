@@ -65,9 +65,8 @@ def read_by_place(text: bytes, lines: list[Line], reading: Reading) -> tuple[pa.
     if has_p and max(positions.values()) == 1 and (width == 3 or (width > 3 and not is_placed)):
         positions = positions | {"p": 2}
     start = len(text) if not rows else rows[0].end if size_line or has_header else rows[0].start
-    layout = Layout(
-        mark, sample[0] if has_header else None, width, positions, start, not has_header
-    )
+    names = sample[0] if has_header else None
+    layout = Layout(mark, names, width, positions, start, has_comments=not has_header)
     grid = read_cells(text, layout, schema.name)
     if is_graph:
         check_size(lines, len(grid), size_line)
@@ -86,11 +85,8 @@ def _split(rows: list[Line]) -> tuple[str, list[list[str]]]:
     """A last list or dictionary may hold any delimiter, and so may the third cell of `1 2 0,5`."""
     bare = [row._replace(text=re.sub(r"[\[{].*[\]}]\s*$", "[]", row.text)) for row in rows]
     probe = bare[:2][-1].text.strip() if bare else ""
-    marks = [
-        *re.findall(r"^\d+([;,|])\d+\1", probe),
-        *(m for m in DELIMITERS if m in probe),
-        SPACES,
-    ]
+    between_numbers = re.findall(r"^\d+([;,|])\d+\1", probe)
+    marks = [*between_numbers, *(mark for mark in DELIMITERS if mark in probe), SPACES]
     mark = SPACES if re.fullmatch(r"\d+\s+\d+(\s+\S+)?|\S+ \S+ \d+,\d+", probe) else marks[0]
     return mark, [row.cells(mark) for row in bare]
 

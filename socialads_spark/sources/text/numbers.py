@@ -20,7 +20,7 @@ _FORMS = {
     )
     for mark, group in ((".", r"[\s'\u2019,]"), (",", r"[\s'\u2019.]"))
 }
-PLAIN = "plain"  # for a decimal mark: programs part cells by commas, and mean 1.2 by a bare 1.200
+PLAIN = "plain"  # in place of a decimal mark, for a program's output, in which a bare 1.200 is 1.2
 SAMPLE = 10_000  # cells, by which a column is judged
 
 
@@ -46,9 +46,7 @@ def read_amounts(cells: pa.ChunkedArray, decimal: str | None) -> pa.ChunkedArray
 
 def decimal_marks(columns: Iterable[pa.ChunkedArray]) -> set[str]:
     """The decimal marks of the cells that can be read in one way only."""
-    marked = (
-        cells.filter(pc.match_substring_regex(cells, "^[^e]*[.,][^e]*$")) for cells in columns
-    )
+    marked = (each.filter(pc.match_substring_regex(each, "^[^e]*[.,][^e]*$")) for each in columns)
     texts = (text for cells in marked for text in pc.unique(cells)[:SAMPLE].to_pylist())
     return {min(found) for text in texts if len(found := _readings(text.rstrip("%"))) == 1}
 

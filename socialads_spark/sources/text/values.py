@@ -35,9 +35,7 @@ def typed_rows(
 
     def read() -> dict[str, pa.ChunkedArray]:
         cells = pa.table({c.name: nulled(rows.rows[c.name], AMONG_NUMBERS) for c in numeric})
-        typed = {
-            column.name: _numbers(column, cells, layout, reading.decimal) for column in numeric
-        }
+        typed = {c.name: _numbers(c, cells, layout, reading.decimal) for c in numeric}
         return {name: typed.get(name, rows.rows[name]) for name in rows.rows.column_names}
 
     is_kept = ~find_totals(pa.table(typed := read()), schema, table["label"])
@@ -111,9 +109,8 @@ def _signs(rows: Checked, amounts: list[str]) -> list[pa.ChunkedArray]:
     if not (signs := [column for column in signs if column.null_count < len(column)]):
         return []
     by_code: dict[str, set[str]] = {}
-    for code, *marks in {
-        *zip(rows.cells("currency"), *(s.to_pylist() for s in signs), strict=True)
-    }:
+    cells = zip(rows.cells("currency"), *(column.to_pylist() for column in signs), strict=True)
+    for code, *marks in set(cells):
         by_code.setdefault(code := (code or "").upper(), set()).update(filter(None, [code, *marks]))
     pairs = (pair for group in by_code.values() for pair in combinations(sorted(group), 2))
     for first, second in sorted(pair for pair in pairs if not may_be_one(*pair)):

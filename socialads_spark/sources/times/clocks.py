@@ -17,10 +17,9 @@ _MIDNIGHT = r"[ T]00:00(:00(\.0+)?)?Z?$"
 
 def partner_among(column: str, others: Sequence[str]) -> str | None:
     """Find by its name the clock for a date column, or the date for any other time column."""
-    as_date, as_clock = (
-        re.fullmatch(form, plain_name(column)) for form in (_DATE_NAME, _CLOCK_NAME)
-    )
-    form, named = (_CLOCK_NAME, as_date) if as_date else (_DATE_NAME, as_clock)
+    form, named = _CLOCK_NAME, re.fullmatch(_DATE_NAME, plain_name(column))
+    if not named:
+        form, named = _DATE_NAME, re.fullmatch(_CLOCK_NAME, plain_name(column))
     found = [(re.fullmatch(form, plain_name(other)), other) for other in others]
     stems = {match[1]: other for match, other in reversed(found) if match}
     return stems.get(named[1] if named else "", stems.get(""))

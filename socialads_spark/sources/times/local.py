@@ -11,9 +11,8 @@ from socialads_spark.sources.times.zones import moments_of
 
 # A count since 1970, which is the same in every zone; or, after the clock, Z, an offset or a name.
 _ABSOLUTE = r"(?i)^\s*[+-]?\d*\.?\d*(e\+?\d+)?\s*$|(:\d\d|[T ]\d{6}).*([+-]\d|Z|[A-Z]{3})"
-_DIGITS = (
-    r"^\s*20\d{6}(\d\d|\d{4}|\d{6}|\d{9}|\d{12})?\s*$"  # that spell a date, and perhaps a clock
-)
+# Digits that spell a date, and perhaps a clock.
+_DIGITS = r"^\s*20\d{6}(\d\d|\d{4}|\d{6}|\d{9}|\d{12})?\s*$"
 
 
 def are_dates(column: pa.ChunkedArray) -> np.ndarray:
@@ -25,10 +24,8 @@ def are_dates(column: pa.ChunkedArray) -> np.ndarray:
 def have_no_zone(column: pa.ChunkedArray) -> np.ndarray:
     if pa.types.is_temporal(column.type):
         return np.full(len(column), getattr(column.type, "tz", None) is None)
-    is_absolute, is_spelt = (
-        pc.match_substring_regex(as_text(column), p) for p in (_ABSOLUTE, _DIGITS)
-    )
-    return ~mask(is_absolute) | mask(is_spelt)
+    is_absolute = mask(pc.match_substring_regex(text := as_text(column), _ABSOLUTE))
+    return ~is_absolute | mask(pc.match_substring_regex(text, _DIGITS))
 
 
 def in_zone(column: pa.ChunkedArray, seconds: np.ndarray, zone: tzinfo) -> np.ndarray:

@@ -84,9 +84,8 @@ def date_orders(column: pa.ChunkedArray) -> set[DateOrder]:
         return set()
     large, small = r"(1[3-9]|[23]\d)[-/.] ?", r"(0?\d|1[0-2])[-/.] ?"
     proofs: dict[DateOrder, str] = {"day first": large + small, "month first": small + large}
-    dates = (text := column.cast(pa.large_string())).filter(
-        pc.match_substring_regex(text, _YEAR_LAST)
-    )
+    text = column.cast(pa.large_string())
+    dates = text.filter(pc.match_substring_regex(text, _YEAR_LAST))
     found = {name: pc.match_substring_regex(dates, rf"^\s*{form}") for name, form in proofs.items()}
     return {order for order, is_proof in found.items() if pc.any(is_proof).as_py()}
 
