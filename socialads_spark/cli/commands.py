@@ -24,12 +24,14 @@ _VERSION = typer.Option("--version", metavar=" ", help="Print the version.")
 
 
 @app.callback(invoke_without_command=True)
-def _print_version(version: Annotated[bool, _VERSION] = False) -> None:
+def _print_version(context: typer.Context, version: Annotated[bool, _VERSION] = False) -> None:
     if version:
         from socialads_spark import __version__
 
         print(f"socialads {__version__}")
         raise typer.Exit
+    if not context.invoked_subcommand:
+        context.fail("Missing command.")
 
 
 def _resolve(flags: dict[str, Any], required: list[str]) -> tuple[dict[str, Any], Any]:

@@ -45,6 +45,7 @@ def test_json_is_the_stored_run(campaign, out):
 @pytest.mark.parametrize(
     ("arguments", "words"),
     [
+        (["--"], "Missing command"),
         (["allocate"], "Give --edges and --ads and --out"),
         (["evaluate", "--edges=e", "--ads=a"], "Give --allocation"),
         (["allocate", "--budget=3"], "No such option"),
