@@ -265,7 +265,7 @@ def _ages(
     on_the_clock = is_timed & np.isin(responses.ads, running)
     times = responses.times[on_the_clock if on_the_clock.any() else is_timed]
     tick = _tick(times, clock)
-    if clock:  # the last tick that a log can hold begins one before now
+    if clock:  # times are rounded down, so the latest possible one is a tick before now
         return (clock.now - tick - firsts.times).clip(0), tick
     ends = np.full(responses.ads.max(initial=0) + 1, times.max(initial=-np.inf))
     np.fmax.at(ends, responses.ads, responses.times)

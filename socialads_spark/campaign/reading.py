@@ -97,10 +97,6 @@ def read_inputs(
         for warnings in (*(source.warnings for source in sources.values()), given.log_warnings):
             for warning in warnings:
                 progress.warn(warning)
-        for name in (
-            sorted({"topics", "topic"} & sheet.source.types.keys()) if topics is None else ()
-        ):
-            progress.warn(f"ads: `{name}` is ignored, as the edges have no chance for each topic.")
         day = replace(day_of(campaign, settings.policy, clock, flight), given=allocation)
         mixes = {ad.id: ad.topics for ad in ads}
         staged_ids, index = campaign.staged_ids, campaign.index
@@ -163,6 +159,9 @@ class _Tables:
                 names = audience_names(self.sources.get("audiences"))
                 metadata = edges.metadata.get("p") if edges else None
                 ads = with_absent(read_ads(sheet, self.clock, names, topics, metadata))
+            for name in ("topic", "topics"):
+                if topics is None and name in sheet.source.types:
+                    sheet.warn(f"`{name}` is ignored, as the edges have no chance for each topic.")
         return sheet, ads, groups, topics
 
     def read_accounts(self, ads: list[Ad], earlier: Any) -> tuple[list[Ad], list[Account]]:

@@ -125,7 +125,7 @@ def check_kinds(engine: Engine, reading: Reading, source: Source) -> None:
     parts = [part for part in source.parts if part.rows and columns]
     tasks = [partial(_take_censuses, table, part, columns) for part in parts]
     totals: dict[str, Census] = defaultdict(Census)
-    # Rows that the driver holds are not worth a journey to the workers.
+    # Rows that the driver holds are counted there, which is quicker than sending them.
     is_here = any(map(is_in_memory, source.parts))
     for censuses in (task() for task in tasks) if is_here else engine.run(tasks):
         for path, census in censuses.items():

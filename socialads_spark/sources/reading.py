@@ -54,7 +54,7 @@ class Reading:
         others = [path for path in present if counts[path] == 1 and path not in taken]
         self.found.update({name: path for name, path in found.items() if path in counts})
         self.others.update(dict.fromkeys(others))
-        # Of the ads, any may be a term. Elsewhere, one under a name of ours marks no rows.
+        # Any column of the ads may be a term. Elsewhere, one with a name of ours needs no check.
         whole = (each for each in schemas.SCHEMAS if each.name == self.schema.name != "ads")
         names = (schemas.names_for(each, c, self.renamed) for each in whole for c in each.columns)
         ours = {plain_name(name) for name in chain(*names)} - {"type"}

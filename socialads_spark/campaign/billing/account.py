@@ -30,7 +30,7 @@ class Account(NamedTuple):
     prices: Sequence[tuple[float, float]] = ()  # each statement's end, and the price that it stated
 
     def prices_at(self, times: np.ndarray, price: float) -> np.ndarray:
-        """A row that comes late has the price of the period that lacked it, and others this one."""
+        """A late row has the price of the closed period that it falls in. Others have `price`."""
         ends, prices = np.array([*self.prices, (np.inf, price)]).T
         return prices[ends[:-1].searchsorted(times, "right")]
 

@@ -66,7 +66,7 @@ def _days(
     closed = account.postings
     used = ((days[:, None] == closed["day"]) * (closed["billed"] + closed["credits"])).sum(axis=1)
     rooms = np.where(np.isnan(days), np.inf, ad.terms.daily_budget - used)
-    # Any day of a sum that has no days, as in format 4, may be full.
+    # A statement of format 4 has no sums by day, so each day that it covers is taken as full.
     undated = closed[np.isnan(closed["day"]) & (closed["billed"] > 0)]
     rooms[days < clock.day_of(undated["last"].max(initial=-np.inf) + 1)] = 0
     # The days after its end bring no new budget. They may use what its own days have left.

@@ -45,7 +45,8 @@ def open_rows(ad: Ad, account: Account, shown: Rows, engaged: Rows, clock: Clock
             credits = _credits(ad, account, log, rows, clock)
             marks = np.append(marks, row_keys(credits) & ~STATE)
             is_refund = log == "engaged" and not ad.by_impression
-            parts.append(Charges(credits.times, credits.amounts, credits.keys * is_refund))
+            keys = credits.keys if is_refund else np.zeros_like(credits.keys)
+            parts.append(Charges(credits.times, credits.amounts, keys))
     charges = Charges(*map(np.concatenate, zip(*parts, strict=True)))
     return Open(charges, views, engagements, marks, tallies)
 
@@ -77,7 +78,7 @@ def _engagements(
     free = first.keys[~np.isin(first.users, charged.users, assume_unique=True)]
     marks = np.append(np.unique(row_keys(outside)), free) if len(outside.users) else free
     marks = np.append(marks & ~STATE, charged.keys & ~STATE | CHARGED)
-    if account.unmarked is not None:  # so many of the earliest are taken to be those that it had
+    if account.unmarked is not None:  # format 4 has only their number: take the earliest
         earlier = first.take(~(first.times >= account.closed_at))
         had = earlier.users[np.argsort(earlier.times, kind="stable")[: account.unmarked]]
         first, charged = (new.take(~np.isin(new.users, had)) for new in (first, charged))
@@ -129,7 +130,7 @@ def _credits(ad: Ad, account: Account, log: str, rows: Rows, clock: Clock | None
 
 
 def _follows(rows: Rows, others: Rows) -> np.ndarray:
-    """Say of each row whether its user has one of the others, up to its time."""
+    """Say of each row whether one of the others has its user, at the same time or earlier."""
     first = others.firsts(others.times)
     times = np.append(first.times, np.nan)[first.users.searchsorted(rows.users)]
     return np.isin(rows.users, first.users) & ~(times > rows.times)

@@ -111,5 +111,5 @@ def _of_format_4(ad: Ad, statement: Statement, previous: Statement | None) -> Ac
     last = np.nextafter(statement["now"].timestamp(), -np.inf)
     first = max(previous["now"].timestamp() if previous else -np.inf, ad.terms.start)
     posting[["day", "first", "last"]] = np.nan, min(first, last), last
-    is_empty = not any(posting[name][0] for name in figures)
-    return Account(posting[: 1 - is_empty], unmarked=statement["engagements"])
+    has_figures = any(posting[name][0] for name in figures)
+    return Account(posting if has_figures else posting[:0], unmarked=statement["engagements"])

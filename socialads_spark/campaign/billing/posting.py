@@ -145,6 +145,7 @@ class _Bill:
         days = self.clock.days_of(times) if self.clock else np.full(len(times), np.nan)
         is_late = ~(times >= account.closed_at)
         entered = np.where(is_late, max(account.closed_at, since), times)
+        # One posting for each day, parted into the rows that are late, and those of the period.
         kinds = 4 * np.fmax(days, 0) + 2 * is_late + (entered >= since)
         distinct, slots = numbered(kinds)
         postings = np.zeros(len(distinct), POSTING)

@@ -30,7 +30,7 @@ class Sheet:
     extras: Checked  # the others, as text under their own names, and `ad_id`
     names: dict[str, str]  # the sheet's own for each of our columns
     unused: list[str]  # the sheet's columns that no rule has read
-    settled: set[str]  # our columns that --columns names; `zone`; and theirs that mark no rows
+    settled: set[str]  # the columns, ours or the sheet's, that a flag has spoken for
     hints: SheetHints
     looks_back: bool  # whether the run plans nothing, so that paused and free ads count too
 
@@ -70,7 +70,7 @@ def open_sheet(
         where = (reading := reading_of(engine, schema)).where
         source = open_rows(engine, reading, table, progress)
         rows, extras = _collected(source, faults)
-        # The last row is the last of all, as a condition on the status must not revive an ad.
+        # An ad's last row is found before any condition on its status, which would revive it.
         statuses = {name.lower() for name in extras.rows.column_names if is_named(name, STATUS)}
         texts = [each.text for each in where.conditions if not each.columns & statuses]
         history, names = extras, dict(reading.found)

@@ -117,17 +117,17 @@ class SparkEngine(Engine):
     def _run_round(self, tasks: Sequence[Task[Outcome]]) -> Iterator[Outcome]:
         sizes = list(map(result_bytes, tasks))
         count = min(len(tasks), max(self.width, sum(sizes) // PARTITION_BYTES + 1))
-        # Neighbours share a graph, so they go to one worker. The longer runs go first, and end with
-        # the others.
+        # Neighbouring tasks share a graph, so they go to one worker. The longer runs start first.
         runs = np.array_split(range(len(tasks)), count)
         spans = [(int(run[0]), int(run[-1]) + 1) for run in runs]
         groups = self._sendable([(a, pickle.dumps(list(tasks[a:b]))) for a, b in spans])
         # An executor holds a task's whole result on its heap, so large ones are spread out.
         is_large = max(sum(sizes[a:b]) for a, b in spans) > 2 * PARTITION_BYTES
+        spread_over = sum(sizes) // PIECE_BYTES if is_large else 0
         collect = self._through_frame if is_connect(self.spark) else self._through_rdd
         pieces: list[dict[int, Any]] = [{} for _ in tasks]
         with self._explained():
-            for (task, piece), payload in collect(groups, is_large * sum(sizes) // PIECE_BYTES):
+            for (task, piece), payload in collect(groups, spread_over):
                 pieces[task][piece] = payload
         self._measure_width()  # executors come and go
         for of_task in pieces:

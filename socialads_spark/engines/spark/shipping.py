@@ -59,7 +59,7 @@ def open_staging(
 
 
 def _shut_out_readers(folder: Path) -> None:
-    """Executors may run as another user, but those who may not write here are no executors."""
+    """Executors may run as another user, but must write here. So only writers need to read."""
     with suppress(OSError):  # some mounts have no modes
         mode = stat.S_IMODE(folder.stat().st_mode)
         for writing, access in ((stat.S_IWGRP, stat.S_IRWXG), (stat.S_IWOTH, stat.S_IRWXO)):

@@ -34,7 +34,7 @@ class FolderColumns:
         }
 
     def reading_of(self, file: File) -> Reading:
-        """A folder with our own name for a column gives it; a `source=web` yields to the file's."""
+        """A folder with our name for a column wins over the file. An alias, as `source=`, loses."""
         given = [name for name, key in self.keys.items() if key in file.folders]
         schema = self._reading.schema.without(*(n for n in given if n not in self._aliased))
         return replace(self._reading, schema=schema.with_changed(given, required=False))

@@ -63,7 +63,7 @@ def take_census(table: str, column: str, cells: pa.ChunkedArray) -> Census:
 
 
 def is_harmless(table: str, column: str, census: Census) -> bool:
-    """Tell from some rows that no further ones could make a column one of kinds."""
+    """Tell from some rows that a column sorts no rows into kinds, whatever the rest hold."""
     is_idle = is_named(column, _NUMBERING) or (table == "shown" and _is_good("engaged", column, ""))
     return is_idle or (len(census) > MOST_KINDS and not is_named(column, KIND))
 
@@ -132,7 +132,7 @@ def _among(column: str, values: list[str | None]) -> str:
 
 
 def _is_good(table: str, text: str, live: str = _LIVE) -> bool:
-    """All its words must be, so that `not running` and `like removed` are not."""
+    """Say whether all its words are good ones, so that `not running` and `like removed` are not."""
     words = re.sub(_FILLER, "", words_of(last_name(text))).split()
     pattern = f"({live}|{_GOOD.get(table, live)})(s|d|ed|ing)?"
     return bool(words) and all(re.fullmatch(pattern, word) for word in words)

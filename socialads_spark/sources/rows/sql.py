@@ -56,7 +56,7 @@ class Condition:
             elif function and function in _text_functions():
                 self._spelled |= _names(node)
             elif node["type"].startswith("COMPARE") and re.search("'(STRING|VARCHAR)'", repr(node)):
-                self._spelled |= _names(node)  # in `ad_id = '007'` the very letters are meant
+                self._spelled |= _names(node)  # `ad_id = '007'` compares text, not numbers
                 self._tests += [_direct_test(node)]
 
     def terms(self) -> list["Condition"]:

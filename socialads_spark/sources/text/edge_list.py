@@ -94,7 +94,8 @@ def _split(rows: list[Line]) -> tuple[str, list[list[str]]]:
 def is_header(first: list[str], second: list[str]) -> bool:
     """Tell whether the first row names the columns, if not by names that we know."""
     has_number = [any(re.fullmatch(_NUMBER, cell) for cell in row) for row in (first, second)]
-    return has_number == [False, True] or has_digit("".join(second)) > has_digit("".join(first))
+    has_digits = [has_digit("".join(row)) for row in (first, second)]
+    return [False, True] in (has_number, has_digits)
 
 
 def _has_size_line(banner: str, sample: list[list[str]]) -> bool:
@@ -146,7 +147,7 @@ def _from_dictionaries(cells: pa.ChunkedArray, reading: Reading) -> pa.ChunkedAr
 
 
 def check_not_counts(cells: pa.ChunkedArray, title: str | None) -> None:
-    """Under no header programs write a count as 1, and a certainty as 1.0. `weight` is either."""
+    """Refuse weights that are all whole. With no header, 1.0 passes: a count is written as 1."""
     whole = r"^\d+$" if title is None else r"^\d+([.,]0*)?$"
     if all(pc.all(pc.match_substring_regex(some, whole)).as_py() for some in (cells[:99], cells)):
         raise InputError(

@@ -63,7 +63,7 @@ def find_header(lines: list[Line], reading: Reading) -> Layout | None:
         positions = match_columns(reading.schema, cells, reading.renamed)
         _check_title([other for other in lines if other.start < line.start], mark, positions)
         width, first = len(cells), row.cells(mark) if row else cells
-        if not any(cells[len(first) :] + first[width:]):  # a delimiter may close the one alone
+        if not any(cells[len(first) :] + first[width:]):  # only one of them ends in a delimiter
             width = len(first)
         commented = line.is_comment and bool(plain_name(cells[0]))
         return Layout(mark, cells[:width], width, positions, line.end, commented)
@@ -119,4 +119,5 @@ def _splits(lines: list[Line]) -> Iterator[tuple[Line, str, list[str]]]:
         marks = [mark for mark in DELIMITERS[:-1] if mark in line.text]
         for mark in marks if set(marks) - {"\t"} else [*marks, SPACES]:
             cells = line.cells(mark)
-            yield line, mark, cells[mark == SPACES and cells[0] in ("#", "%", "#Fields:") :]
+            is_marked = mark == SPACES and cells[0] in ("#", "%", "#Fields:")  # as a comment
+            yield line, mark, cells[1:] if is_marked else cells
