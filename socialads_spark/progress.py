@@ -11,6 +11,7 @@ log = logging.getLogger("socialads")
 Item = TypeVar("Item")
 # Unicode's marks around foreign text. They are invisible, and travel inside any plain string.
 _PRIVATE, _PUBLIC = "\u2068", "\u2069"
+_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
 
 
 class Progress:
@@ -75,7 +76,22 @@ def _unmarked(text: str) -> str:
 def name_some(names: Iterable[object], most: int = 5) -> str:
     names = list(names)
     more = f" and {len(names) - most:,} more" if len(names) > most else ""
-    return ", ".join(map(repr, names[:most])) + more
+    return ", ".join(map(quoted, names[:most])) + more
+
+
+def quoted(name: object) -> str:
+    """Quote a name as it is spelt. What is invisible at either end is a slip, and is spelt out."""
+    if isinstance(name, str) and not name.isprintable() and (name[0] + name[-1]).isprintable():
+        return f"'{visible(name)}'"
+    return repr(name)
+
+
+def visible(text: object) -> str:
+    """Spell out the control characters that could move a cursor or reorder a line.
+
+    Spaces and joiners of any script stay, as they are part of how its words are spelt.
+    """
+    return _CONTROLS.sub(lambda match: match[0].encode("unicode_escape").decode(), str(text))
 
 
 def counted(count: int, noun: str) -> str:

@@ -1,5 +1,6 @@
 import pytest
 
+from socialads_spark.progress import name_some
 from socialads_spark.report import wording
 
 
@@ -29,3 +30,19 @@ def test_amounts_keep_small_values_and_drop_rounding_error(number, shown):
 )
 def test_the_proof_claims_no_more_than_is_known(share, confidence, sentence):
     assert wording.proof({"proven_share": share, "bound_confidence": confidence}) == sentence
+
+
+@pytest.mark.parametrize(
+    ("name", "shown"),
+    [
+        ("春\u3000セール", "'春\u3000セール'"),
+        ("می\u200cروم", "'می\u200cروم'"),
+        ("a\u202e\u2069\x1b\nb", r"'a\u202e\u2069\x1b\nb'"),
+        ("\ufeffad\xa0", r"'\ufeffad\xa0'"),
+        ("it's", '"it\'s"'),
+        ("", "''"),
+        (7, "7"),
+    ],
+)
+def test_a_name_is_quoted_as_spelt_but_for_controls_and_invisible_ends(name, shown):
+    assert name_some([name]) == shown
