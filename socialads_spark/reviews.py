@@ -8,19 +8,14 @@ from typing import Any
 from socialads_spark.campaign.billing.ledger import Ledger, encoded
 from socialads_spark.campaign.reading import read_inputs
 from socialads_spark.errors import InputError
-from socialads_spark.lake.statements import (
-    check_statements,
-    plans_before,
-    read_statements,
-    write_statements,
-)
+from socialads_spark.lake import statements as lake
 from socialads_spark.network.graphs import Graphs
 from socialads_spark.pipeline import CAMPAIGN_TABLES, earlier_of, started
 from socialads_spark.progress import Progress
 from socialads_spark.result import Review
+from socialads_spark.reviewing.attribution import causes_of
 from socialads_spark.reviewing.closing import bills_of, check_groups, check_named
-from socialads_spark.reviewing.findings import findings_of
-from socialads_spark.reviewing.statements import group_names, statements_of
+from socialads_spark.reviewing.statements import Statements, group_names, statements_of, sums_by
 from socialads_spark.settings import Settings, require
 
 
@@ -42,12 +37,12 @@ def review(places: Mapping[str, Any], settings: Settings, progress: Progress) ->
         names, plans, stored, elsewhere = group_names(sheet, ads, by), {}, [], []
         with progress.stage("read"):
             if earlier is not None:
-                plans = plans_before(engine.store(earlier), clock.moment, settings.since)
+                plans = lake.plans_before(engine.store(earlier), clock.moment, settings.since)
             if earlier is not None and earlier != out:
-                elsewhere = read_statements(engine.store(earlier), clock.now)
+                elsewhere = lake.read_statements(engine.store(earlier), clock.now)
             if out is not None:
-                check_statements(engine.store(out))
-                stored = read_statements(engine.store(out), clock.now)
+                lake.check_statements(engine.store(out))
+                stored = lake.read_statements(engine.store(out), clock.now)
         ledger = Ledger.of([*elsewhere, *stored])
         if settings.restate:
             ledger = ledger.before(clock.now, {ad.id for ad in ads})
@@ -58,18 +53,29 @@ def review(places: Mapping[str, Any], settings: Settings, progress: Progress) ->
         with progress.stage("bill"):
             bills = bills_of(engine, ads, logs, ledger, clock, since, progress)
         with progress.stage("graphs"):
-            graphs = Graphs(
-                engine, network.laid_out(engine, [False] * len(ads), progress), progress
-            )
+            laid_out = network.laid_out(engine, [False] * len(ads), progress)
+            graphs = Graphs(engine, laid_out, progress)
         engagements = bills.period["engagements"]
-        findings = findings_of(engine, day, logs, graphs, since, engagements, progress)
-        statements = statements_of(
-            ads, bills, findings, plans, clock, settings.since, by, names, progress.warnings
-        )
-    added = zip(statements.ads, bills.added, strict=True)
-    if out is not None and (rows := [row | {"ledger": encoded(new)} for row, new in added if new]):
+        causes, unseen = causes_of(engine, day, logs, graphs, since, engagements, progress)
+    rows = statements_of(ads, bills, causes, plans, clock, settings.since, by)
+    rows = [row | {"group_name": name} for row, name in zip(rows, names, strict=True)]
+    groups = sums_by(ads, rows, causes, "group_name", "currency")
+    statements = Statements(
+        since=settings.since,
+        now=clock.moment,
+        by=by,
+        ads=rows,
+        groups=[{by: group["group_name"]} | group for group in groups] if by else [],
+        totals=list(sums_by(ads, rows, causes, "currency")),
+        postings=[account.postings for account in bills.accounts],
+        unseen_ties=unseen,
+        warnings=progress.warnings,
+    )
+    if out is not None and any(bills.added):
+        added = zip(rows, bills.added, strict=True)
+        new = [row | {"ledger": encoded(more)} for row, more in added if more]
         with progress.stage("write"):
-            write_statements(engine.store(out), rows, stored)
+            lake.write_statements(engine.store(out), new, stored)
     if html is not None:
         written = write_page(render_statements(statements), html, settings.storage_options)
         progress.note(f"Wrote {written}")

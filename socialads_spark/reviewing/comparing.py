@@ -1,4 +1,4 @@
-"""How well a group of ads did, with ranges that hold where ads were put in groups by lot.
+"""How well a group of ads did, with ranges that hold where ads were put in groups at random.
 
 A ratio R = Σy / Σx has the standard error of the mean of (y - Rx) / mean(x), by the delta method.
 The ads of a budget group count as one, as they share their luck.
@@ -13,7 +13,10 @@ from socialads_spark.campaign.ads import Ad
 from socialads_spark.campaign.billing.budgets import pools_of
 from socialads_spark.measuring.ranges import student
 
-RATIOS = ("billed_share", "impressions_per_billed")
+RATIOS = {
+    "billed_share": "the share of budgets billed",
+    "impressions_per_billed": "impressions per billed engagement",
+}
 
 
 def ratios_of(ads: Sequence[Ad], rows: Sequence[dict[str, Any]]) -> dict[str, float | None]:
@@ -27,13 +30,11 @@ def ratios_of(ads: Sequence[Ad], rows: Sequence[dict[str, Any]]) -> dict[str, fl
             billed = row["engagements"] * max(row["billed"], 0) / worth if worth > 0 else 0
             figures[number, 2:] = row["impressions"], billed
     sums = np.array([figures[pool].sum(axis=0) for pool in pools_of(ads)])
-    return {
-        f"{name}{end}": figure
-        for name, pairs in zip(RATIOS, (sums[:, :2], sums[:, 2:]), strict=True)
-        for end, figure in zip(
-            ("", "_p05", "_p95"), _with_range(*pairs[pairs.any(axis=1)].T), strict=True
-        )
-    }
+    ratios = dict[str, float | None]()
+    for name, pairs in zip(RATIOS, (sums[:, :2], sums[:, 2:]), strict=True):
+        ratio, low, high = _with_range(*pairs[pairs.any(axis=1)].T)
+        ratios |= {name: ratio, f"{name}_p05": low, f"{name}_p95": high}
+    return ratios
 
 
 def _with_range(tops: np.ndarray, bottoms: np.ndarray) -> tuple[float | None, ...]:
@@ -49,10 +50,5 @@ def _with_range(tops: np.ndarray, bottoms: np.ndarray) -> tuple[float | None, ..
 
 def differences(first: dict[str, Any], second: dict[str, Any]) -> list[str]:
     """Return the ratios in which two groups' ranges do not overlap."""
-    return [
-        name
-        for name in RATIOS
-        if first[f"{name}_p05"] is not None and second[f"{name}_p05"] is not None
-        if first[f"{name}_p05"] > second[f"{name}_p95"]
-        or second[f"{name}_p05"] > first[f"{name}_p95"]
-    ]
+    ends = {n: [g[f"{n}_{end}"] for end in ("p05", "p95") for g in (first, second)] for n in RATIOS}
+    return [name for name, at in ends.items() if None not in at and max(at[:2]) > min(at[2:])]

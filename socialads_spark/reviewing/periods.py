@@ -16,7 +16,7 @@ from socialads_spark.campaign.billing.account import COUNTS, Account, totals
 from socialads_spark.campaign.billing.ledger import Ledger
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.errors import InputError
-from socialads_spark.progress import name_some
+from socialads_spark.progress import quoted
 
 Figures = dict[str, np.ndarray]  # each has a number for each ad; money is in minor units
 
@@ -50,7 +50,7 @@ def figures_until(
         postings = account.postings[account.postings["first"] < moment]
         if (postings["last"] >= moment).any():
             raise InputError(
-                f"The stored statements of {name_some([ad.id])} have one sum for a span that "
+                f"The stored statements of {quoted(ad.id)} have one sum for a span that "
                 f"{datetime.fromtimestamp(moment, clock.zone)} cuts in two. Give --since and --now "
                 "the `now` of a stored statement, or bill the period again with --restate."
             )
@@ -62,14 +62,10 @@ def figures_until(
     exact, given = (totals(before, name) * scales for name in ("billed", "given_away"))
     billed = closed + is_open * np.floor(nudged(exact) - closed + 0.5)
     _keep_to_budgets(billed, exact, np.where(is_open, closed, np.nan), ads, scales)
-    return {
-        **{name: totals(before, name) for name in COUNTS},
-        "billed": billed,
-        "given_away": np.where(
-            given > 1e-6, rounded(given) + rounded(rounded(exact) - billed), 0
-        ).clip(0),
-        "credits": rounded(totals(before, "credits") * scales),
-    }
+    given = np.where(given > 1e-6, rounded(given) + rounded(rounded(exact) - billed), 0).clip(0)
+    credits = rounded(totals(before, "credits") * scales)
+    money = {"billed": billed, "given_away": given, "credits": credits}
+    return {name: totals(before, name) for name in COUNTS} | money
 
 
 def _keep_to_budgets(

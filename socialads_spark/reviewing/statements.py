@@ -2,7 +2,7 @@
 
 import json
 import math
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from datetime import UTC, datetime
 from typing import Any
@@ -20,7 +20,6 @@ from socialads_spark.lake.statements import CAUSES, MONEY, STATEMENTS, Plans
 from socialads_spark.reviewing.causes import Split
 from socialads_spark.reviewing.closing import Bills
 from socialads_spark.reviewing.comparing import ratios_of
-from socialads_spark.reviewing.findings import Findings
 from socialads_spark.reviewing.periods import decimals_of, nudged, rounded, scales_of
 from socialads_spark.sources.columns.schemas import plain_name
 from socialads_spark.status import BEHIND, Status
@@ -49,8 +48,8 @@ def group_names(sheet: Sheet, ads: Sequence[Ad], by: str | None) -> list[str | N
     """Return each ad's cell in the column that `--by` names, by the sheet's name or by ours."""
     if by is None:
         return [None] * len(ads)
-    tables = (sheet.beside, sheet.rows)
-    names = [(own, name) for own in tables for name in own.rows.column_names]
+    tables = (sheet.extras, sheet.rows)
+    names = [(table, name) for table in tables for name in table.rows.column_names]
     if not (found := [pair for pair in names if plain_name(pair[1]) == plain_name(by)]):
         raise InputError(
             f"--by {by}: the ads have no such column. Name one of "
@@ -64,28 +63,23 @@ def group_names(sheet: Sheet, ads: Sequence[Ad], by: str | None) -> list[str | N
 def statements_of(
     sold: Sequence[Ad],
     bills: Bills,
-    findings: Findings,
+    causes: Split,
     plans: Mapping[str, Plans],
     clock: Clock,
     since: datetime | None,
     by: str | None,
-    names: Sequence[str | None],
-    warnings: Sequence[str],
-) -> Statements:
+) -> list[Statement]:
     money, rows = _money(bills, clock, since), []
     for number, ad in enumerate(sold):
         figures, plan = {name: float(money[name][number]) for name in money}, plans.get(ad.id)
-        causes = findings.causes.counts[:, number].tolist()
         row: Statement = {
             "now": clock.moment.astimezone(UTC),
             "ad_id": ad.id,
-            "status": _status(
-                ad, clock, figures.pop("spent"), figures["budget"] if ad.has_total else math.inf
-            ).value,
+            "status": _status(ad, clock, figures["spent"], figures["budget"]).value,
             **{name: int(bills.period[name][number]) for name in COUNTS},
-            **_with_ranges(causes, findings.causes, [number]),
+            **_with_ranges(causes.counts[:, number].tolist(), causes, [number]),
             **figures,
-            **({} if ad.has_total else {"budget": None}),
+            "budget": figures["budget"] if ad.has_total else None,
             "planned": plan and plan.pairs,
             "first_forecast": plan and round(plan.first_forecast, decimals_of(ad.currency)),
             "since": since and since.astimezone(UTC),
@@ -93,39 +87,42 @@ def statements_of(
             "terms": _terms(ad, by),
         }
         if stored := bills.stored[number]:  # it stays as it was sent, if it is of this very period
-            is_same = stored["since"] == row["since"]
-            kept = SHOWN if is_same else ("status", "budget", "terms")
-            row |= {name: stored[name] for name in kept}
-            row |= {
-                "currency": ad.currency or stored["currency"],
-                "terms": row["terms"] or _terms(ad, by),
-            }
-        rows.append({name: row.get(name) for name in SHOWN} | {"group_name": names[number]})
+            kept = SHOWN if stored["since"] == row["since"] else ("status", "budget")
+            terms, currency = stored["terms"] or row["terms"], ad.currency or stored["currency"]
+            row |= {name: stored[name] for name in kept} | {"terms": terms, "currency": currency}
+        rows.append({name: row.get(name) for name in SHOWN})
+    return rows
 
-    def summed(*columns: str) -> list[dict[str, Any]]:
-        members: dict[tuple[str, ...], list[int]] = {}
-        for number, row in enumerate(rows):
-            members.setdefault(tuple(row[name] or "" for name in columns), []).append(number)
-        return [
-            {name: rows[ads[0]][name] for name in columns}
-            | _sums([rows[n] for n in ads], findings.causes, ads)
-            | ratios_of([sold[n] for n in ads], [rows[n] for n in ads])
-            for _, ads in sorted(members.items())
-        ]
 
-    groups = [{by: g["group_name"]} | g for g in summed("group_name", "currency")] if by else []
-    postings = [account.postings for account in bills.accounts]
-    return Statements(
-        since,
-        clock.moment,
-        by,
-        rows,
-        groups,
-        summed("currency"),
-        postings,
-        findings.unseen_ties,
-        warnings,
-    )
+def grouped_by(rows: Sequence[Statement], *columns: str) -> dict[tuple[str, ...], list[int]]:
+    """Return the places of the rows that agree in some columns, in the order of those values."""
+    places: dict[tuple[str, ...], list[int]] = {}
+    for place, row in enumerate(rows):
+        places.setdefault(tuple(row[name] or "" for name in columns), []).append(place)
+    return dict(sorted(places.items()))
+
+
+def sums_by(
+    ads: Sequence[Ad], statements: Sequence[Statement], causes: Split, *columns: str
+) -> Iterator[dict[str, Any]]:
+    """An ad that has only a daily budget counts among the budgets with what it was billed."""
+
+    def total(amounts: Iterable[float]) -> float:
+        return round(math.fsum(amounts), 6) + 0.0
+
+    for members in grouped_by(statements, *columns).values():
+        rows = [statements[n] for n in members]
+        planned = [row for row in rows if row["planned"] is not None]
+        yield {
+            **{name: rows[0][name] for name in columns},
+            "ads": len(rows),
+            **{n: total(row["billed" if row[n] is None else n] for row in rows) for n in SUMMED},
+            **{name: sum(row[name] for row in rows) for name in COUNTS},
+            **_with_ranges([math.fsum(row[n] for row in rows) for n in CAUSES], causes, members),
+            "planned": sum(row["planned"] for row in planned) if planned else None,
+            "first_forecast": total(row["first_forecast"] for row in planned) if planned else None,
+            **ratios_of([ads[n] for n in members], rows),
+        }
 
 
 def _money(bills: Bills, clock: Clock, since: datetime | None) -> dict[str, np.ndarray]:
@@ -159,32 +156,9 @@ def _with_ranges(counts: Sequence[float], causes: Split, ads: list[int]) -> dict
     variances, shifts = (figure[:, ads].sum(axis=1) for figure in causes[1:])
     errors, ranges = (Z * np.sqrt(variances + shifts**2)).tolist(), dict[str, float]()
     for name, count, error in zip(CAUSES, counts, errors, strict=True):
-        low, high = (
-            max(count - error, 0.0),
-            max(min(count + error, float(round(sum(counts)))), count),
-        )
-        ranges |= {name: count, f"{name}_p05": min(low, count), f"{name}_p95": high}
+        low, high = max(count - error, 0.0), min(count + error, float(round(sum(counts))))
+        ranges |= {name: count, f"{name}_p05": min(low, count), f"{name}_p95": max(high, count)}
     return ranges
-
-
-def _sums(rows: Sequence[Statement], causes: Split, ads: list[int]) -> dict[str, Any]:
-    """An ad that has only a daily budget counts among the budgets with what it was billed."""
-
-    def total(amounts: Iterable[float]) -> float:
-        return round(math.fsum(amounts), 6) + 0.0
-
-    planned = [row for row in rows if row["planned"] is not None]
-    return {
-        "ads": len(rows),
-        **{
-            name: total(row["billed" if row[name] is None else name] for row in rows)
-            for name in SUMMED
-        },
-        **{name: sum(row[name] for row in rows) for name in COUNTS},
-        **_with_ranges([math.fsum(row[name] for row in rows) for name in CAUSES], causes, ads),
-        "planned": sum(row["planned"] for row in planned) if planned else None,
-        "first_forecast": total(row["first_forecast"] for row in planned) if planned else None,
-    }
 
 
 def _status(ad: Ad, clock: Clock, spent: float, budget: float) -> Status:
@@ -194,6 +168,7 @@ def _status(ad: Ad, clock: Clock, spent: float, budget: float) -> Status:
         return Status.PAUSED
     if ad.terms.start >= clock.now:
         return Status.NOT_STARTED
+    budget = budget if ad.has_total else math.inf
     if spent >= (1 - BEHIND) * budget:
         return Status.OVERSHOT if spent > (1 + BEHIND) * budget else Status.MET
     due = ad.terms.due(clock.now, budget)
