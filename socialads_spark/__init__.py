@@ -12,8 +12,7 @@ from socialads_spark.api import (
 )
 from socialads_spark.cli import main
 from socialads_spark.errors import InputError
-from socialads_spark.report.learnt import Model
-from socialads_spark.result import Result
+from socialads_spark.result import Model, Result
 
 __version__ = "0.2.0"
 __all__ = [

@@ -19,8 +19,7 @@ from socialads_spark.keywords import (
     spell_out_keywords,
 )
 from socialads_spark.progress import Progress, log
-from socialads_spark.report.learnt import Model
-from socialads_spark.result import Result, Review, Simulation
+from socialads_spark.result import Model, Result, Review, Simulation
 
 if TYPE_CHECKING:
     import pyarrow as pa

@@ -16,7 +16,7 @@ from socialads_spark.cli.stored import latest_stored
 from socialads_spark.lake.results import RunTables
 from socialads_spark.progress import Progress, counted
 from socialads_spark.report import terminal
-from socialads_spark.report.model import print_model, render_model
+from socialads_spark.report.model import print_model
 from socialads_spark.result import Result
 from socialads_spark.settings import Settings
 from socialads_spark.storage.locations import redact
@@ -52,7 +52,7 @@ def compare(places: Places, settings: Settings) -> None:
 
 def simulate(places: Places, settings: Settings) -> None:
     played = _run(pipeline.simulate, places, settings)
-    _show(places, played, terminal.print_standings, played._standings)
+    _show(places, played, terminal.print_simulation, played._results)
 
 
 def review(places: Places, settings: Settings) -> None:
@@ -80,6 +80,7 @@ def _learn(places: Places, settings: Settings, progress: Progress) -> tuple[Any,
 
 
 def report(places: Places, settings: Settings) -> None:
+    from socialads_spark.report.model_page import render_model
     from socialads_spark.report.page import render_page, write_page
 
     stored = latest_stored(places["out"], settings)

@@ -1,1 +1,1 @@
-"""Playing a market beforehand: a hidden world, its ad server, and the pacers that compete."""
+"""Playing a market beforehand: a hidden world, its ad server, and the pacers that are compared."""

@@ -6,10 +6,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import fields
 from typing import Any, NamedTuple
 
-from pydantic import BaseModel, ConfigDict, Field
+from pydantic import BaseModel, Field
 
 from socialads_spark.errors import InputError
-from socialads_spark.play.truth import Departures
 from socialads_spark.policy import Policy
 from socialads_spark.settings import (
     MOST_DEVIATION,
@@ -28,31 +27,25 @@ MOST_VARIANTS = 100  # more would be no table to read
 MOST_WAVES = 100_000  # of all plays together; at a second each, they take over a day
 _VARIABLE = [field.name for field in fields(Policy) if field.name not in ("waves_left", "priors")]
 _VARIABLE += [f"priors.{name}" for name in GivenPriors.model_fields]
-DOUBTS = ("appeal_deviation", "ctr_deviation")
 
 
-class World(BaseModel):
-    """The keys of `--world`: the departures, and the doubts from which its posts are drawn."""
+class Departures(BaseModel):
+    """The keys of `--world`: how it differs from the planner's beliefs. None leaves it to those."""
 
-    model_config = ConfigDict(frozen=True)
-
-    serve_rate: Chance | None = None
-    organic: Number | None = Field(None, le=10)  # a larger number is more likely a percentage
-    half_life: Span | None = None
-    log_lag: SpanOrZero | None = None
-    chances: Number = Field(1.0, le=100)
+    serve_rate: Chance | None = None  # the share of the planned users who visit that are served
+    # Users who find a post alone, as a share of its budget. A larger one is likely a percentage.
+    organic: Number | None = Field(None, le=10)
+    half_life: Span | None = None  # seconds in which a post's click rates and appeal halve
+    log_lag: SpanOrZero | None = None  # the median seconds that a row takes to reach the logs
+    chances: Number = Field(1.0, le=100)  # a factor on every post's appeal
     appeal_deviation: Number | None = Field(None, le=MOST_DEVIATION)
     ctr_deviation: Number | None = Field(None, le=MOST_DEVIATION)
-
-    @property
-    def departures(self) -> Departures:
-        return Departures(**{field.name: getattr(self, field.name) for field in fields(Departures)})
 
 
 class Options(NamedTuple):
     variants: list[tuple[dict[str, Any], Settings]]  # of our planner: what is varied, and all
     rivals: dict[str, Callable[..., Any] | None]  # None for one of RIVALS
-    world: World
+    world: Departures
     plays: int
 
     def check_size(self, waves: int) -> None:
@@ -68,12 +61,8 @@ class Options(NamedTuple):
 def options_of(settings: Settings) -> Options:
     if not settings.now:
         raise InputError("Give --now, the time of the first wave, as a flag or in --config.")
-    options = Options(
-        _variants(settings),
-        _rivals(settings.against),
-        checked_pairs(World, "world", settings.world),
-        settings.plays,
-    )
+    world = checked_pairs(Departures, "world", settings.world)
+    options = Options(_variants(settings), _rivals(settings.against), world, settings.plays)
     options.check_size(waves=1)
     return options
 
@@ -96,10 +85,10 @@ def _variants(settings: Settings) -> list[tuple[dict[str, Any], Settings]]:
             for key, value in zip(settings.vary, chosen, strict=True)
         }
         try:
-            own = settings.changed(given)
+            varied = settings.changed(given)
         except InputError as error:
             raise InputError(f"--vary: {error}") from None
-        variants.append(({key: _shown(own, key, value) for key, value in given.items()}, own))
+        variants.append(({key: _shown(varied, key, given[key]) for key in given}, varied))
     return variants
 
 
@@ -113,9 +102,8 @@ def _shown(settings: Settings, key: str, given: Any) -> Any:
 
 
 def _rivals(against: Any) -> dict[str, Callable[..., Any] | None]:
-    entries = against if isinstance(against, list | tuple) else [against]
     rivals: dict[str, Any] = {}
-    for entry in entries:
+    for entry in against if isinstance(against, list | tuple) else [against]:
         if isinstance(entry, Mapping):
             rivals |= {str(name): function for name, function in entry.items()}
         elif isinstance(entry, str):

@@ -2,6 +2,7 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -11,11 +12,12 @@ from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.day import Day, day_of
 from socialads_spark.campaign.logs import LOGS, Logs
+from socialads_spark.engines.base import Task, sized
 from socialads_spark.engines.inline import InlineEngine
 from socialads_spark.errors import InputError
 from socialads_spark.network.network import Network
 from socialads_spark.play.pacers import Pacer
-from socialads_spark.play.server import TIME, AdServer
+from socialads_spark.play.server import LOG_COLUMNS, TIME, AdServer
 from socialads_spark.play.truth import Truth
 from socialads_spark.policy import Policy
 from socialads_spark.progress import Quiet
@@ -24,13 +26,15 @@ from socialads_spark.session import Session
 from socialads_spark.sources.columns.checks import Faults, as_text
 from socialads_spark.sources.parts import collect, source_of
 
+Played = tuple[AdServer, Pacer]  # the parts of a play that a wave changes
+
 
 @dataclass(frozen=True)
-class Entrant:
-    """A planner, with the settings and the logs from which each of its plays starts."""
+class Arm:
+    """One planner of an experiment, with the settings and the logs from which its plays start."""
 
     name: str
-    varied: Mapping[str, Any]
+    varied: dict[str, Any]
     pacer: Pacer
     policy: Policy
     clock: Clock  # of the first wave
@@ -40,20 +44,20 @@ class Entrant:
 
 @dataclass(frozen=True)
 class Play:
-    entrant: Entrant
-    number: int  # the same number meets the same luck
+    arm: Arm
+    number: int  # plays of one number have common random numbers
     truth: Truth
     server: AdServer
     pacer: Pacer  # as the waves so far have left it
 
     def logs(self, campaign: Campaign, wave: int) -> dict[str, pa.Table]:
         """Return the two logs as they stand when a wave begins."""
-        own = self.server.logs(self.truth, campaign, self.entrant.clock.after(wave).now)
-        return {name: _joined(self.entrant.rows.get(name), own[name]) for name in LOGS}
+        served = self.server.logs(self.truth, campaign, self.arm.clock.after(wave).now)
+        return {name: _joined(self.arm.rows.get(name), served[name]) for name in LOGS}
 
-    def after(self, session: Session, campaign: Campaign, wave: int) -> tuple[AdServer, Pacer]:
+    def after(self, session: Session, campaign: Campaign, wave: int) -> Played:
         """Plan a wave from the logs alone, and serve it."""
-        logs, clock = self.logs(campaign, wave), self.entrant.clock.after(wave)
+        logs, clock = self.logs(campaign, wave), self.arm.clock.after(wave)
         day = self._read_day(campaign, clock, logs)
         try:
             seeds, pacer = self.pacer.plan(session, day, logs)
@@ -63,67 +67,51 @@ class Play:
                     raise InputError(f"the pair {pair!r} breaks a limit, {limit.text}")
         except InputError as error:
             when = clock.moment.isoformat(" ", "minutes").removesuffix(" 00:00+00:00")
-            place = f"Pacer {self.entrant.name!r}, on {when} in play {self.number + 1}"
+            place = f"Pacer {self.arm.name!r}, on {when} in play {self.number + 1}"
             raise InputError(f"{place}: {error}") from error.__cause__
         return self.server.serve(self.truth, campaign, seeds, wave, clock), pacer
 
     def _read_day(self, campaign: Campaign, clock: Clock, tables: dict[str, pa.Table]) -> Day:
-        policy, faults = self.entrant.policy, Faults()
+        policy, faults = self.arm.policy, Faults()
         sources = {name: source_of(name, [rows], {"source": name}) for name, rows in tables.items()}
-        logs = replace(self.entrant.closed, sources=sources)
-        logs = logs.sifted(InlineEngine(), campaign, policy, clock, faults)
+        logs = replace(self.arm.closed, sources=sources)
+        logs = logs.filtered(InlineEngine(), campaign, policy, clock, faults)
         logs = logs.billed(InlineEngine(), campaign.ads, clock)
         flight = logs.flight(campaign, clock, None, faults, [])
         faults.raise_any()
         return day_of(campaign, policy, clock, flight)
 
 
-@dataclass(frozen=True)
-class PlayWave:
-    """A task that takes a play one wave further."""
-
-    play: Play
-    campaign: Campaign
-    network: Network
-    wave: int
-
-    @property
-    def result_bytes(self) -> int:
-        server = self.play.server
-        rows = sum(len(events.users) for events in (*server.shown, *server.reached))
-        return 16 * (rows + self.campaign.users)
-
-    def __call__(self) -> tuple[AdServer, Pacer]:
-        session = Session(InlineEngine(), self.network, Quiet())
-        return self.play.after(session, self.campaign, self.wave)
+def wave_task(play: Play, campaign: Campaign, network: Network, wave: int) -> Task[Played]:
+    """Return the task that takes a play one wave further on a worker."""
+    rows = sum(len(events.users) for events in (*play.server.shown, *play.server.reached))
+    return sized(partial(_on_worker, play, campaign, network, wave), 16 * (rows + campaign.users))
 
 
-def first_rows(sifted: Logs) -> dict[str, pa.Table]:
-    """Return sifted logs as tables with the columns of the ad server's own."""
+def _on_worker(play: Play, campaign: Campaign, network: Network, wave: int) -> Played:
+    return play.after(Session(InlineEngine(), network, Quiet()), campaign, wave)
+
+
+def first_rows(logs: Logs) -> dict[str, pa.Table]:
+    """Return filtered logs as tables with the columns of the ad server's."""
     tables = {}
-    for name, source in sifted.sources.items():
+    for name, source in logs.sources.items():
         rows = collect(name, source, Faults())
-        times = rows.rows["time"] if len(rows.rows) and "time" in source.types else None
-        users = rows.single("user_id")
-        columns = {
-            "ad_id": as_text(rows.single("ad_id")),
-            "user_id": users.cast(pa.int64())
-            if pa.types.is_signed_integer(users.type)
-            else as_text(users),
-            "time": pa.nulls(len(users), TIME) if times is None else times.cast(TIME),
-        }
+        users, has_times = rows.single("user_id"), len(rows.rows) and "time" in source.types
+        users = users.cast(pa.int64()) if pa.types.is_signed_integer(users.type) else as_text(users)
+        times = rows.rows["time"].cast(TIME) if has_times else pa.nulls(len(users), TIME)
+        table = pa.table([as_text(rows.single("ad_id")), users, times], LOG_COLUMNS)
         if "billed_amount" in source.types:
-            columns["billed_amount"] = pa.array(
-                rows.numbers_or("billed_amount", np.nan, signed=True), from_pandas=True
-            )
-        tables[name] = pa.table(columns)
+            amounts = rows.numbers_or("billed_amount", np.nan, signed=True)
+            table = table.append_column("billed_amount", pa.array(amounts, from_pandas=True))
+        tables[name] = table
     return tables
 
 
-def _joined(first: pa.Table | None, own: pa.Table) -> pa.Table:
+def _joined(first: pa.Table | None, served: pa.Table) -> pa.Table:
     """Join the given rows to the ad server's. Ids that differ in their type are joined as text."""
     if first is None or not len(first):
-        return own
-    if first["user_id"].type != own["user_id"].type:
-        first, own = (t.set_column(1, "user_id", as_text(t["user_id"])) for t in (first, own))
-    return pa.concat_tables([first, own], promote_options="permissive")
+        return served
+    if first["user_id"].type != served["user_id"].type:
+        first, served = (t.set_column(1, "user_id", as_text(t["user_id"])) for t in (first, served))
+    return pa.concat_tables([first, served], promote_options="permissive")

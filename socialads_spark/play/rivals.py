@@ -1,6 +1,7 @@
 """The pacers that are set beside our planner. None of them simulates how a post spreads."""
 
 from dataclasses import dataclass, replace
+from functools import partial
 
 import numpy as np
 import pyarrow as pa
@@ -12,8 +13,8 @@ from socialads_spark.network.network import Network
 from socialads_spark.planning.aim import Schedule
 from socialads_spark.planning.missing_rates import with_rates
 from socialads_spark.planning.pace import pace_of
-from socialads_spark.play.dealing import deal
-from socialads_spark.play.pacers import Planned
+from socialads_spark.play.assigning import ByUser, assign_in_turns
+from socialads_spark.play.pacers import Pacer, Planned
 from socialads_spark.selection.ordering import descending
 from socialads_spark.session import Session
 
@@ -22,6 +23,16 @@ FIRST_REACH = 2.0  # a simple pacer first expects an ad's clicks, and as many ag
 GUESS_IMPRESSIONS, GUESS_CLICKS = 200, 5  # a first guess weighs as much as so many
 MEMORY = 0.5  # of what `ranked` has seen, which is left after each wave
 LAST_CALL = 2.0  # times its gap, which `ranked` plans in the last wave of an ad that is stopped
+
+
+def rival(name: str, day: Day, followers: np.ndarray) -> Pacer:
+    """`blind` takes the most frequent visitors first, and `followers` weighs them by those."""
+    if name == "ranked":
+        return Ranked()
+    visits = day.campaign.visits(np.arange(day.campaign.users))
+    scores = visits * (1 + followers) if name == "followers" else visits
+    shown = np.array(list(map(len, day.flight.shown)), np.float64)
+    return Simple(descending(scores).astype(np.int64), shown)
 
 
 def _aims(day: Day, schedule: Schedule) -> np.ndarray:
@@ -55,27 +66,10 @@ class Simple:
         yields *= min(served / due, 1)
         wanted = np.divide(_aims(day, schedule), yields, np.zeros(len(yields)), where=yields > 0)
         orders = dict.fromkeys(np.flatnonzero(wanted).tolist(), self.order)
-        seeds = deal(day, orders, wanted, schedule.limits.seeds_left, _ByNeed(day))
-        visits = [day.campaign.visits(users).sum() for users in seeds]
-        return Planned(seeds, replace(self, expected=self.expected + visits))
-
-
-@dataclass(frozen=True)
-class _ByNeed:
-    day: Day
-
-    def gains(self, ad: int, users: np.ndarray) -> np.ndarray:
-        return self.day.campaign.visits(users)
-
-    def claim(self, ad: int, user: np.ndarray, lack: float) -> float:
-        return lack
-
-
-def simple_pacer(day: Day, followers: np.ndarray | int = 0) -> Simple:
-    """Return the pacer that takes the most frequent visitors first, weighed by their followers."""
-    visits = day.campaign.visits(np.arange(day.campaign.users))
-    shown = np.array(list(map(len, day.flight.shown)), np.float64)
-    return Simple(descending(visits * (1 + followers)).astype(np.int64), shown)
+        most, visits = schedule.limits.seeds_left, day.campaign.visits
+        seeds = assign_in_turns(day, orders, wanted, most, lambda _, users: visits(users))
+        expected = self.expected + [visits(users).sum() for users in seeds]
+        return Planned(seeds, replace(self, expected=expected))
 
 
 @dataclass(frozen=True)
@@ -109,11 +103,18 @@ class Ranked:
         wanted = _aims(day, schedule) / factors
         if day.policy.server_stops:
             wanted[schedule.waves_left == 1] *= LAST_CALL
+        most = schedule.limits.seeds_left
+
+        def clicks(ad: int, users: np.ndarray) -> np.ndarray:
+            return _click_rates(day, ad, users) * day.campaign.visits(users)
+
+        def claim(ad: int, user: np.ndarray) -> float:
+            return day.ads[ad].cpe * factors[ad] * float(worth(ad, user)[0])
+
         # Where pairs are limited, one whose user does not come is a pair lost.
-        rule = _ByMoney(day, factors, counts_visits=schedule.limits.seeds_left < np.inf)
-        orders = rule.orders(np.flatnonzero(wanted).tolist())
-        seeds = deal(day, orders, wanted, schedule.limits.seeds_left, rule)
-        planned = [rule.gains(ad, users).sum() for ad, users in enumerate(seeds)] / rates
+        worth = clicks if most < np.inf else partial(_click_rates, day)
+        seeds = assign_in_turns(day, _orders(day, wanted, worth), wanted, most, clicks, claim)
+        planned = [clicks(ad, users).sum() for ad, users in enumerate(seeds)] / rates
         return Planned(seeds, Ranked(won, MEMORY * self.planned + planned, delivered))
 
 
@@ -121,54 +122,30 @@ def _shrunk(won: np.ndarray, due: np.ndarray, guess: np.ndarray | float) -> np.n
     return (won + GUESS_CLICKS * guess) / (due + GUESS_CLICKS)
 
 
-@dataclass(frozen=True)
-class _ByMoney:
-    day: Day
-    factors: np.ndarray  # [ads]
-    counts_visits: bool
-
-    def gains(self, ad: int, users: np.ndarray) -> np.ndarray:
-        return self._rates(ad, users) * self.day.campaign.visits(users)
-
-    def claim(self, ad: int, user: np.ndarray, lack: float) -> float:
-        return self.day.ads[ad].cpe * self.factors[ad] * float(self._worth(ad, user)[0])
-
-    def orders(self, ads: list[int]) -> dict[int, np.ndarray]:
-        """Return each ad's users, the best first. Ads that rank them alike share one array."""
-        # Ties go by lot, as the order of the ids may follow the graph.
-        everyone, orders = descending(lots(np.arange(self.day.campaign.users), "ranked")), {}
-        shared: dict[object, np.ndarray] = {}
-        for ad in ads:
-            sold, clicks = self.day.ads[ad], self.day.campaign.clicks[ad]
-            is_special = clicks.listed or sold.frequency_cap > 1 or not sold.ctr
-            kind = (sold.by_impression, ad if is_special else None)
-            if kind not in shared:
-                worth = self._worth(ad, everyone)
-                shared[kind] = everyone[descending(worth)[: np.count_nonzero(worth)]]
-            orders[ad] = shared[kind]
-        return orders
-
-    def _rates(self, ad: int, users: np.ndarray) -> np.ndarray:
-        if self.day.ads[ad].by_impression:
-            return np.ones(len(users))
-        return self.day.campaign.clicks[ad].of(users, self.day.flight.views(ad, users))
-
-    def _worth(self, ad: int, users: np.ndarray) -> np.ndarray:
-        return self.gains(ad, users) if self.counts_visits else self._rates(ad, users)
+def _click_rates(day: Day, ad: int, users: np.ndarray) -> np.ndarray:
+    if day.ads[ad].by_impression:
+        return np.ones(len(users))
+    return day.campaign.clicks[ad].of(users, day.flight.views(ad, users))
 
 
-@dataclass(frozen=True)
-class CountFollowers:
-    """A task that gives each user's followers, in whichever graph they are most."""
+def _orders(day: Day, wanted: np.ndarray, worth_of: ByUser) -> dict[int, np.ndarray]:
+    """Return each ad's users, the best first. Ads that rank them alike share one array."""
+    # Ties are broken at random, as the order of the ids may follow the graph.
+    everyone, orders = descending(lots(np.arange(day.campaign.users), "ranked")), {}
+    shared: dict[object, np.ndarray] = {}
+    for ad in np.flatnonzero(wanted).tolist():
+        sold = day.ads[ad]
+        is_special = day.campaign.clicks[ad].listed or sold.frequency_cap > 1 or not sold.ctr
+        if (kind := (sold.by_impression, ad if is_special else None)) not in shared:
+            worth = worth_of(ad, everyone)
+            shared[kind] = everyone[descending(worth)[: np.count_nonzero(worth)]]
+        orders[ad] = shared[kind]
+    return orders
 
-    network: Network
 
-    @property
-    def result_bytes(self) -> int:
-        return 4 * self.network.users
-
-    def __call__(self) -> np.ndarray:
-        most = np.zeros(self.network.users, np.uint32)
-        for _, built in self.network.graphs.values():
-            np.maximum(most, np.diff(load_graph(built.graph).nodes["start"]), out=most)
-        return most
+def count_followers(network: Network) -> np.ndarray:
+    """Return each user's followers, in whichever graph they are most."""
+    most = np.zeros(network.users, np.uint32)
+    for _, built in network.graphs.values():
+        np.maximum(most, np.diff(load_graph(built.graph).nodes["start"]), out=most)
+    return most

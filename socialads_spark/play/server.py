@@ -18,6 +18,7 @@ from socialads_spark.play.stopping import first_stop
 from socialads_spark.play.truth import Events, Post, Truth
 
 TIME = pa.timestamp("us", "UTC")
+LOG_COLUMNS = ["ad_id", "user_id", "time"]
 LONG_AGO = 1e30  # seconds; the age of an engagement that has no time, whose cascade is over
 
 
@@ -82,14 +83,9 @@ class AdServer:
         for name, events in (("shown", self.shown), ("engaged", [self.engaged(ad) for ad in ads])):
             rows = [events[a].where(truth.posts[a].logged_at(name, events[a]) < now) for a in ads]
             users, times = map(np.concatenate, zip(*rows, strict=True))
-            columns = {
-                "ad_id": ad_ids(campaign.ads).take(
-                    np.repeat(ads, [len(own.users) for own in rows])
-                ),
-                "user_id": campaign.index.ids.take(users),
-                "time": pa.array(np.floor(times).astype(np.int64) * 1_000_000, TIME),
-            }
-            tables[name] = pa.table(columns)
+            ids = ad_ids(campaign.ads).take(np.repeat(ads, [len(of_ad.users) for of_ad in rows]))
+            times = pa.array(np.floor(times).astype(np.int64) * 1_000_000, TIME)
+            tables[name] = pa.table([ids, campaign.index.ids.take(users), times], LOG_COLUMNS)
         return tables
 
 

@@ -43,8 +43,6 @@ def first_stop(
     is_stopped = np.array([is_spent(pool, column) for column in billed.T]).T | is_day_over
     slots = [checks.searchsorted(times, "right") - 1 for times in offers]
     hits = [slot[stopped[slot]] for slot, stopped in zip(slots, is_stopped, strict=True)]
-    if not any(map(len, hits)):
-        return [np.zeros(len(times), np.bool_) for times in offers]
-    first = np.concatenate(hits).min()
+    first = np.concatenate(hits).min(initial=len(checks) - 1)
     lasts = (checks >= checks[first]) & (days == days[first])  # the next day has its own checks
     return [stopped[first] & lasts[slot] for slot, stopped in zip(slots, is_stopped, strict=True)]

@@ -1,13 +1,13 @@
 """The hidden truth of one play, which only the ad server may ask.
 
-Every coin is named by what it decides, such as one edge of one post, and never by when it is
-tossed. So all planners meet the same luck, wherever their plans have led them.
+All planners meet common random numbers: each is named by what it decides, such as one edge of one
+post, and never by when it is drawn. So they have the same luck, wherever their plans have led them.
 """
 
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -23,18 +23,10 @@ from socialads_spark.planning.delivery.learning import NORMAL
 from socialads_spark.planning.delivery.unseen import usual_organic_rate
 from socialads_spark.storage.staging import StagedTable
 
+if TYPE_CHECKING:  # executors have no pydantic
+    from socialads_spark.play.options import Departures
+
 LEAST_SHAPE = 1e-3  # of a Beta, which stands in where a deviation is larger than any can have
-
-
-@dataclass(frozen=True)
-class Departures:
-    """How the world differs from what the planner believes. None leaves a figure to the belief."""
-
-    serve_rate: float | None = None  # the share of the planned users who visit that are served
-    organic: float | None = None  # users who find a post by themselves, as a share of its budget
-    half_life: float | None = None  # seconds in which a post's click rates and appeal halve
-    log_lag: float | None = None  # the median seconds that a row takes to reach the logs
-    chances: float = 1.0  # a factor on every post's appeal
 
 
 class Events(NamedTuple):
@@ -54,7 +46,7 @@ class Events(NamedTuple):
 class Post:
     """How one ad really fares."""
 
-    name: Name  # of its coins
+    name: Name  # of its random numbers
     graph: StagedTable
     view: AdView  # at its true appeal
     click_factor: float
@@ -77,10 +69,9 @@ class Post:
 
         `ctr` are their rates at this showing, but for the post's own factor.
         """
-        rates = np.minimum(ctr * self.click_factor, 1) * self._freshness(shown.times)
-        return shown.where(
-            lots(np.asarray(views, np.int64) << 32 | shown.users, *self.name, "click") < rates
-        )
+        rates = np.minimum(ctr * self.click_factor, 1) * self._decay(shown.times)
+        showings = np.asarray(views, np.int64) << 32 | shown.users
+        return shown.where(lots(showings, *self.name, "click") < rates)
 
     def finders(self, expected: np.ndarray, start: float, span: float) -> Events:
         """Return who finds the post alone, where each user is `expected` to so often in a span."""
@@ -91,21 +82,20 @@ class Post:
     def passed_on(self, engaged: Events, quiet_until: float = -math.inf) -> Events:
         """Return the followers whom these users prompt, given that none responded until a time.
 
-        One lot tells both whether an edge fires and how late. So a user who engages sooner prompts
+        One draw tells both whether an edge fires and how late. So a user who engages sooner prompts
         no fewer followers, and none of them later.
         """
         place, followers, p = edges_from(load_graph(self.graph), self.view, engaged.users)
         times = engaged.times[place]
-        p = 1 - (1 - p.astype(np.float64)) ** self._freshness(engaged.times)[place]
-        lot = lots(engaged.users[place] << 32 | followers, *self.name, "edge")
+        p = 1 - (1 - p.astype(np.float64)) ** self._decay(engaged.times)[place]
+        draw = lots(engaged.users[place] << 32 | followers, *self.name, "edge")
         if quiet_until > -math.inf:
             past = p * self.priors.share_due(quiet_until - times, self.delay)
-            lot = past + lot * (1 - past)
-        fires = lot < p
-        lags = self.priors.seconds_until(lot[fires] / p[fires], self.delay)
-        return Events(
-            followers[fires].astype(np.int64), np.maximum(times[fires] + lags, quiet_until)
-        )
+            draw = past + draw * (1 - past)
+        fires = draw < p
+        lags = self.priors.seconds_until(draw[fires] / p[fires], self.delay)
+        responses = np.maximum(times[fires] + lags, quiet_until)
+        return Events(followers[fires].astype(np.int64), responses)
 
     def logged_at(self, log: str, rows: Events) -> np.ndarray:
         """Return when each row reaches a log. Lags are exponential."""
@@ -113,7 +103,7 @@ class Post:
             return rows.times
         return rows.times - self.log_lags[log] * np.log1p(-lots(rows.users, *self.name, log))
 
-    def _freshness(self, times: np.ndarray) -> np.ndarray:
+    def _decay(self, times: np.ndarray) -> np.ndarray:
         return np.exp(-self.fade_rate * (times - self.fades_from).clip(0))
 
 
@@ -128,53 +118,45 @@ class Truth:
         """Return those of some users who visit during a wave, which has this clock."""
         rates = 1 if self.visit_rates is None else self.visit_rates[users]
         users = users[lots(users, *self.name, "visit", wave) < rates]
-        return Events(
-            users, clock.now + (clock.end - clock.now) * lots(users, *self.name, "hour", wave)
-        )
+        hours = lots(users, *self.name, "hour", wave)
+        return Events(users, clock.now + (clock.end - clock.now) * hours)
 
 
 def draw_truth(
-    name: Name,
-    day: Day,
-    beliefs: Beliefs,
-    departures: Departures,
-    budgets: np.ndarray,
-    until: float,
+    name: Name, day: Day, beliefs: Beliefs, world: "Departures", budgets: np.ndarray, until: float
 ) -> Truth:
-    """Draw each post and each user from what is believed of it on a day, doubts included.
+    """Draw each post and each user from what is believed of it on a day, uncertainty included.
 
     `budgets` are in engagements, and an ad with no end of its own ends at `until`.
     """
     delivery, posts = beliefs.delivery, []
     assert day.clock and delivery
-    now, lags = (
-        day.clock.now,
-        {"shown": delivery.feeds.shown.lag, "engaged": delivery.feeds.engaged.lag},
-    )
-    if departures.log_lag is not None:
-        lags = dict.fromkeys(lags, departures.log_lag / math.log(2))
+    now = day.clock.now
+    lags = {"shown": delivery.feeds.shown.lag, "engaged": delivery.feeds.engaged.lag}
+    if world.log_lag is not None:
+        lags = dict.fromkeys(lags, world.log_lag / math.log(2))
     for number, (ad, belief) in enumerate(zip(day.ads, beliefs.graphs, strict=True)):
-        own, start, end = (*name, ad.id), ad.terms.start, ad.terms.end
-        appeal, clicks, delay, doubt = (LANES * lots(np.arange(4), *own, "lanes")).astype(int)
+        post_name, start, end = (*name, ad.id), ad.terms.start, ad.terms.end
+        appeal, clicks, delay, doubt = (LANES * lots(np.arange(4), *post_name, "lanes")).astype(int)
         serve_rate = delivery.serving.rates[number] * math.exp(
             delivery.serving.doubts[number] * NORMAL[doubt]
         )
         organic_rate, fade_rate = delivery.organic[number].rate, delivery.fading.rates[number]
         if not (len(day.flight.shown[number]) or len(day.flight.engaged[number])):
             organic_rate = usual_organic_rate(day, number)
-        if departures.organic is not None:
+        if world.organic is not None:
             span = (end if end < math.inf else until) - (start if start > -math.inf else now)
-            organic_rate = departures.organic * budgets[number] / max(span, 1)
+            organic_rate = world.organic * budgets[number] / max(span, 1)
         post = Post(
-            name=own,
+            name=post_name,
             graph=belief.table,
-            view=belief.view.at(belief.view.appeals[appeal] * departures.chances),
+            view=belief.view.at(belief.view.appeals[appeal] * world.chances),
             click_factor=belief.click_factors[clicks],
             delay=belief.delays[delay],
             priors=day.priors,
-            serve_rate=serve_rate if departures.serve_rate is None else departures.serve_rate,
+            serve_rate=serve_rate if world.serve_rate is None else world.serve_rate,
             organic_rate=organic_rate,
-            fade_rate=math.log(2) / departures.half_life if departures.half_life else fade_rate,
+            fade_rate=math.log(2) / world.half_life if world.half_life else fade_rate,
             fades_from=max(start, now),
             log_lags=lags,
             late_clicks=delivery.late[number],

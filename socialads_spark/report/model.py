@@ -1,34 +1,40 @@
-"""What is known of a learnt model, on the terminal and as one HTML page that needs no network."""
+"""What is known of a learnt model, worded the same on the terminal and on the page."""
 
 import math
 from statistics import NormalDist
-from typing import Any
 
 from rich.console import Console
 
 from socialads_spark.lake.model import Summary
-from socialads_spark.lake.results import without_values
 from socialads_spark.learning.rates.rates import PARTS
 from socialads_spark.progress import counted
-from socialads_spark.report import terminal
-from socialads_spark.report.wording import UNKNOWN
+from socialads_spark.report.terminal import print_table, say
+from socialads_spark.report.wording import UNKNOWN, percent_of, span
 
-SOUND = "The log shows influence, and the model has a lower log loss than any baseline."
-RATES_SOUND = "Each figure that was learnt held in its back-test."
-_VERDICTS = {"holds": "Holds", "thin": "Too thin to tell", "off": "Failed its back-test"}
+SOUND = {
+    "backtest": "The log shows influence, and the model has a lower log loss than any baseline.",
+    "rates": "Each figure that was learnt held in its back-test.",
+}
+# The findings that show wrong inputs, and those that doubt only a detail. The others lie between.
+FATAL, MINOR = {"reversed", "outsiders"}, {"appeal", "narrow", "thin_rates"}
+HEADINGS = {
+    "red": "Do not use this model",
+    "yellow": "Do not rely on this model before a trial",
+    "blue": "This model can be used, with care",
+    "green": "This model can be trusted",
+}
 RATE_HEADS = ("Figure", "Learnt", "Error", "Foretold", "Observed", "Verdict")
-_UNITS = (("d", 86_400), ("h", 3_600), ("m", 60), ("s", 1))
+_RATE_VERDICTS = {"holds": "Holds", "thin": "Too thin to tell", "off": "Failed its back-test"}
 
 
-def span(seconds: float) -> str:
-    """Spell a span of time as `--window` takes it."""
-    fitting = (
-        (unit, size)
-        for unit, size in _UNITS
-        if seconds >= size and (seconds >= 3 * size or not seconds % size)
-    )
-    unit, size = next(fitting, _UNITS[-1])
-    return f"{float(f'{seconds / size:.3g}'):g}{unit}"
+def verdict(summary: Summary) -> tuple[str, list[str]]:
+    """Return the key of a model's heading, and the reasons for it, the gravest first."""
+    if not (findings := summary["findings"]):
+        return "green", [sentence for part, sentence in SOUND.items() if part in summary]
+    findings = sorted(findings, key=lambda finding: finding["kind"] not in FATAL)
+    kinds = {finding["kind"] for finding in findings}
+    colour = "red" if kinds & FATAL else "blue" if kinds <= MINOR else "yellow"
+    return colour, [finding["text"] for finding in findings]
 
 
 def figure(value: float | None, decimals: int) -> str:
@@ -37,34 +43,27 @@ def figure(value: float | None, decimals: int) -> str:
 
 def backtest_rows(summary: Summary) -> list[list[str]]:
     """List each model's name, AUC, log loss, reach, and that as a share of the observed."""
-    observed = summary["backtest"]["observed_reach"]
-    return [
-        [
-            *(model["model"].capitalize(), figure(model["auc"], 3), figure(model["log_loss"], 4)),
-            figure(model["reach"], 0),
-            f"{model['reach'] / observed:,.0%}" if observed else UNKNOWN,
-        ]
-        for model in summary["backtest"]["models"]
-    ]
+    test, rows = summary["backtest"], []
+    for model in test["models"]:
+        scores = figure(model["auc"], 3), figure(model["log_loss"], 4), figure(model["reach"], 0)
+        share = percent_of(model["reach"], test["observed_reach"], decimals=0)
+        rows.append([model["model"].capitalize(), *scores, share])
+    return rows
 
 
-def backtest_sentence(summary: Summary) -> str:
+def backtest_sentences(summary: Summary) -> list[str]:
     test = summary["backtest"]
-    return (
+    sentences = [
         f"Fitted up to {test['from'][:10]} and scored on what came after: "
         f"{counted(test['trials'], 'trial')}, of which {test['successes']:,} succeeded. "
         f"On {counted(test['items'], 'new item')}, {test['observed_reach']:,} acted after a friend."
-    )
-
-
-def sizes_sentences(summary: Summary) -> list[str]:
-    """Say how the later posts' sizes met their range. A model of an early release does not know."""
-    if not (sizes := summary["backtest"].get("sizes")):
-        return []
-    return [
-        f"The 90% range held the size of {sizes['inside']:.0%} of those items, and of "
-        f"{sizes['inside_of_largest']:.0%} of the tenth with the largest predictions."
     ]
+    if sizes := test.get("sizes"):  # a model of an early release has none
+        sentences.append(
+            f"The 90% range held the size of {sizes['inside']:.0%} of those items, and of "
+            f"{sizes['inside_of_largest']:.0%} of the tenth with the largest predictions."
+        )
+    return sentences
 
 
 def _appeal_sentences(summary: Summary) -> list[str]:
@@ -104,13 +103,10 @@ def rate_rows(rates: Summary) -> list[list[str]]:
     rows = []
     for name, (title, needs) in PARTS.items():
         part = rates["parts"].get(name, {})
-        values = map(part.get, ("value", "stderr", "foretold", "observed"))
-        cells = [
-            UNKNOWN if value is None else f"{value:.{2 if k == 1 else 3}g}"
-            for k, value in enumerate(values)
-        ]
-        verdict = _VERDICTS[part["verdict"]] if part else f"Needs {needs}"
-        rows.append([title.capitalize(), *cells, verdict])
+        digits = {"value": 3, "stderr": 2, "foretold": 3, "observed": 3}
+        cells = (UNKNOWN if part.get(k) is None else f"{part[k]:.{digits[k]}g}" for k in digits)
+        held = _RATE_VERDICTS[part["verdict"]] if part else f"Needs {needs}"
+        rows.append([title.capitalize(), *cells, held])
     return rows
 
 
@@ -127,65 +123,18 @@ def rate_sentences(rates: Summary) -> list[str]:
 
 
 def print_model(summary: Summary, console: Console) -> None:
-    def say(line: str, style: str = "") -> None:
-        console.print(terminal._literal(line, console, style), soft_wrap=True)
-
-    def show(lines: list[str], rows: list[list[str]], *heads: str) -> None:
-        table = terminal._table(*heads)
-        for line in lines:
-            say(line)
-        for row in rows:
-            table.add_row(*row)
-        terminal._print_whole(table, console)
-
     if "backtest" in summary:
-        lines = [*model_sentences(summary), backtest_sentence(summary), *sizes_sentences(summary)]
-        show(lines, backtest_rows(summary), "Model", "AUC", "Log loss", "Reach", "Of observed")
+        for sentence in (*model_sentences(summary), *backtest_sentences(summary)):
+            say(console, sentence)
+        heads = ("Model", "AUC", "Log loss", "Reach", "Of observed")
+        print_table(console, heads, backtest_rows(summary))
     if rates := summary.get("rates"):
-        show(rate_sentences(rates), rate_rows(rates), *RATE_HEADS)
+        for sentence in rate_sentences(rates):
+            say(console, sentence)
+        print_table(console, RATE_HEADS, rate_rows(rates))
     else:
-        say("The users' rates were not learnt: that needs --visits, or --shown and --engaged.")
-    for finding in summary["findings"]:
-        say(finding["text"], "yellow")
-    if not summary["findings"]:
-        say(_all_is_well(summary), "green")
-
-
-def _all_is_well(summary: Summary) -> str:
-    sentences = {"backtest": SOUND, "rates": RATES_SOUND}
-    return " ".join(sentence for key, sentence in sentences.items() if key in summary)
-
-
-def render_model(summary: Summary) -> str:
-    from markupsafe import Markup
-    from plotly.offline import get_plotlyjs
-
-    from socialads_spark.report import model_charts, page
-
-    if "format_version" not in summary:  # its release stored what may name users
-        count = len(summary["warnings"])
-        hidden = f"See --json for {counted(count, 'warning')}, in which users may be named."
-        summary = without_values(summary) | {"warnings": [hidden] if count else []}
-    figures, parts = dict[str, Any](), dict[str, Any]()
-    if test := summary.get("backtest"):
-        figures["delays"] = model_charts.delays(summary["delays"], span)
-        if test["successes"]:
-            figures["calibration"] = model_charts.calibration(test["models"])
-        if test["observed_reach"]:
-            figures["reach"] = model_charts.reach(test)
-        if test.get("sizes"):
-            figures["sizes"] = model_charts.sizes(test["sizes"]["points"])
-        parts |= {"rows": backtest_rows(summary), "sentences": model_sentences(summary)}
-        parts |= {"backtest": backtest_sentence(summary), "sizes": sizes_sentences(summary)}
-    if rates := summary.get("rates"):
-        parts |= {"rate_rows": rate_rows(rates), "rate_sentences": rate_sentences(rates)}
-    return page.template("model.html").render(
-        model=summary,
-        sound=_all_is_well(summary),
-        rate_heads=RATE_HEADS,
-        figures=figures,
-        span=span,
-        figure=figure,
-        plotly_js=Markup(get_plotlyjs()),
-        **parts,
-    )
+        say(console, "No rates were learnt: that needs --visits, or --shown and --engaged.")
+    colour, reasons = verdict(summary)
+    say(console, f"{HEADINGS[colour]}.", f"bold {colour}")
+    for reason in reasons:
+        say(console, reason, colour)

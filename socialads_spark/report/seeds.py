@@ -1,17 +1,13 @@
 """Summaries of the allocations table that stay small however many seeds it holds."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 import pyarrow as pa
 import pyarrow.compute as pc
 
 POINTS_PER_SCALE = 50
-
-
-class GainCurve(NamedTuple):
-    seeds: list[int]
-    engagements: list[float]
+GainCurve = tuple[list[int], list[float]]  # numbers of seeds, and their engagements
 
 
 def gain_curves(allocations: pa.Table, ad_results: pa.Table) -> list[GainCurve]:
@@ -50,4 +46,4 @@ def _thinned_curve(gains: np.ndarray) -> GainCurve:
     even = np.linspace(0, len(gains), POINTS_PER_SCALE)
     geometric = np.geomspace(1, len(gains) + 1, POINTS_PER_SCALE) - 1
     ranks = np.union1d(even.round(), geometric.round()).astype(np.int64)
-    return GainCurve(ranks.tolist(), totals[ranks].tolist())
+    return ranks.tolist(), totals[ranks].tolist()

@@ -1,30 +1,30 @@
 """Numbers and sentences, worded the same on the terminal and on the page."""
 
 import math
-import re
-from collections import Counter
-from collections.abc import Iterable
 from decimal import ROUND_DOWN, Decimal
 from typing import Any
 
-from socialads_spark.progress import counted as counted
-from socialads_spark.status import REMEDIES, WIDE, Status, steadier
+from socialads_spark.status import WIDE, steadier
 
 UNKNOWN = "n/a"
-_CONTROLS = re.compile("[\x00-\x1f\x7f-\x9f\u2028-\u202e\u2066-\u2069\ud800-\udfff]")
+_HEADINGS = {"paid": "From the ad", "earned": "Through friends", "expected_billing": "Billing"}
+_UNITS = {"d": 86_400, "h": 3_600, "m": 60, "s": 1}
 
 
-def visible(text: object) -> str:
-    """Spell out the control characters that could move a cursor or reorder a line.
-
-    Spaces and joiners of any script stay, as they are part of how its words are spelt.
-    """
-    return _CONTROLS.sub(lambda match: match[0].encode("unicode_escape").decode(), str(text))
+def heading(column: str) -> str:
+    return _HEADINGS.get(column, column.replace("_", " ").capitalize())
 
 
 def amount(number: float) -> str:
     """Two decimals, or two significant digits where those would read as zero."""
     return f"{number:.2g}" if 1e-9 < abs(number) < 0.01 else f"{number:z,.2f}"
+
+
+def span(seconds: float) -> str:
+    """Spell a span of time as the flags take it."""
+    fitting = (u for u, size in _UNITS.items() if seconds >= (3 if seconds % size else 1) * size)
+    unit = next(fitting, "s")
+    return f"{float(f'{seconds / _UNITS[unit]:.3g}'):g}{unit}"
 
 
 def percent_of(part: float, whole: float, decimals: int = 1) -> str:
@@ -41,12 +41,6 @@ def percent_at_least(share: float | None, decimals: int = 0) -> str:
 
 def regret_share(run: dict[str, Any]) -> str:
     return percent_of(run["regret"], run["budget"], decimals=2)
-
-
-def confidence(run: dict[str, Any]) -> str:
-    if run["bound_confidence"] == 1:
-        return "by a bound that needs no sample"
-    return f"{percent_at_least(run['bound_confidence'], decimals=4)} confidence"
 
 
 def miss_share(run: dict[str, Any]) -> str:
@@ -88,7 +82,9 @@ def proof(run: dict[str, Any]) -> str:
     share = percent_at_least(run["proven_share"])
     if share in (UNKNOWN, "0%"):
         return "No share of the best possible is proven."
-    return f"This is at least {share} of {best_possible(run)} ({confidence(run)})."
+    confidence = f"{percent_at_least(run['bound_confidence'], decimals=4)} confidence"
+    basis = "by a bound that needs no sample" if run["bound_confidence"] == 1 else confidence
+    return f"This is at least {share} of {best_possible(run)} ({basis})."
 
 
 def causes(row: dict[str, Any]) -> str:
@@ -104,12 +100,3 @@ def causes(row: dict[str, Any]) -> str:
         f"Of the engagements, {paid} came from the ad itself, {earned} through a friend, and "
         f"{organic} by neither. These are estimates with 90% ranges; the money is counted."
     )
-
-
-def remedies(statuses: Iterable[str]) -> list[tuple[str, int, str]]:
-    """(status, ads that have it, what to change) for each unmet status, commonest first."""
-    return [
-        (status, ads, REMEDIES[Status(status)])
-        for status, ads in Counter(statuses).most_common()
-        if status in REMEDIES
-    ]

@@ -10,7 +10,7 @@ import pytest
 from socialads_spark import InputError, allocate, evaluate, pipeline, simulate
 from socialads_spark.measuring.ranges import range_of_mean
 from socialads_spark.network import network
-from socialads_spark.play import contest, pacers
+from socialads_spark.play import experiment, pacers
 from socialads_spark.progress import Quiet
 from socialads_spark.settings import resolve
 from tests.support.campaigns import campaign, log
@@ -128,7 +128,7 @@ def test_a_pacer_of_ones_own_is_given_the_typical_click_rate():
 def test_no_planner_can_reach_the_truth():
     root = ROOT / "socialads_spark"
     files = [*root.glob("planning/**/*.py"), root / "session.py"]
-    files += [root / "play" / name for name in ("pacers.py", "rivals.py", "dealing.py")]
+    files += [root / "play" / name for name in ("pacers.py", "rivals.py", "assigning.py")]
     imported = {
         node.module
         for file in files
@@ -136,7 +136,7 @@ def test_no_planner_can_reach_the_truth():
         if isinstance(node, ast.ImportFrom)
     }
     of_play = {name.rpartition(".")[2] for name in imported if "socialads_spark.play" in name}
-    assert of_play == {"pacers", "dealing"}
+    assert of_play == {"pacers", "assigning"}
     first_days = []
 
     def noting(tables):
@@ -150,7 +150,7 @@ def test_no_planner_can_reach_the_truth():
 
 def test_the_figures_do_not_depend_on_where_the_plays_run(monkeypatch):
     side_by_side = simulate(**market(**logs_so_far()), plays=3)
-    monkeypatch.setattr(contest, "BLOCK_EDGES", 0)
+    monkeypatch.setattr(experiment, "BLOCK_EDGES", 0)
     assert simulate(**market(**logs_so_far()), plays=3, cores=1) == side_by_side
     assert simulate(**market(**logs_so_far()), plays=3, seed=1) != side_by_side
 
@@ -211,7 +211,7 @@ def test_the_simple_pacers_keep_every_limit(seed):
     }
     limits = {"attention_window": "2d", "max_seeds_per_wave": 120, "max_seeds": 500}
     places, settings = resolve(tables | limits | {"now": day(0), "plays": 1})
-    with pipeline.contest_of(places, settings, Quiet()) as running:
+    with pipeline.experiment_of(places, settings, Quiet()) as running:
         for play in running.plays():
             shown = play.logs(running.day.campaign, 9)["shown"].to_pandas()
             shown["day"] = (shown.time - noon(-0.5)).dt.days

@@ -24,13 +24,14 @@ def browser():
 def show(browser, tmp_path):
     """Opens HTML from a file, and fails the test on any other request or any error."""
     file = tmp_path / "report.html"
-    page = browser.new_page(offline=True, viewport={"width": 1200, "height": 900})
+    page = browser.new_page(offline=True)
     trouble = []
     page.on("request", lambda request: request.url != file.as_uri() and trouble.append(request.url))
     page.on("console", lambda message: message.type == "error" and trouble.append(message.text))
     page.on("pageerror", trouble.append)
 
-    def open_html(html):
+    def open_html(html, width=1200, height=900):
+        page.set_viewport_size({"width": width, "height": height})
         file.write_text(html, encoding="utf-8")
         page.goto(file.as_uri())
         page.frames[-1].wait_for_selector("body.drawn")
@@ -39,3 +40,16 @@ def show(browser, tmp_path):
     yield open_html
     page.close()
     assert trouble == []
+
+
+@pytest.fixture(params=[(1280, 720), (375, 667)], ids=["laptop", "phone"])
+def screen(request, show):
+    """Like `show`, on each size of screen. Fails the test if the page scrolls sideways."""
+    width, height = request.param
+
+    def open_html(html):
+        page = show(html, width, height)
+        assert page.evaluate("document.documentElement.scrollWidth") <= width
+        return page
+
+    return open_html

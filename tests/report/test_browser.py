@@ -158,3 +158,12 @@ def test_one_large_budget_hides_no_other_ad_and_each_has_its_top_seeds(show):
     assert texts(page, shown) == list(map(str, range(1, 11)))
     page.select_option("#seeds-of", label="small")
     assert texts(page, shown) == ["1", "2"]
+
+
+def test_all_columns_stay_in_view_beside_a_long_id(show):
+    figures = {"expected_miss": 123_456.0, "expected_billing": 1_234_567.0, "spent": 0.0}
+    short = {"status": Status.OUT_OF_ATTENTION, **figures}
+    ads = [fabricated_ad("spring_" * 30, 2e6, gains=[654_321.0], **short)]
+    page = show(render_page(fabricated_run(ads, **figures)), 1280)
+    table, frame = boxes(page, "#ads")[0], boxes(page, "section:has(#ads)")[0]
+    assert table["right"] <= frame["right"] <= 1280

@@ -30,7 +30,7 @@ def test_a_million_seeds_keep_their_curve_and_add_little_to_the_page():
     (curve,) = gain_curves(large.allocations, large.ad_results)
 
     assert np.abs(np.interp(np.arange(1, 1_000_001), *curve) - gains.cumsum()).max() < 0.05
-    assert curve.engagements[-1] == pytest.approx(gains.sum())
+    assert curve[1][-1] == pytest.approx(gains.sum())
     small = fabricated_run([fabricated_ad("ad")])
     assert len(render_page(large)) - len(render_page(small)) < 10_000
 
@@ -67,7 +67,7 @@ def test_a_page_that_cannot_be_written_whole_leaves_the_old_one(tmp_path):
     resource.setrlimit(resource.RLIMIT_FSIZE, (1 << 24, limits[1]))
     try:
         with pytest.raises(InputError, match="cannot write"):
-            write_page(bytes(1 << 25), link, {})
+            write_page("x" * (1 << 25), link, {})
     finally:
         resource.setrlimit(resource.RLIMIT_FSIZE, limits)
     assert page.read_text() == "old" and {*tmp_path.iterdir()} == {page, link}

@@ -1,10 +1,9 @@
-"""Playing every planner so many times from one day on, each play in a world of its own."""
+"""An experiment: each arm plays a market so many times, in worlds that all the arms share."""
 
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
-from functools import cached_property
-from itertools import product
+from itertools import groupby, islice, product
 from typing import Any
 
 import numpy as np
@@ -18,11 +17,11 @@ from socialads_spark.errors import InputError
 from socialads_spark.planning.believe import believe
 from socialads_spark.planning.losses import loss_of
 from socialads_spark.planning.missing_rates import warn_of_missing_rates, with_rates
-from socialads_spark.play.options import DOUBTS, OURS, Options
-from socialads_spark.play.own_pacer import OwnPacer
-from socialads_spark.play.pacers import Ours, Pacer
-from socialads_spark.play.plays import Entrant, Play, PlayWave, first_rows
-from socialads_spark.play.rivals import CountFollowers, Ranked, simple_pacer
+from socialads_spark.play.custom_pacer import CustomPacer
+from socialads_spark.play.options import OURS, Options
+from socialads_spark.play.pacers import Ours
+from socialads_spark.play.plays import Arm, Play, first_rows, wave_task
+from socialads_spark.play.rivals import count_followers, rival
 from socialads_spark.play.server import open_server
 from socialads_spark.play.truth import draw_truth
 from socialads_spark.progress import Progress, Quiet, counted, name_some
@@ -34,7 +33,7 @@ NOTES = 10  # of progress, at most
 PLAYS_A_CORE = 2  # that are under way at once, so that a slow wave leaves few cores idle
 
 
-class Contest:
+class Experiment:
     def __init__(
         self, engine: Engine, inputs: Inputs, options: Options, progress: Progress
     ) -> None:
@@ -51,10 +50,10 @@ class Contest:
         session.network.warn_of_dropped(progress)
         self._network = session.network
         # Posts differ as the model has it, also for a planner that is told to ignore that.
-        doubts = options.world.model_dump(include=set(DOUBTS), exclude_none=True)
-        world = day_of(
-            day.campaign, replace(day.policy, objective="risk", **doubts), day.clock, day.flight
-        )
+        names = {"appeal_deviation", "ctr_deviation"}
+        deviations = options.world.model_dump(include=names, exclude_none=True)
+        policy = replace(day.policy, objective="risk", **deviations)
+        world = day_of(day.campaign, policy, day.clock, day.flight)
         self._world = with_rates(replace(world, earlier=day.earlier))
         # A post goes on spreading when it is no longer billed.
         unbounded = replace(self._world, clock=replace(self.clock, attribution=math.inf))
@@ -62,29 +61,34 @@ class Contest:
         assert self._beliefs.delivery
         warn_of_missing_rates(self._world, self._beliefs.delivery.history, progress)
         earlier = [wave.held() for wave in day.earlier]
-        self.entrants = [
-            self._entrant(inputs, OURS, varied, Ours(own.algorithm != "pagerank", earlier), own)
-            for varied, own in options.variants
-        ]
+
+        def arm(varied: dict[str, Any], settings: Settings) -> Arm:
+            clock, faults = replace(self.clock, window=settings.attention_window), Faults()
+            logs = inputs.logs.filtered(engine, day.campaign, settings.policy, clock, faults)
+            faults.raise_any()
+            closed = logs.billed(engine, day.campaign.ads, clock, -math.inf).closed()
+            pacer = Ours(settings.algorithm != "pagerank", earlier)
+            return Arm(OURS, varied, pacer, settings.policy, clock, first_rows(logs), closed)
+
+        self.arms = [arm(*variant) for variant in options.variants]
         if options.rivals:
-            base = self._entrant(inputs, OURS, {}, Ours(True, ()), settings)
-            self.entrants += [
-                replace(base, name=name, pacer=self._rival(name, function))
-                for name, function in options.rivals.items()
-            ]
+            given, followers = arm({}, settings), count_followers(self._network)
+            for name, code in options.rivals.items():
+                pacer = CustomPacer(code, followers) if code else rival(name, day, followers)
+                self.arms.append(replace(given, name=name, pacer=pacer))
 
     def plays(self) -> Iterator[Play]:
         """Yield the finished plays, planner by planner. Only a few are held at any time."""
-        steps = len(self.entrants) * self.options.plays * self.waves
+        steps = len(self.arms) * self.options.plays * self.waves
         with self._progress.stage("play"):
             yield from filter(None, self._progress.track(self._steps(), steps))
 
     def _steps(self) -> Iterator[Play | None]:
         """Yield an item for each wave of each play: the play itself after its last one."""
-        total, done = len(self.entrants) * self.options.plays, 0
+        total, done = len(self.arms) * self.options.plays, 0
         for batch in self._batches():
             session = Session(self._engine, self._network, Quiet())
-            plays = [self._opened(entrant, number) for entrant, number in batch]
+            plays = [self._opened(arm, number) for arm, number in batch]
             for wave in range(self.waves):
                 plays = self._played(session, plays, wave)
                 yield from (play if wave == self.waves - 1 else None for play in plays)
@@ -93,34 +97,27 @@ class Contest:
             if NOTES * done // total > NOTES * before // total:
                 self._progress.note(f"Finished {done:,} of {counted(total, 'play')}")
 
-    def _batches(self) -> Iterator[list[tuple[Entrant, int]]]:
+    def _batches(self) -> Iterator[list[tuple[Arm, int]]]:
         """Group the plays that run side by side on the workers. The others come one by one.
 
         A large graph's wave keeps all the workers busy by itself, and might not fit on one.
         """
         edges = max(laid.built.edges for laid in self._network.graphs.values())
         size = PLAYS_A_CORE * self._engine.cores if edges <= BLOCK_EDGES else 1
-        batch: list[tuple[Entrant, int]] = []
-        for entrant, number in product(self.entrants, range(self.options.plays)):
-            is_full = len(batch) == size
-            if batch and (
-                is_full or not (entrant.pacer.is_portable and batch[0][0].pacer.is_portable)
-            ):
+        plays = product(self.arms, range(self.options.plays))
+        for is_portable, alike in groupby(plays, lambda play: play[0].pacer.is_portable):
+            while batch := list(islice(alike, size if is_portable else 1)):
                 yield batch
-                batch = []
-            batch.append((entrant, number))
-        yield batch
 
-    def _opened(self, entrant: Entrant, number: int) -> Play:
+    def _opened(self, arm: Arm, number: int) -> Play:
         world, until = self._world, self.clock.after(self.waves).now
-        name, departures = (world.policy.seed, "play", number), self.options.world.departures
+        name = (world.policy.seed, "play", number)
         # Unprompted users are counted against the engagements that a budget would buy.
-        budgets = self.budgets / [
-            ad.cpe / (ad.ctr or 1) if ad.by_impression else ad.cpe for ad in world.ads
-        ]
-        truth = draw_truth(name, world, self._beliefs, departures, budgets, until)
-        server = open_server(truth, world, until, entrant.policy.server_stops)
-        return Play(entrant, number, truth, server, entrant.pacer)
+        prices = [ad.cpe / (ad.ctr or 1) if ad.by_impression else ad.cpe for ad in world.ads]
+        budgets = self.budgets / prices
+        truth = draw_truth(name, world, self._beliefs, self.options.world, budgets, until)
+        server = open_server(truth, world, until, arm.policy.server_stops)
+        return Play(arm, number, truth, server, arm.pacer)
 
     def _played(self, session: Session, plays: list[Play], wave: int) -> list[Play]:
         campaign, clock = self.day.campaign, self.clock.after(wave)
@@ -131,7 +128,7 @@ class Contest:
             session.graphs(replace(self.day, clock=clock))
             self._discard_graphs(before, but=[*self._network.tables, *session.network.tables])
         if len(plays) > 1:
-            tasks = [PlayWave(play, campaign, session.network, wave) for play in plays]
+            tasks = [wave_task(play, campaign, session.network, wave) for play in plays]
             outcomes = list(self._engine.run(tasks))
         else:
             outcomes = [plays[0].after(session, campaign, wave)]
@@ -145,39 +142,17 @@ class Contest:
             if not any(table is kept for kept in but):
                 self._engine.discard(table)
 
-    def _entrant(
-        self, inputs: Inputs, name: str, varied: dict[str, Any], pacer: Pacer, settings: Settings
-    ) -> Entrant:
-        clock, faults = replace(self.clock, window=settings.attention_window), Faults()
-        logs = inputs.logs.sifted(self._engine, self.day.campaign, settings.policy, clock, faults)
-        faults.raise_any()
-        closed = logs.billed(self._engine, self.day.campaign.ads, clock, -math.inf).closed()
-        return Entrant(name, varied, pacer, settings.policy, clock, first_rows(logs), closed)
-
-    def _rival(self, name: str, function: Any) -> Pacer:
-        if function:
-            return OwnPacer(function, self._followers)
-        if name == "ranked":
-            return Ranked()
-        return simple_pacer(self.day, self._followers if name == "followers" else 0)
-
-    @cached_property
-    def _followers(self) -> np.ndarray:
-        return next(self._engine.run([CountFollowers(self._network)]))
-
 
 def _count_waves(day: Day, clock: Clock, settings: Settings) -> int:
-    last_end = max(ad.terms.end for ad in day.ads)
-    if (until := settings.until) is None:
-        if endless := name_some(ad.id for ad in day.ads if ad.terms.end == math.inf):
-            raise InputError(
-                f"ads: `end` is not given for {endless}, so the market never ends. Give --until, "
-                "the time before which the last wave begins."
-            )
-    else:
-        if until.timestamp() <= clock.now:
-            raise InputError(f"--until {until.isoformat()} is not after --now. Give a later time.")
-        last_end = min(last_end, until.timestamp())
+    last_end, until = max(ad.terms.end for ad in day.ads), settings.until
+    if until and until.timestamp() <= clock.now:
+        raise InputError(f"--until {until.isoformat()} is not after --now. Give a later time.")
+    if (last_end := min(last_end, until.timestamp() if until else math.inf)) == math.inf:
+        endless = name_some(ad.id for ad in day.ads if ad.terms.end == math.inf)
+        raise InputError(
+            f"ads: `end` is not given for {endless}, so the market never ends. Give --until, the "
+            "time before which the last wave begins."
+        )
     if last_end <= clock.now:
         raise InputError(
             "ads: every `end` is before --now, so there is nothing to play. Give an earlier --now."

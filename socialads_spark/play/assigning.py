@@ -1,31 +1,30 @@
 """Handing out users to ads in turns, within every limit, as all the rival pacers do."""
 
 import heapq
-from collections.abc import Iterator, Mapping
-from typing import Protocol
+from collections.abc import Callable, Iterator, Mapping
 
 import numpy as np
 
 from socialads_spark.campaign.day import Day
 
+ByUser = Callable[[int, np.ndarray], np.ndarray]  # a figure for an ad and each of some users
 TURN = 1 / 8  # of the users that an ad has, which it adds in a turn: the best go round one by one
 CHUNK_USERS = 1 << 16  # who are checked at once against an ad's audience and logs
 
 
-class Rule(Protocol):
-    """What tells one pacer from another."""
-
-    def gains(self, ad: int, users: np.ndarray) -> np.ndarray:
-        """Return what each planned user adds towards what the ad wants."""
-
-    def claim(self, ad: int, user: np.ndarray, lack: float) -> float:
-        """Return the claim to the next turn of an ad with this next user, and this share unmet."""
-
-
-def deal(
-    day: Day, orders: Mapping[int, np.ndarray], wanted: np.ndarray, seeds_left: float, rule: Rule
+def assign_in_turns(
+    day: Day,
+    orders: Mapping[int, np.ndarray],
+    wanted: np.ndarray,
+    seeds_left: float,
+    gains_of: ByUser,
+    claim_of: Callable[[int, np.ndarray], float] | None = None,
 ) -> list[np.ndarray]:
-    """Let the ad with the highest claim take the next users of its order, until it has enough."""
+    """Let the ad with the highest claim take the next users of its order, until it has enough.
+
+    `gains_of` says what each of some users adds towards what an ad wants. `claim_of` is given an ad
+    and its next user. Without it, an ad's claim is the share that it still lacks.
+    """
     room = day.limits.room.clip(0)
     groups = {day.ads[ad].exclusion_group for ad in orders}
     rooms = {name: np.ones(len(room), np.bool_) for name in groups}  # for a group's one ad
@@ -39,7 +38,7 @@ def deal(
 
     def line_up(ad: int) -> None:
         if len(user := queues[ad].peek(1)):
-            claim = rule.claim(ad, user, 1 - gained[ad] / wanted[ad])
+            claim = claim_of(ad, user) if claim_of else 1 - gained[ad] / wanted[ad]
             heapq.heappush(turns, (-claim * day.ads[ad].terms.priority, ad))
 
     for ad in orders:
@@ -47,7 +46,7 @@ def deal(
     while turns and seeds_left >= 1:
         _, ad = heapq.heappop(turns)
         users = queues[ad].take(int(min(1 + TURN * counts[ad], seeds_left)))
-        gains = rule.gains(ad, users)
+        gains = gains_of(ad, users)
         is_wanted = gained[ad] + np.cumsum(gains) - gains / 2 < wanted[ad]
         seeds[ad].append(taken := users[is_wanted])
         room[taken] -= 1

@@ -24,7 +24,7 @@ from socialads_spark.sources.reading import Reading
 
 
 @dataclass(frozen=True)
-class OwnPacer:
+class CustomPacer:
     function: Callable[[dict[str, Any]], Any]
     followers: np.ndarray  # [users]
     is_portable = False  # the function may keep a state, or use the Spark session
@@ -47,27 +47,17 @@ class OwnPacer:
 
 def _ads(day: Day) -> pa.Table:
     """Return the ads as `allocate` would take them, with what each has spent and has left."""
-
-    def moments(name: str) -> pa.Array:
-        seconds = (getattr(ad.terms, name) for ad in ads)
-        return pa.array([round(1e6 * own) if math.isfinite(own) else None for own in seconds], TIME)
-
-    ads, spans = day.campaign.ads, list(map(day.waves, range(len(day.ads))))
-    terms = [ad.described() for ad in ads]
-    columns: dict[str, Any] = {name: [own[name] for own in terms] for name in terms[0]}
+    ads = day.campaign.ads
+    rows = [{"ad_id": ad.id, **ad.described()} for ad in ads]
+    columns: dict[str, Any] = {name: [row[name] for row in rows] for name in rows[0]}
     for name in ("audience", "excluded_audience"):  # as text, unless some ad has several
-        if all(len(getattr(ad, name)) < 2 for ad in ads):
-            columns[name] = pa.array(
-                [min(getattr(ad, name), default=None) for ad in ads], pa.string()
-            )
-    columns = {
-        "ad_id": [ad.id for ad in ads],
-        **columns,
-        "start": moments("start"),
-        "end": moments("end"),
-        "spent": day.spent,
-        "waves_left": [len(span) if 0 in span else 0 for span in spans],
-    }
+        if all(len(names or ()) < 2 for names in columns[name]):
+            columns[name] = pa.array([names and names[0] for names in columns[name]], pa.string())
+    for name in ("start", "end"):
+        times = (1e6 * getattr(ad.terms, name) for ad in ads)
+        columns[name] = pa.array([round(t) if math.isfinite(t) else None for t in times], TIME)
+    waves_left = [len(span) if 0 in span else 0 for span in map(day.waves, range(len(ads)))]
+    columns |= {"spent": day.spent, "waves_left": waves_left}
     return pa.table(columns | ({"topics": [ad.topics for ad in ads]} if ads[0].topics else {}))
 
 
@@ -96,7 +86,9 @@ def _read_pairs(engine: Engine, campaign: Campaign, pairs: Any) -> list[np.ndarr
     """Read a table with `ad_id` and `user_id`, or a list of such tuples."""
     if pairs is None:
         raise InputError("it returned None. Return its pairs, or [] for a day with none.")
-    if isinstance(pairs, list | tuple | set) and all(_is_pair(pair) for pair in pairs):
+    if isinstance(pairs, list | tuple | set) and all(
+        isinstance(pair, list | tuple) and len(pair) == 2 for pair in pairs
+    ):
         pairs = {name: [pair[k] for pair in pairs] for k, name in enumerate(("ad_id", "user_id"))}
     faults = Faults()
     source = engine.open(pairs, Reading(ALLOCATION.without("rank", "run_id")))
@@ -104,7 +96,3 @@ def _read_pairs(engine: Engine, campaign: Campaign, pairs: Any) -> list[np.ndarr
     seeds = read_allocation(rows, campaign.ads, campaign.index, None)
     faults.raise_any()
     return seeds
-
-
-def _is_pair(pair: object) -> bool:
-    return isinstance(pair, list | tuple) and len(pair) == 2
