@@ -32,11 +32,11 @@ def changed(change: str) -> Iterator[None]:
 
 def figures(settings: dict[str, Any]) -> dict[str, np.ndarray]:
     """Return each play's figures, the money in percent of all budgets."""
-    standings = simulate(**settings, against="none")._standings
-    budgets, (own,) = standings.budgets, standings.planners
+    results = simulate(**settings, against="none")._results
+    budgets, (own,) = results.budgets, results.arms
     money = {"billed": own.values, "missed": np.abs(own.values - budgets)}
     shares = {n: 100 * np.minimum(m, budgets).sum(axis=1) / budgets.sum() for n, m in money.items()}
-    return shares | {"thousand impressions": own.impressions / 1000}
+    return shares | {"thousand impressions": own.impressions.sum(axis=1) / 1000}
 
 
 def main() -> None:

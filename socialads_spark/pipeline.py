@@ -30,9 +30,9 @@ from socialads_spark.lake.record import Record
 from socialads_spark.planning.losses import loss_of
 from socialads_spark.planning.planner import plan_wave
 from socialads_spark.planning.wave import Allocation, Wave
-from socialads_spark.play.contest import Contest
+from socialads_spark.play.experiment import Experiment
 from socialads_spark.play.options import options_of
-from socialads_spark.play.standings import standings_of
+from socialads_spark.play.results import results_of
 from socialads_spark.progress import Progress
 from socialads_spark.result import Result, Simulation
 from socialads_spark.scoring.figures import TOTALS, Bound, Scored, score
@@ -250,9 +250,9 @@ def _warn_of_one_wave(day: Day, progress: Progress) -> None:
 
 
 @contextmanager
-def contest_of(
+def experiment_of(
     places: Mapping[str, Any], settings: Settings, progress: Progress
-) -> Iterator[Contest]:
+) -> Iterator[Experiment]:
     """Yield a market that is ready to be played, with its engine running."""
     options, settings = options_of(settings), settings.model_copy(update={"run_id": None})
     pagerank = _check_algorithms([own for _, own in options.variants])
@@ -260,24 +260,24 @@ def contest_of(
         inputs, witness = _read(engine, tables, earlier_of(places), progress, is_lasting=True)
         if witness:
             inputs = inputs._replace(day=witness.checked(inputs.day, inputs.logs.accounts))
-        contest = Contest(engine, inputs, options, progress)
+        experiment = Experiment(engine, inputs, options, progress)
         del inputs  # it holds the edge rows, and the whole logs
-        yield contest
+        yield experiment
 
 
 def simulate(places: Mapping[str, Any], settings: Settings, progress: Progress) -> Simulation:
     from socialads_spark.report.page import check_page, write_page
-    from socialads_spark.report.standings import render_standings
+    from socialads_spark.report.simulation import render_simulation
 
     html = places.get("html")
     if html is not None:
         check_page(html, settings.storage_options)
-    with contest_of(places, settings, progress) as contest:
-        standings = standings_of(contest, settings.world)
+    with experiment_of(places, settings, progress) as experiment:
+        results = results_of(experiment, settings)
     if html is not None:
-        written = write_page(render_standings(standings), html, settings.storage_options)
+        written = write_page(render_simulation(results), html, settings.storage_options)
         progress.note(f"Wrote {written}")
-    return Simulation(standings)
+    return Simulation(results)
 
 
 def preview(places: Mapping[str, Any], settings: Settings, progress: Progress) -> dict[str, Any]:
