@@ -49,11 +49,8 @@ class Result:
         return run_id
 
     def __repr__(self) -> str:
-        run = self.run
-        return (
-            f"<Result {run['run_id']!r}: {run['seeds']:,} seeds, revenue {run['revenue']:,.2f}, "
-            f"regret {run['regret']:,.2f}>"
-        )
+        text = "<Result {run_id!r}: {seeds:,} seeds, revenue {revenue:,.2f}, regret {regret:,.2f}>"
+        return text.format(**self.run)
 
     def _repr_html_(self) -> str:
         from socialads_spark.report.page import notebook_html, render_page

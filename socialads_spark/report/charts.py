@@ -12,6 +12,7 @@ from socialads_spark.status import REMEDIES
 
 Figure = dict[str, Any]
 Trace = dict[str, Any]
+Axis = dict[str, Any]
 
 INK, MUTED, PALE = "#1c2733", "#5b6876", "#c5ced9"
 BLUE, LIGHT_BLUE, AMBER, GREEN = "#2f6fc4", "#8fb8ec", "#f0b055", "#1b9e77"
@@ -21,13 +22,11 @@ LONGEST_LABEL = 26
 MOST_SHARE = 3.0  # of a budget, at which a bar is cut off
 
 
-def figure(
-    traces: list[Trace], height: int, x: dict[str, Any], y: dict[str, Any], **layout: Any
-) -> Figure:
+def figure(traces: list[Trace], height: int, x: Axis, y: Axis, **layout: Any) -> Figure:
     return {"data": traces, "layout": {"height": height, "xaxis": x, "yaxis": y, **layout}}
 
 
-def axis(title: str = "", **settings: Any) -> dict[str, Any]:
+def axis(title: str = "", **settings: Any) -> Axis:
     return {"title": {"text": title}, **settings}
 
 
@@ -137,12 +136,12 @@ def _label(ad_id: str) -> str:
     return literal(text if len(text) <= LONGEST_LABEL else f"{text[:half]}…{text[1 - half :]}")
 
 
-def _count_axis(title: str, largest: int, **settings: Any) -> dict[str, Any]:
+def _count_axis(title: str, largest: int, **settings: Any) -> Axis:
     """An axis with no tick at half a user."""
     return axis(title, **settings) | ({"dtick": 1} if largest <= 10 else {})
 
 
-def _row_axis(labels: list[str]) -> dict[str, Any]:
+def _row_axis(labels: list[str]) -> Axis:
     ticks = {"tickvals": list(range(len(labels))), "ticktext": labels, "tickfont": {"color": INK}}
     downwards = [len(labels) - 0.5, -0.5]
-    return axis(**ticks, range=downwards, fixedrange=True, showgrid=False, zeroline=False)
+    return axis(range=downwards, fixedrange=True, showgrid=False, zeroline=False) | ticks

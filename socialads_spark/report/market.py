@@ -16,6 +16,7 @@ from socialads_spark.status import REMEDIES, Cause, Status, remedy
 
 Row = dict[str, Any]  # an ad of `ads_with_value`, or a budget group in the same form
 OVER_BUDGET = "over budget: have the ad server stop it, or offer the advertiser a larger budget"
+HISTORY_POINTS = 15
 _CALM = {Status.PAUSED: 2, Status.NOT_STARTED: 2, Status.ENDED: 3}
 
 
@@ -74,14 +75,12 @@ def _group(ads: list[Row], now: datetime) -> Row:
     sums = ("spent", "billed", "given_away", "forecast_billing")
     group: Row = {name: sum(ad[name] for ad in ads) for name in sums}
     starts, ends = ([ad[name] for ad in ads] for name in ("starts_at", "ends_at"))
-    # An ad that has ended has no history, so its spend is entered at its end.
-    histories = [
-        ad["spend_history"] or [(max((now - (end or now)).total_seconds(), 0), ad["spent"])]
-        for ad, end in zip(ads, ends, strict=True)
-    ]
-    oldest = max((now - start).total_seconds() if start else 0 for start in starts)
-    ages = np.linspace(max(oldest, *(history[0][0] for history in histories)), 0, 15)
-    spends = sum(np.interp(-ages, *(np.array(h) * (-1, 1)).T, left=0) for h in histories)
+    histories = []
+    for ad in ads:  # one that has ended has no history, so its spend is entered at its end
+        age = max((now - (ad["ends_at"] or now)).total_seconds(), 0)
+        histories.append(np.array(ad["spend_history"] or [(age, ad["spent"])]).T)
+    ages = np.linspace(max(past[0] for past, _ in histories), 0, HISTORY_POINTS)
+    spends = sum(np.interp(-ages, -past, money, left=0) for past, money in histories)
     budget = ads[0]["terms"]["group_budget"]
     daily = sum(ad["terms"].get("daily_budget", math.inf) for ad in ads)
     return group | {
@@ -120,7 +119,7 @@ def terms(ad: Row) -> str:
         "exclusion_group" in sold and f"kept apart from the others of {sold['exclusion_group']}",
         sold.get("priority", 1) != 1 and f"priority {sold['priority']:.3g}",
     ]
-    return "; ".join(filter(None, told))
+    return "; ".join(text for text in told if text)
 
 
 def findings(ad: Row) -> str:
