@@ -43,7 +43,7 @@ def render_simulation(results: Results) -> str:
 
 
 def _ads(results: Results, arms: list[ArmResult]) -> list[dict[str, Any]]:
-    """List the ads, each budget group before its own. The first arm's largest misses come first."""
+    """List the ads, with each budget group before its ads, by how far the first arm misses."""
 
     def row(name: str, members: list[int], budget: float | None, group: str = "") -> dict[str, Any]:
         outcomes = [_outcome(arm, members) for arm in arms]

@@ -187,6 +187,7 @@ def test_a_budget_group_has_its_total_and_its_pace(screen):
     assert words(group.locator(".lead")) == "-250.00 400.00 due by now"
     assert figure(group, "Forecast") == f"{forecast['a'] + forecast['b']:,.2f}"
     assert "in Spring, which has spent 150.00 of 1,000.00" in words(row_of(page, "b"))
+    assert "100%" not in words(row_of(page, "a"))
     page.fill("#find", "spring")
     assert sorted(listed(page)) == ["a", "b"]
 

@@ -9,7 +9,7 @@ from pathlib import Path
 import pyarrow as pa
 import pytest
 
-from socialads_spark import InputError, allocate, review, simulate
+from socialads_spark import InputError, allocate, review, reviews, simulate
 from socialads_spark.network.id_hashes import id_hashes
 from tests.support.command import stored
 from tests.support.ledgers import Book, cents
@@ -298,3 +298,19 @@ def test_the_hash_by_which_stored_statements_know_a_user_never_changes():
         3965886597279226254,
         4498481815753912157,
     ]
+
+
+def test_a_review_stops_if_another_stored_its_ads_meanwhile(tmp_path, monkeypatch):
+    sold, logs = ad("a", 50, -9, 5), {"engaged": events("a", range(30), noon(-2)), "out": tmp_path}
+    bill(sold, now=day(-3), **logs)
+    causes_of = reviews.causes_of
+
+    def overtaken(*arguments):
+        monkeypatch.undo()
+        bill(sold, now=day(-1), **logs)
+        return causes_of(*arguments)
+
+    monkeypatch.setattr(reviews, "causes_of", overtaken)
+    with pytest.raises(OSError, match="Another review has just stored"):
+        bill(sold, **logs)
+    assert [row["billed_to_date"] for row in table(tmp_path)] == [0, 30]
