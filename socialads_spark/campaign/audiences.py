@@ -13,7 +13,7 @@ from socialads_spark.campaign.user_tables import warn_of_strangers
 from socialads_spark.machine import total_memory
 from socialads_spark.network.edges import in_runs
 from socialads_spark.network.user_ids import UserIndex, distinct_ids
-from socialads_spark.progress import name_some
+from socialads_spark.progress import name_some, quoted
 from socialads_spark.sources.columns.checks import EXAMPLES, Checked, Faults, mask, naming
 from socialads_spark.sources.columns.spellings import find_ids, flag_near_misses, topic_key
 from socialads_spark.sources.limits import MOST_AUDIENCES, check_limit
@@ -58,10 +58,9 @@ def read_audiences(
     audiences = _read_members(source, names, index, faults)
     for name in sorted(audiences.keys() & set().union(*wanted["excluded_audience"])):
         if not audiences[name].bits.any():
-            faults.add(
-                f"audiences: no member of {name!r} is a known user, so it would exclude nobody.",
-                "Give them the ids that the edges use, or list them in --users.",
-            )
+            problem = f"no member of {quoted(name)} is a known user, so it would exclude nobody."
+            remedy = "Give them the ids that the edges use, or list them in --users."
+            faults.add(f"audiences: {problem}", remedy)
     if len(audiences) < len(names):
         known = name_some(sorted(audience_names(source))) or "none"
         remedy = f"Add its members to --audiences, which has {known}, or leave it out."

@@ -70,8 +70,6 @@ class Logs:
         recent = np.maximum([shown["recent"], engaged["recent"]], self.recent)
         return replace(logs, billable=billable, recent=recent)
 
-    sifted = filtered
-
     def counts(self, log: str, ads: int) -> np.ndarray:
         return self.found[log].counts if log in self.found else np.zeros(ads + 1, COUNTS)
 

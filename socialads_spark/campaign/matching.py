@@ -13,6 +13,7 @@ from socialads_spark.campaign.ads import Ad, ad_ids
 from socialads_spark.engines.base import Engine
 from socialads_spark.engines.inputs import reading_of
 from socialads_spark.errors import InputError
+from socialads_spark.progress import quoted
 from socialads_spark.sources.columns.checks import Checked, Faults, as_text
 from socialads_spark.sources.columns.currencies import may_be_one
 from socialads_spark.sources.columns.schemas import ADS, TableSchema
@@ -84,9 +85,9 @@ def check_amounts(
                 sold = unnamed = unnamed or logged
             if not may_be_one(logged, sold):
                 raise InputError(
-                    f"{name}: the ad {ads[place].id!r} has rows in {logged}, and its amounts are "
-                    f"taken to be in {sold}. Give each ad its `currency`, and convert the log to "
-                    f"it; or set --columns {name}.currency=none if that column means another."
+                    f"{name}: the ad {quoted(ads[place].id)} has rows in {logged}, and its amounts "
+                    f"are taken to be in {sold}. Give each ad its `currency`, and convert the log "
+                    f"to it; or set --columns {name}.currency=none if that column means another."
                 )
 
 

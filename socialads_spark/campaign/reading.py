@@ -65,7 +65,7 @@ def read_inputs(
     settings, clock = engine.settings, Clock.of(engine.settings)
     with progress.stage("read"):
         model = open_model(engine, tables, progress)
-        given = _Tables(engine, {**tables, "edges": model.edges}, progress, looks_back)
+        given = TableReader(engine, {**tables, "edges": model.edges}, progress, looks_back)
         sources, faults = given.sources, given.faults
         given.open(name for name in SCHEMA_OF if name not in ("ads", *LOGS))
         sheet, ads, groups, topics = given.read_ads(with_absent)
@@ -109,7 +109,7 @@ def read_inputs(
     return Inputs(day, network, logs if is_lasting else filtered, sheet)
 
 
-class _Tables:
+class TableReader:
     """The steps of reading. Each notes its faults and goes on, with what it could read."""
 
     def __init__(
@@ -139,7 +139,7 @@ class _Tables:
         return collect(name, self.sources[name], self.faults) if name in self.sources else None
 
     def read_ads(
-        self, with_absent: Callable[[list[Ad]], list[Ad]]
+        self, with_absent: Callable[[list[Ad]], list[Ad]] = list
     ) -> tuple[Sheet | None, list[Ad], EdgeGroups, int | None]:
         """Return the sheet and its ads; and the edges by ad, with their number of topics."""
         engine, faults, edges = self.engine, self.faults, self.sources.get("edges")
@@ -160,7 +160,7 @@ class _Tables:
                 metadata = edges.metadata.get("p") if edges else None
                 ads = with_absent(read_ads(sheet, self.clock, names, topics, metadata))
             for name in ("topic", "topics"):
-                if topics is None and name in sheet.source.types:
+                if edges and topics is None and name in sheet.source.types:
                     sheet.warn(f"`{name}` is ignored, as the edges have no chance for each topic.")
         return sheet, ads, groups, topics
 

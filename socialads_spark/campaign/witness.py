@@ -20,7 +20,7 @@ from socialads_spark.campaign.terms import Terms
 from socialads_spark.errors import InputError
 from socialads_spark.lake.publish import MOST_WAVES, wave_length
 from socialads_spark.lake.record import Record, Row, parsed, waves_left
-from socialads_spark.progress import Progress, name_some
+from socialads_spark.progress import Progress, name_some, quoted
 from socialads_spark.settings import Settings
 
 ERASED = 0.02  # of an ad's rows, which a log may lose as users are erased and fraud is scrubbed
@@ -197,7 +197,7 @@ def _missing_logs(day: Day, waves: Waves) -> Iterator[str]:
                 planned["engaged"] = run, ad.id
     for log, (run, ad_id) in planned.items():
         if log not in day.campaign.inputs:
-            yield f"{log}: the wave {run['run_id']!r} planned {ad_id!r}, so give --{log}."
+            yield f"{log}: the wave {run['run_id']!r} planned {quoted(ad_id)}, so give --{log}."
 
 
 def _absent_rivals(day: Day, waves: Waves) -> Iterator[str]:
@@ -205,7 +205,8 @@ def _absent_rivals(day: Day, waves: Waves) -> Iterator[str]:
     listed, groups = {ad.id for ad in day.ads}, {ad.exclusion_group for ad in day.ads} - {None}
     for ad_id, seen in _latest(() if day.clock else waves).items():
         if ad_id not in listed and seen.row["terms"].get("exclusion_group") in groups:
-            yield f"ads: the row of {ad_id!r} is gone, and its rival runs. Give it a budget of 0."
+            remedy = "Give it a budget of 0."
+            yield f"ads: the row of {quoted(ad_id)} is gone, and its rival runs. {remedy}"
 
 
 def _former_members(day: Day, seen: dict[int, Sighting]) -> Iterator[str]:
@@ -218,8 +219,9 @@ def _former_members(day: Day, seen: dict[int, Sighting]) -> Iterator[str]:
             left = row["terms"]["group_budget"] - spent
             if budgets[group] > left + LEAST_MONEY:
                 yield (
-                    f"ads: {row['ad_id']!r} has left the `budget_group` {group!r}, of which it had "
-                    f"spent {spent:,.2f}. Put it back, or lower that `group_budget` to {left:,.2f}."
+                    f"ads: {quoted(row['ad_id'])} has left the `budget_group` {quoted(group)}, of "
+                    f"which it had spent {spent:,.2f}. Put it back, or lower that `group_budget` "
+                    f"to {left:,.2f}."
                 )
 
 
@@ -240,8 +242,8 @@ def _lost_rows(day: Day, seen: dict[int, Sighting]) -> Iterator[str]:
         ad_id, had, has, run_id = min(ads)
         yield (
             f"{log}: rows of {name_some(sorted(ad[0] for ad in ads))} are missing. The wave "
-            f"{run_id!r} saw {had:,.0f} of {ad_id!r}, where there are now {has:,.0f}. Give the "
-            "whole log, and check --where and the ad's `start`. Log a refund as a credit."
+            f"{run_id!r} saw {had:,.0f} of {quoted(ad_id)}, where there are now {has:,.0f}. Give "
+            "the whole log, and check --where and the ad's `start`. Log a refund as a credit."
         )
 
 

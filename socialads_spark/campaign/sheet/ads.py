@@ -15,6 +15,7 @@ from socialads_spark.campaign.terms import Terms
 from socialads_spark.campaign.topics import topic_weights
 from socialads_spark.errors import InputError
 from socialads_spark.lake.model import topic_names
+from socialads_spark.progress import quoted
 from socialads_spark.sources.columns.checks import Checked, is_list
 from socialads_spark.sources.columns.spellings import topic_key
 from socialads_spark.sources.columns.words import words_of
@@ -110,7 +111,7 @@ def _read_group_budgets(rows: Checked, groups: Names, currencies: Names) -> np.n
     for name, members in grouped(groups).items():
         differs[members] = len({*budgets[members].tolist()}) > 1
         if len(codes := {currencies[member] or "none" for member in members}) > 1:
-            problem = f"ads: the group {name!r} mixes {sorted(codes)}."
+            problem = f"ads: the group {quoted(name)} mixes {sorted(codes)}."
             rows.faults.add(problem, "Give it one currency.")
     remedy = "Repeat the group's budget in each of its rows."
     rows.flag(differs, "group_budget", "differs within one `budget_group`", remedy)

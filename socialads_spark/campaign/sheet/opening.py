@@ -34,10 +34,6 @@ class Sheet:
     hints: SheetHints
     looks_back: bool  # whether the run plans nothing, so that paused and free ads count too
 
-    @property
-    def beside(self) -> Checked:
-        return self.extras
-
     def named(self, pattern: str) -> list[str]:
         return [name for name in self.extras.rows.column_names if is_named(name, pattern)]
 

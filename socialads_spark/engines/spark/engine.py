@@ -40,9 +40,7 @@ if TYPE_CHECKING:
 
 # Dynamic allocation grants executors for waiting tasks, so a round has more tasks than cores.
 TASKS_PER_CORE = 2
-UNKNOWN_CORES = (
-    16  # where the cluster's size is not known yet. More would ask for executors in vain
-)
+UNKNOWN_CORES = 16  # where the cluster's size is not known yet; more would ask for idle executors
 PARTITION_BYTES = 32 << 20
 MOST_UNSTAGED_BYTES = 800 << 20  # one graph, under Spark's default result limit of 1 GB
 PAGERANK_STEPS = 10

@@ -9,7 +9,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from socialads_spark.errors import InputError
-from socialads_spark.progress import counted
+from socialads_spark.progress import counted, quoted
 from socialads_spark.sources.advice import HEADING, config_lines
 from socialads_spark.sources.columns import id_types, nulls
 from socialads_spark.sources.limits import LONGEST_ID
@@ -159,7 +159,7 @@ class Checked:
 
     def row_text(self, place: int) -> str:
         cells = zip(self.rows.column_names, self.rows.slice(place, 1).columns, strict=True)
-        known = [] if self.ad_id is None else [f"ad_id={self.ad_id!r}"]
+        known = [] if self.ad_id is None else [f"ad_id={quoted(self.ad_id)}"]
         return ", ".join([*known, *(f"{name}={_shown(cell)}" for name, cell in cells)])
 
     def single(self, name: str) -> pa.ChunkedArray:
@@ -318,7 +318,9 @@ def _shown(cell: pa.ChunkedArray) -> str:
     if pa.types.is_timestamp(cell.type):  # Python's own hold neither nanoseconds nor the year 10000
         cell = cell.cast(pa.timestamp(cell.type.unit))
     value = (cell.cast(pa.string()) if pa.types.is_temporal(cell.type) else cell)[0].as_py()
-    text = "null" if value is None else f"{value:.7g}" if isinstance(value, float) else repr(value)
+    if value is None:
+        return "null"
+    text = f"{value:.7g}" if isinstance(value, float) else quoted(value)
     return text if len(text) <= 60 else f"{text[:57]}..."
 
 
