@@ -196,10 +196,13 @@ class Checked:
 
     def coded_text(self, name: str) -> tuple[pa.ChunkedArray, np.ndarray]:
         """Return the distinct values of `text`, and each row's place among them."""
-        coded = self.single(name).dictionary_encode(null_encoding="encode").combine_chunks()
+        column = decoded(self.rows[name])
+        is_plain = is_text(column.type) or pa.types.is_integer(column.type)
+        coded = (column if is_plain else self.text(name)).combine_chunks()
+        coded = coded.dictionary_encode(null_encoding="encode")
         distinct = Checked(self.name, pa.table({name: coded.dictionary}), Faults())
         values = distinct.text(name)
-        if distinct.faults.found:
+        if is_plain and distinct.faults.found:
             self.text(name)  # counts and shows the rows that are at fault
         return values, coded.indices.to_numpy()
 
