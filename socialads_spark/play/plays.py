@@ -24,7 +24,7 @@ from socialads_spark.progress import Quiet
 from socialads_spark.scoring.limits import broken_limits
 from socialads_spark.session import Session
 from socialads_spark.sources.columns.checks import Faults, as_text
-from socialads_spark.sources.parts import collect, source_of
+from socialads_spark.sources.parts import collect, table_source
 
 Played = tuple[AdServer, Pacer]  # the parts of a play that a wave changes
 
@@ -73,7 +73,7 @@ class Play:
 
     def _read_day(self, campaign: Campaign, clock: Clock, tables: dict[str, pa.Table]) -> Day:
         policy, faults = self.arm.policy, Faults()
-        sources = {name: source_of(name, [rows], {"source": name}) for name, rows in tables.items()}
+        sources = {name: table_source(rows) for name, rows in tables.items()}
         logs = replace(self.arm.closed, sources=sources)
         logs = logs.filtered(InlineEngine(), campaign, policy, clock, faults)
         logs = logs.billed(InlineEngine(), campaign.ads, clock)
