@@ -255,10 +255,6 @@ def table_source(rows: pa.Table, ad_id: str | None = None) -> Source:
     return Source.of([TablePart(InMemoryTable(rows), 0, len(rows), ad_id)], rows.schema, ad_id)
 
 
-def source_of(name: str, tables: list[pa.Table], about: dict[str, Any]) -> Source:
-    return replace(join_sources(list(map(table_source, tables))), about=about)
-
-
 def join_sources(sources: Sequence[Source]) -> Source:
     """They may differ in their extras, but not in our columns."""
     if len(sources) == 1:
