@@ -2,7 +2,7 @@
 
 import time
 import uuid
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from dataclasses import replace
 from datetime import UTC, datetime
@@ -25,20 +25,19 @@ from socialads_spark.engines.base import Engine, RanksPages
 from socialads_spark.engines.choice import start_engine, unpack_graphframe
 from socialads_spark.errors import InputError
 from socialads_spark.lake.pruning import prune_waves
-from socialads_spark.lake.publish import check_destination, read_run, run_key
+from socialads_spark.lake.publish import WriteConflict, check_destination, read_run, run_key
+from socialads_spark.lake.reach import read_reach, write_reach
 from socialads_spark.lake.record import Record
 from socialads_spark.planning.losses import loss_of
-from socialads_spark.planning.planner import plan_wave
-from socialads_spark.planning.wave import Allocation, Wave
 from socialads_spark.play.experiment import Experiment
 from socialads_spark.play.options import options_of
 from socialads_spark.play.results import results_of
 from socialads_spark.progress import Progress
 from socialads_spark.result import Result, Simulation
-from socialads_spark.scoring.figures import TOTALS, Bound, Scored, score
+from socialads_spark.scoring.figures import TOTALS
 from socialads_spark.scoring.limits import broken_limits
+from socialads_spark.scoring.plans import score_plan
 from socialads_spark.scoring.rows import run_tables
-from socialads_spark.scoring.upper_bound import upper_bound
 from socialads_spark.scoring.warnings import warn_of_results
 from socialads_spark.session import Session
 from socialads_spark.settings import Settings, read_span, require
@@ -84,10 +83,8 @@ def _check_algorithms(variants: Sequence[Settings]) -> _Need:
                 f"--algorithm {settings.algorithm} plans for the average campaign. Use --algorithm "
                 "fit, or --objective average."
             )
-        if settings.algorithm != "fit" and (settings.shortage, settings.overshoot_cost) != (
-            "share",
-            1,
-        ):
+        earns = settings.shortage == "earn" and "shortage" in settings.model_fields_set
+        if settings.algorithm != "fit" and (earns or settings.overshoot_cost != 1):
             raise InputError(
                 f"--algorithm {settings.algorithm} follows a fixed rule. Use --algorithm fit, or "
                 "leave out --shortage and --overshoot-cost."
@@ -135,30 +132,30 @@ def _with_graphs(session: Session, day: Day) -> Day:
     return replace(day, campaign=replace(day.campaign, inputs=inputs))
 
 
-def _scored(wave: Wave, allocation: Allocation, objective: str) -> Scored:
-    with wave.progress.stage("simulate"):
-        return score(wave, allocation, loss_of(objective, wave.policy.overshoot_cost))
-
-
-def _bound(wave: Wave, scored: Scored, allocation: Allocation) -> Bound:
-    with wave.progress.stage("bound"):
-        return upper_bound(wave, scored, allocation.plan)
-
-
 def _result(
-    wave: Wave, allocation: Allocation, algorithm: str, broken: Sequence[str] = ()
+    session: Session, day: Day, given: Sequence[np.ndarray] = (), broken: Sequence[str] = ()
 ) -> Result:
-    settings = wave.engine.settings
-    scored = _scored(wave, allocation, settings.objective)
-    bound = _bound(wave, scored, allocation)
-    warn_of_results(wave, scored)
-    run_id = settings.run_id or f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{uuid.uuid4().hex[:8]}"
-    return Result(run_tables(wave, scored, bound, algorithm, run_id, broken), wave.engine)
+    engine, progress = session.engine, session.progress
+    scored, bounding = score_plan(session, day, loss_of(day.policy), given)
+    with progress.stage("bound"):
+        bound = bounding()
+    warn_of_results(scored, progress)
+    run_id = engine.settings.run_id or f"{datetime.now(UTC):%Y%m%dT%H%M%SZ}-{uuid.uuid4().hex[:8]}"
+    algorithm = "given" if given else day.policy.algorithm
+    return Result(run_tables(engine, progress, scored, bound, algorithm, run_id, broken), engine)
+
+
+def _keep_reach(session: Session, out: Any, stored: Collection[str]) -> None:
+    """Store what this run has swept of a large graph, so that the next one need not."""
+    if (network := session.network).is_large and network.reach.keys() - stored:
+        try:
+            write_reach(session.engine.store(out), network.reach)
+        except (OSError, InputError, WriteConflict) as error:
+            session.progress.warn(f"The next run will sweep the graph again. {error}")
 
 
 def allocate(places: Mapping[str, Any], settings: Settings, progress: Progress) -> Result:
-    out, algorithm = places.get("out"), settings.algorithm
-    pagerank = _check_algorithms([settings])
+    out, pagerank = places.get("out"), _check_algorithms([settings])
     with started(places, CAMPAIGN_TABLES, settings, progress, pagerank) as (engine, tables):
         if out is not None:
             engine.expect_writes()
@@ -176,7 +173,15 @@ def allocate(places: Mapping[str, Any], settings: Settings, progress: Progress) 
         day = witness.checked(day, accounts) if witness else day
         elsewhere = witness.record if witness and is_elsewhere else None
         day = counting_late_rows(day, elsewhere, progress)
-        result = _result(*session.plan(_with_graphs(session, day)), algorithm)
+        day, stored = _with_graphs(session, day), {}
+        if witness and day.clock and session.network.is_large:
+            with progress.stage("read"):
+                stored = read_reach(witness.record.store)
+        session.network.reach.update(stored)
+        result = _result(session, day)
+        if out is not None:
+            with progress.stage("write"):
+                _keep_reach(session, out, stored)
     del session, day  # the graphs need not outlast the engine
     if out is not None:
         with progress.stage("write"):
@@ -187,13 +192,13 @@ def allocate(places: Mapping[str, Any], settings: Settings, progress: Progress) 
 def evaluate(places: Mapping[str, Any], settings: Settings, progress: Progress) -> Result:
     with started(places, (*CAMPAIGN_TABLES, "allocation"), settings, progress) as (engine, tables):
         session, day = _session(engine, tables, earlier_of(places), progress)
-        wave = session.wave(_with_graphs(session, day))
+        day = _with_graphs(session, day)
         seeds = [users[np.sort(np.unique(users, return_index=True)[1])] for users in day.given]
         broken = [limit.text for limit in broken_limits(day, day.given)]
         for limit in broken:
             progress.warn(f"Broken limit, {limit}")
         _warn_of_one_wave(day, progress)
-        return _result(wave, Allocation(seeds, np.zeros(len(seeds))), "given", broken)
+        return _result(session, day, seeds, broken)
 
 
 def compare(
@@ -209,20 +214,20 @@ def compare(
                 continue
             fixed = replace(day.policy, objective="average", shortage="share", overshoot_cost=1.0)
             policy = replace(day.policy if algorithm == "fit" else fixed, algorithm=algorithm)
-            wave = session.wave(replace(day, policy=policy))
             progress.note(f"Running {algorithm}")
             start = time.perf_counter()
             try:
-                allocation = plan_wave(wave)
+                scored, bounding = score_plan(
+                    session, replace(day, policy=policy), loss_of(day.policy)
+                )
             except InputError as error:
                 if algorithm != "pagerank":
                     raise
                 progress.warn(f"Left out pagerank. {error}")
                 continue
-            scored = _scored(wave, allocation, settings.objective)
             seconds = time.perf_counter() - start
-            bound = bound or _bound(wave, scored, allocation)
-            del allocation
+            bound = bound or bounding()
+            del bounding  # it holds the plan
             rows.append(
                 {
                     "algorithm": algorithm,

@@ -6,8 +6,10 @@ from socialads_spark.campaign.day import Day
 from socialads_spark.engines.base import Engine
 from socialads_spark.network.graphs import Graphs
 from socialads_spark.network.network import Network
-from socialads_spark.planning.planner import next_wave, plan_wave
-from socialads_spark.planning.wave import Allocation, Wave
+from socialads_spark.planning.market.planner import Market, open_market
+from socialads_spark.planning.missing_rates import with_rates
+from socialads_spark.planning.planner import next_wave
+from socialads_spark.planning.wave import Wave
 from socialads_spark.progress import Progress
 
 
@@ -26,9 +28,9 @@ class Session:
         return Graphs(self.engine, self.network, self.progress)
 
     def wave(self, day: Day) -> Wave:
-        """Return the day's wave with its beliefs and aims, but no seeds yet."""
-        return next_wave(self.engine, day, self.graphs(day), self.progress)
+        """Return a closed campaign's wave with its beliefs and aims, but no seeds yet."""
+        return next_wave(self.engine, with_rates(day), self.graphs(day), self.progress)
 
-    def plan(self, day: Day) -> tuple[Wave, Allocation]:
-        wave = self.wave(day)
-        return wave, plan_wave(wave)
+    def market(self, day: Day) -> Market:
+        """Return a market's wave with its posterior, ready to be priced."""
+        return open_market(self.engine, with_rates(day), self.graphs(day), self.progress)

@@ -260,7 +260,7 @@ class Settings(BaseModel):
     total_penalty: Number | None = None
     algorithm: Algorithm = "fit"
     objective: Objective = "average"
-    shortage: Shortage = "share"
+    shortage: Shortage = "earn"
     overshoot_cost: Number = Field(1.0, le=MOST_OVERSHOOT_COST)
     waves_left: Count = Field(1, ge=1, le=100_000)
     zone: Annotated[str, BeforeValidator(_read_zone)] | None = None  # `now` is read in it

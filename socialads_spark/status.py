@@ -65,7 +65,7 @@ REMEDIES = {
         "reaching the budget would be a gamble: allow more seeds, or pace it with --waves-left"
     ),
     Status.SHORT: "these seeds fall short with no limit known to be in the way",
-    Status.OVERSHOT: "these seeds deliver more than is paid for",
+    Status.OVERSHOT: "it has delivered, or its seeds will, more than is paid for; stop serving it",
     Status.BEHIND: "the forecast is short of the budget, and `behind_because` says why",
 }
 

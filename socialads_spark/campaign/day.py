@@ -13,7 +13,7 @@ from socialads_spark.campaign.billing.budgets import budgets_of
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.earlier import EarlierWave
-from socialads_spark.campaign.flight import Flight
+from socialads_spark.campaign.flight import Flight, Held, repeats_of
 from socialads_spark.diffusion.priors import Priors
 from socialads_spark.policy import Policy
 from socialads_spark.selection.attention import Limits
@@ -49,6 +49,14 @@ class Day:
         """Return the chance that each user would visit and engage as a seed, by the rates given."""
         views = self.flight.views(ad, users)
         return self.campaign.clicks[ad].of(users, views) * self.serving_chance(ad, users)
+
+    def logged_ctr(self, ad: int) -> np.ndarray:
+        """Return the click rate of each of an ad's logged impressions, as given."""
+        shown = self.flight.shown[ad]
+        return self.campaign.clicks[ad].of(shown, repeats_of(shown))
+
+    def priors_of(self, ad: int) -> Priors:
+        return self.priors if self.ads[ad].has_ctr else self.priors.without_given_ctr
 
     def may_seed(self, ad: int, users: np.ndarray) -> np.ndarray:
         """Say whether each user is in an ad's audience, not done with it, and not a rival's."""
@@ -109,6 +117,22 @@ class Day:
     @property
     def billed(self) -> np.ndarray:
         return self.spent - self.flight.overshoot
+
+    def holding(self, pairs: Held) -> "Day":
+        """Return the day with more pairs against attention and the exclusion groups."""
+        held, rivalled, users = self.flight.held, dict(self.rivalled), self.campaign.users
+        if held:
+            order = np.argsort(np.append(held.ads, pairs.ads), kind="stable")
+            held = Held(*(np.append(*columns)[order] for columns in zip(held, pairs, strict=True)))
+        for name, members in grouped([ad.exclusion_group for ad in self.ads]).items():
+            barred = Audience.of(pairs.users_of(members), users).bits
+            rivalled[name] = Audience(barred | rivalled[name].bits if name in rivalled else barred)
+        load = self.flight.load + np.bincount(pairs.users, minlength=users).astype(np.int32)
+        flight, limits = (
+            replace(self.flight, held=held, load=load),
+            replace(self.limits, earlier_load=load),
+        )
+        return replace(self, flight=flight, limits=limits, rivalled=rivalled)
 
     def with_budgets(self, budgets: np.ndarray) -> "Day":
         pairs = zip(self.ads, budgets.tolist(), strict=True)

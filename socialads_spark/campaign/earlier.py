@@ -22,12 +22,9 @@ NOTES = np.dtype(
     [
         ("shown", "f8"),  # the rows that the logs held
         ("engaged", "f8"),
-        ("secured", "f8"),  # the engagements that its waves had won, in the logs or on their way
         ("visits", "f8"),  # of the new seeds, as expected
-        ("clicks", "f8"),  # of those, if all were served and the rates were as given
-        ("ctr", "f8"),  # the ad's rate behind those, which changes where it comes from the logs
         ("followed", "f8"),  # of the impressions during the wave before, the share that was planned
-        ("reach", "f8"),  # what friends would add to each click, at an appeal of 1
+        ("decay", "f8"),  # of the market's click rates and appeals, a second
     ]
 )
 
@@ -39,6 +36,10 @@ class EarlierWave(NamedTuple):
     serve_rate: float  # as it was believed of the median ad; NaN if unknown
     # Gives each ad's seeds. Stored ones are read only where late logs make them matter.
     seeds: Callable[[], Sequence[np.ndarray]]
+
+    def noted(self, name: str, otherwise: float) -> float:
+        """Return a figure of the whole market, which the notes of each running ad repeat."""
+        return float(np.nan_to_num(np.fmax.reduce(self.notes[name]), nan=otherwise))
 
     def held(self) -> "EarlierWave":
         """Return the wave with its seeds in memory, so that it can travel to a worker."""

@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from socialads_spark.campaign.ads import ad_ids
-from socialads_spark.campaign.day import Day, day_of
+from socialads_spark.campaign.day import Day
 from socialads_spark.campaign.earlier import earlier_waves
 from socialads_spark.campaign.flight import Held
 from socialads_spark.lake.publish import whole_run
@@ -93,18 +93,14 @@ def counting_late_rows(day: Day, elsewhere: Record | None, progress: Progress) -
     rows = flight.late.rows
     progress.warn(
         f"shown: {counted(len(rows.ads), 'row')} from after --now show that this wave is "
-        "under way. They count against the limits, but what they win is not in this plan. Run the "
+        "under way. They count against the limits and the budgets. Run the "
         "job at its --now, and stop serving each wave at its `wave_end`."
     )
     ads, users, times = (column[rows.users >= 0] for column in rows)
     _, firsts = np.unique(ads << 32 | users, return_index=True)
-    late, held = Held(ads[firsts], users[firsts], times[firsts]), flight.held
-    if held:
-        order = np.argsort(np.append(held.ads, late.ads), kind="stable")
-        held = Held(*(np.append(*own)[order] for own in zip(held, late, strict=True)))
-    load = flight.load + np.bincount(late.users, minlength=len(flight.load)).astype(np.int32)
-    pairs, counting = flight.pairs_shown + len(firsts), flight.late._replace(counted=late)
-    flight = replace(flight, load=load, held=held, pairs_shown=pairs, late=counting)
-    fresh = day_of(day.campaign, day.policy, clock, flight)
-    limits = replace(fresh.limits, wave_seeds=max(fresh.limits.wave_seeds - len(firsts), 0))
-    return replace(fresh, limits=limits, earlier=day.earlier)
+    late = Held(ads[firsts], users[firsts], times[firsts])
+    flight = replace(flight, late=flight.late._replace(counted=late))
+    day = replace(day, flight=flight).holding(late)
+    wave_seeds = max(day.limits.wave_seeds - len(firsts), 0)
+    shown = day.limits.earlier_seeds + len(firsts)
+    return replace(day, limits=replace(day.limits, wave_seeds=wave_seeds, earlier_seeds=shown))

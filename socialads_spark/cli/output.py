@@ -18,7 +18,7 @@ STAGE_TITLES = {
     "read": "Checking the tables",
     "graphs": "Building graphs",
     "update": "Learning from the earlier waves",
-    "forecast": "Sharing out the coming waves",
+    "forecast": "Pricing the coming waves",
     "sweep": "Rating the users",
     "sample": "Sampling RR sets",
     "select": "Choosing seeds",

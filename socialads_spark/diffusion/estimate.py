@@ -7,6 +7,7 @@ from functools import cached_property
 import numpy as np
 
 from socialads_spark.diffusion.cascades import Cascades
+from socialads_spark.diffusion.graph import NORMAL
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,23 @@ class Spread:
         """Return the same trials with a mean that is known from elsewhere."""
         gains = self.gains * (max(mean, 0) / max(self.gains.sum(), 1e-12))
         return replace(self, mean=mean, stderr=stderr, gains=gains)
+
+    def plus(self, mean: float, deviation: float) -> "Spread":
+        """Return the sum of this and an independent count, which is about normal."""
+        if not mean:
+            return self
+        added = (mean + deviation * NORMAL.reshape(-1, 2).mean(axis=1)).clip(0)
+        sizes = np.add.outer(self.sizes, added * (mean / added.mean())).ravel()
+        order, weights = (
+            np.argsort(sizes, kind="stable"),
+            self.weights.repeat(len(added)) / len(added),
+        )
+        return replace(self, mean=self.mean + mean, sizes=sizes[order], weights=weights[order])
+
+    def damped(self, size: float, share: float) -> "Spread":
+        """Return the same trials with only a share of what each has beyond a size."""
+        lost = (1 - share) * (self.sizes - size).clip(0)
+        return replace(self, mean=self.mean - _mean(lost, self.weights), sizes=self.sizes - lost)
 
     @property
     def variance(self) -> float:

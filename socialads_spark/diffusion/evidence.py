@@ -31,9 +31,7 @@ class Observed(NamedTuple):
     engaged: np.ndarray
     ages: np.ndarray  # of those engagements in seconds; NaN if unknown
     tick: float  # the seconds to which times are rounded
-    lateness: Lateness  # of `engaged`
-    clicks_logged: np.ndarray  # of the users shown: the chance that a click would be in the log
-    horizon: float  # seconds, within which what is to come counts as soon
+    lateness: Lateness = Lateness()  # of `engaged`
 
 
 class Inferred(NamedTuple):
@@ -43,9 +41,6 @@ class Inferred(NamedTuple):
     click_factors: np.ndarray
     pending: np.ndarray  # uint32
     pending_chances: np.ndarray
-    delays: np.ndarray  # [LANES]; the median seconds that a response takes, equally likely
-    soon: float = 0.0  # the followers who will respond within the horizon
-    is_uncaused: np.ndarray = np.empty(0, np.bool_)  # of the engaged: by neither ad nor friend
 
 
 class _Links(NamedTuple):
@@ -57,29 +52,63 @@ class _Links(NamedTuple):
     share: np.ndarray  # the chance that the parent was there to prompt the child
 
 
-def infer(graph: Graph, weights: np.ndarray, observed: Observed, priors: Priors) -> Inferred:
-    shown, ctr, engaged, ages, tick, lateness, clicks_logged, horizon = observed
+class Trace(NamedTuple):
+    """Who may have prompted whom in an ad's logs. Engaged users are numbered among themselves."""
+
+    links: _Links
+    # The edges to users who have not engaged.
+    parent: np.ndarray
+    target: np.ndarray
+    p: np.ndarray
+    clicked: np.ndarray  # for each impression, its user's number, or -1
+    seed_ctr: np.ndarray  # of each engaged user's last impression, or 0
+    elapsed: np.ndarray  # the share of each one's responses that the log would hold by now
+    unprompted: float  # the chance that a user engages for no reason
+    delay: float  # the likeliest median seconds that a response takes
+    log_posterior: np.ndarray  # of that, at DELAYS
+
+    def pending(self, p: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Return who may yet be reached, and how likely. An edge that is still quiet is less so."""
+        elapsed = self.elapsed[self.parent]
+        p, elapsed, targets = (column[elapsed < 1] for column in (p, elapsed, self.target))
+        users, places = np.unique(targets, return_inverse=True)
+        p = p.astype(np.float64).clip(max=1 - 1e-9)
+        chances = -np.expm1(np.bincount(places, np.log1p(-p) - np.log1p(-p * elapsed), len(users)))
+        return users[chances > NEGLIGIBLE], chances[chances > NEGLIGIBLE]
+
+
+def trace(graph: Graph, weights: np.ndarray, observed: Observed, priors: Priors) -> Trace:
+    shown, ctr, engaged, ages, tick, lateness = observed
     parent, target, p = edges_from(graph, AS_GIVEN._replace(weights=weights), engaged)
-    number = np.full(graph.users, -1, np.int32)
-    number[engaged] = np.arange(len(engaged))
-    child, clicked = number[target], number[shown]
+    child, clicked = places_of(engaged, target), places_of(engaged, shown)
     inner, outer = np.flatnonzero(child >= 0), np.flatnonzero(child < 0)
     inner = inner[np.argsort(child[inner], kind="stable")]
     links = _possible_causes(parent[inner], child[inner], p[inner], ages, clicked, ctr)
     seed_ctr = np.zeros(len(engaged))
     seed_ctr[clicked[clicked >= 0]] = ctr[clicked >= 0]
-    is_seed = seed_ctr > 0
-    log_posterior = _fit_delay(links, ages, is_seed, tick, lateness, priors)
+    log_posterior = _fit_delay(links, ages, seed_ctr > 0, tick, lateness, priors)
     delay = priors.usual_delay_seconds * DELAYS[np.argmax(log_posterior)]
-    waited = ages + tick / 2
-    elapsed = priors.share_due(waited - lateness.lags()[:, None], delay).mean(axis=0)
-    elapsed = np.nan_to_num(elapsed, nan=1.0)  # the share of the responses that the log would hold
-    is_uncaused = ~is_seed & (np.bincount(links.child, minlength=len(engaged)) == 0)
-    number[target] = number[shown] = 0
-    unexposed = np.count_nonzero(number < 0) + is_uncaused.sum()
+    elapsed = priors.share_due(ages + tick / 2 - lateness.lags()[:, None], delay).mean(axis=0)
+    uncaused = np.sum((seed_ctr == 0) & (np.bincount(links.child, minlength=len(engaged)) == 0))
+    is_exposed = np.zeros(graph.users, np.bool_)
+    is_exposed[engaged] = is_exposed[target] = is_exposed[shown] = True
+    unexposed = graph.users - np.count_nonzero(is_exposed) + uncaused
     # One of them may be the post's author.
-    unprompted = max(priors.unprompted, (is_uncaused.sum() - 1) / (unexposed + FEW_UNEXPOSED))
-    parent, target, p = parent[outer], target[outer], p[outer]
+    unprompted = max(priors.unprompted, (uncaused - 1) / (unexposed + FEW_UNEXPOSED))
+    edges, elapsed = (parent[outer], target[outer], p[outer]), np.nan_to_num(elapsed, nan=1.0)
+    return Trace(links, *edges, clicked, seed_ctr, elapsed, unprompted, delay, log_posterior)
+
+
+def places_of(listed: np.ndarray, users: np.ndarray) -> np.ndarray:
+    """Return each user's place among some that ascend, or -1."""
+    places = listed.searchsorted(users)
+    return np.where(np.append(listed, -1)[places] == users, places, -1)
+
+
+def infer(graph: Graph, weights: np.ndarray, observed: Observed, priors: Priors) -> Inferred:
+    shown, ctr, engaged = observed[:3]
+    found = trace(graph, weights, observed, priors)
+    links, parent, _, p, clicked, seed_ctr, elapsed, unprompted = found[:8]
 
     def of_edges(chances: np.ndarray, appeal: np.ndarray | float) -> np.ndarray:
         if priors.appeal_deviation is None:  # the chances themselves may be off, sure ones too
@@ -93,7 +122,7 @@ def infer(graph: Graph, weights: np.ndarray, observed: Observed, priors: Priors)
     counts, chances = _binned(p * elapsed[parent])
     edge_failures = np.sum(counts * np.log1p(-heeded * of_edges(chances, grid)), axis=1)
     is_last = np.diff(shown, append=-1) != 0  # a user who engaged passed over the earlier showings
-    counts, rates = _binned((ctr * clicks_logged)[(clicked < 0) | ~is_last])
+    counts, rates = _binned(ctr[(clicked < 0) | ~is_last])
     click_failures = np.sum(counts * np.log1p(-heeded * of_clicks(rates, grid)), axis=1)
     caused, likeliest = links.p * elapsed[links.parent], np.zeros(len(engaged))
     np.maximum.at(likeliest, links.child, caused)
@@ -122,13 +151,8 @@ def infer(graph: Graph, weights: np.ndarray, observed: Observed, priors: Priors)
         fit = successes(counts, of_clicks(rates, grid), by_edge)
         click_factors = quantiles(priors.ctr_deviation, click_failures + fit)
         click_factor = median(click_factors)
-    is_open = elapsed[parent] < 1
-    p = heeded * of_edges(p[is_open].astype(np.float64), median(appeals))
-    pending, chances = _pending(target[is_open], p, elapsed[parent[is_open]])
-    due = np.nan_to_num(priors.share_due(waited + horizon, delay) - priors.share_due(waited, delay))
-    soon = float(np.sum(p * due[parent[is_open]] / (1 - p * elapsed[parent[is_open]])))
-    lanes = delays(priors, log_posterior)
-    return Inferred(appeals, click_factors, pending, chances, lanes, soon, is_uncaused)
+    p = heeded * of_edges(p.astype(np.float64), median(appeals))
+    return Inferred(appeals, click_factors, *found.pending(p))
 
 
 def quantiles(deviation: float | None, log_likelihood: np.ndarray | float = 0.0) -> np.ndarray:
@@ -221,10 +245,3 @@ def _fit_delay(
 
     seen = (by(lags + tick / 2) - by(lags - tick / 2)) / by(waited)  # only if it had time to end
     return np.sum(np.log(np.fmax(seen, 1e-30)), axis=1) + _delay_prior(priors)
-
-
-def _pending(targets: np.ndarray, p: np.ndarray, elapsed: np.ndarray) -> tuple[np.ndarray, ...]:
-    """Return who may yet be reached, and how likely. An edge that is still quiet is less so."""
-    users, places = np.unique(targets, return_inverse=True)
-    chances = -np.expm1(np.bincount(places, np.log1p(-p) - np.log1p(-p * elapsed), len(users)))
-    return users[chances > NEGLIGIBLE], chances[chances > NEGLIGIBLE]

@@ -11,6 +11,7 @@ chances. Each ad keeps a drawn edge with the ratio of its own chance to the enve
 """
 
 import math
+from statistics import NormalDist
 from typing import NamedTuple
 
 import numpy as np
@@ -74,6 +75,7 @@ class AdView(NamedTuple):
 
 
 CERTAIN = np.ones(LANES)
+NORMAL = np.array([NormalDist().inv_cdf((lane + 0.5) / LANES) for lane in range(LANES)])
 AS_GIVEN = AdView(np.ones(1, np.float32), CERTAIN, np.empty(0, np.uint32))
 
 

@@ -49,10 +49,11 @@ class Priors:
     fade_chance: float = 0.4
     half_life_seconds: float = 14 * 86_400.0
     half_life_deviation: float = 1.2
+    launch_factor: float = 1.0  # a new post's click rate and appeal, over their means in its life
     log_lag_seconds: float = 0.0  # the mean time that a row takes to reach a log
     # This share of an ad's engagements is unprompted, as if its log had shown that for so long.
     organic_share: float = 0.0
-    organic_patience_seconds: float = 21_600.0
+    organic_patience_seconds: float = 2 * 86_400.0
     memory_waves: float = 2.0  # after so many, what a wave has shown counts half
 
     @cached_property

@@ -33,6 +33,7 @@ _ALLOCATIONS_4 = [("value_if_served", pa.float64())]
 _ADS_5 = [
     ("billed", pa.float64()),
     ("logged", pa.string()),  # JSON
+    ("bid", pa.float64()),
 ]
 _ADDED = {
     2: (*_BOTH_2, *_ADS_2, *_RUNS_2),

@@ -34,6 +34,7 @@ class Request(NamedTuple):
     trials: int = 0  # at least; with none, only the mean is sure to be measured
     expected: float = 0.0  # engagements, where the caller has an idea of them
     finest: float = np.inf  # the error that later requests will come down to
+    served: np.ndarray | float = 1.0  # the chance that each seed who visits is shown the ad
 
 
 def thrift(ads: int) -> float:
@@ -65,13 +66,9 @@ class Simulator:
             if graph.is_as_given
         }
 
-    def believe(self, beliefs: Sequence[AdGraph]) -> None:
-        """Measure by these beliefs from now on."""
-        self._beliefs = beliefs
-
     def measure(self, requests: Mapping[int, Request]) -> dict[int, Spread]:
         seedings = {
-            ad: self.seeding(ad, request.seeds, request.purpose)
+            ad: self.seeding(ad, request.seeds, request.purpose, request.served)
             for ad, request in requests.items()
             if len(request.seeds) or len(self._beliefs[ad].pending)
         }
@@ -98,13 +95,11 @@ class Simulator:
             self._measure_in_blocks(asked)
         return {ad: self._outcome(ad, asked[ad]) if ad in asked else NO_SPREAD for ad in requests}
 
-    def seeding(self, ad: int, seeds: np.ndarray, purpose: str) -> Seeding:
+    def seeding(self, ad: int, seeds: np.ndarray, purpose: str, served: Any = 1.0) -> Seeding:
         """Return an ad's seeds after its pending users, who click with their chance."""
         graph = self._beliefs[ad]
         name = (self._day.policy.seed, self._day.ads[ad].id, purpose)
-        ctr = np.concatenate(
-            [graph.pending_chances, self._day.ctr(ad, seeds) * graph.unserved(seeds)]
-        )
+        ctr = np.concatenate([graph.pending_chances, self._day.ctr(ad, seeds) * served])
         return Seeding(graph, np.concatenate([graph.pending, seeds.astype(np.uint32)]), ctr, name)
 
     def _runaway(self, ad: int) -> Thinning:

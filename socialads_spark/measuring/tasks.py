@@ -96,7 +96,7 @@ class Simulate:
         seeding, ad = self.seeding, self.seeding.graph
         graph, state = load_graph(ad.table), stream(*seeding.name, *self.block)
         control = self.control.get(graph) if self.control else NO_CONTROL
-        draws = (seeding.seeds, seeding.ctr, self.trials, state, ad.view, ad.seed_factors)
+        draws = (seeding.seeds, seeding.ctr, self.trials, state, ad.view, ad.click_factors)
         return Tally.of(
             simulate_cascades(graph, *draws, control, self.thinning, pending=len(ad.pending))
         )

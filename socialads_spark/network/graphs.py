@@ -6,8 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from socialads_spark.diffusion.graph import AS_GIVEN, CERTAIN, LANES, AdView, median
-from socialads_spark.diffusion.layout import Layout
+from socialads_spark.diffusion.graph import AS_GIVEN, CERTAIN, AdView, median
 from socialads_spark.engines.base import Engine
 from socialads_spark.network.network import Network
 from socialads_spark.progress import Progress
@@ -23,42 +22,24 @@ class AdGraph:
     edges: int
     view: AdView
     click_factors: np.ndarray = field(default_factory=CERTAIN.copy)  # [LANES], equally likely
-    # The same for what a planned seed delivers beyond that, as its ad is not always served.
-    delivery_factors: np.ndarray = field(default_factory=CERTAIN.copy)
     # Users whom earlier engagements may yet reach, and the chance of that.
     pending: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint32))
     pending_chances: np.ndarray = field(default_factory=lambda: np.empty(0))
-    delays: np.ndarray = field(default_factory=lambda: np.zeros(LANES))  # medians, in seconds
-    # Earlier seeds, ascending, and the chance that each was served though no log says so yet.
-    maybe_served: tuple[np.ndarray, np.ndarray] = (np.empty(0, np.int64), np.empty(0))
-
-    def unserved(self, users: np.ndarray) -> np.ndarray | float:
-        """Return the chance that each user, whom the logs do not list, has yet to see the ad."""
-        listed, chances = self.maybe_served
-        if not len(listed):
-            return 1.0
-        places = np.searchsorted(listed, users).clip(max=len(listed) - 1)
-        return 1 - chances[places] * (listed[places] == users)
 
     @cached_property
-    def seed_factors(self) -> np.ndarray:
-        """In each lane, a seed's chance of engaging over what the figures given would say."""
-        return self.click_factors * self.delivery_factors
-
-    @cached_property
-    def seed_factor(self) -> float:
-        """The likeliest of those."""
-        return median(self.click_factors) * median(self.delivery_factors)
+    def click_factor(self) -> float:
+        """The likeliest one."""
+        return median(self.click_factors)
 
     @cached_property
     def is_as_given(self) -> bool:
         """Whether the chances and the click rates are believed to be exactly those given."""
-        return self.view.is_as_given and bool((self.seed_factors == 1).all())
+        return self.view.is_as_given and bool((self.click_factors == 1).all())
 
     @cached_property
     def doubt(self) -> float:
         """The relative deviation of the appeal and the click factor together."""
-        lanes = (self.view.appeals, self.seed_factors)
+        lanes = (self.view.appeals, self.click_factors)
         return float(np.hypot(*(factors.std() / median(factors) for factors in lanes)))
 
 
@@ -74,8 +55,8 @@ class Graphs:
     """One wave's use of a network that is laid out for it, at the chances given."""
 
     def __init__(self, engine: Engine, network: Network, progress: Progress) -> None:
-        self._engine, self._network, self._progress = engine, network, progress
-        self.memo, self._turned = network.memo, dict[int, StagedTable]()
+        self._engine, self.network, self._progress = engine, network, progress
+        self._turned = dict[int, StagedTable]()
         if network.groups[0].rows.probability == "weighted-cascade":  # those cost nothing
             self.turned(list(network.graphs))
         of_ad, views = {}, {}
@@ -88,15 +69,12 @@ class Graphs:
                 of_ad[ad] = views[number, weights]
         self.of_ad = [of_ad[ad] for ad in range(len(network.mixes))]
 
-    def layout(self, number: int) -> Layout:
-        return self._network.graphs[number].layout
-
     def table(self, number: int) -> StagedTable:
-        return self._network.graphs[number].built.graph
+        return self.network.graphs[number].built.graph
 
     def turned(self, numbers: Sequence[int]) -> list[StagedTable]:
         """Return these graphs turned round."""
-        tables = [own.graph for own in self._network.turned(self._engine, numbers, self._progress)]
+        tables = [own.graph for own in self.network.turned(self._engine, numbers, self._progress)]
         self._turned |= zip(numbers, tables, strict=True)
         return tables
 

@@ -8,9 +8,9 @@ from typing import NamedTuple
 import numpy as np
 
 from socialads_spark.diffusion.layout import Layout
+from socialads_spark.diffusion.reach import Reach
 from socialads_spark.engines.base import Engine
 from socialads_spark.network.edges import EdgeRows, build_direction
-from socialads_spark.network.memo import BYTES_A_USER, LEAST_BYTES, Memo
 from socialads_spark.network.slices import Build, Built, TurnedRound, build_all
 from socialads_spark.network.survey import EdgeGroups
 from socialads_spark.network.user_ids import UserIndex
@@ -18,6 +18,7 @@ from socialads_spark.progress import Progress, counted, name_some
 from socialads_spark.sources.parts import Source
 from socialads_spark.storage.staging import StagedTable
 
+LARGE_EDGES = 100_000
 Mix = tuple[float, ...]  # an ad's weight for each topic; empty where the edges have one chance
 
 
@@ -42,9 +43,10 @@ class Network:
     users: int
     mixes: Sequence[Mix]  # of each ad
     groups: Sequence[Group]
-    memo: Memo
     graphs: Mapping[int, Laid] = field(default_factory=dict)  # by their group's number
-    _turned: dict[int, Built] = field(default_factory=dict)  # filled as they are asked for
+    # These two are filled as they are asked for. Reach is kept by its graph's digest.
+    reach: dict[str, Reach] = field(default_factory=dict)
+    _turned: dict[int, Built] = field(default_factory=dict)
 
     def layouts_for(self, is_idle: Sequence[bool]) -> list[Layout]:
         """Return for each group the layout that serves the topics of all but the idle ads."""
@@ -92,6 +94,11 @@ class Network:
         return [self._turned[number] for number in numbers]
 
     @property
+    def is_large(self) -> bool:
+        """Whether sweeping its graphs takes longer than reading their reach back."""
+        return sum(laid.built.edges for laid in self.graphs.values()) > LARGE_EDGES
+
+    @property
     def tables(self) -> list[StagedTable]:
         """The graphs that are built, either way round."""
         built = [*(laid.built for laid in self.graphs.values()), *self._turned.values()]
@@ -134,7 +141,7 @@ def network_of(
 ) -> Network:
     """Give each ad, of those whose `mixes` are given by id, its own edges or else the shared ones.
 
-    A network that `is_lasting` keeps its sweeps, and the rows that a later day may lay out anew.
+    A network that `is_lasting` keeps the rows that a later day may lay out anew.
     """
     settings, ad_ids, weights = engine.settings, list(mixes), list(mixes.values())
     dense = index.dense.held(engine.staging.hold) if index.dense else None
@@ -157,6 +164,4 @@ def network_of(
             is_kept=is_lasting and len({weights[ad] for ad in ads}) > 1,
         )
         groups.append(Group(rows, ads))
-    # A market rates by the sweeps with which it has looked ahead.
-    kept = max(LEAST_BYTES, BYTES_A_USER * len(index.ids)) if is_lasting or settings.now else 0
-    return Network(len(index.ids), weights, groups, Memo(kept, is_lasting))
+    return Network(len(index.ids), weights, groups)

@@ -1,6 +1,6 @@
-"""Believe: how each ad spreads from here on, by the priors, its logs and the earlier waves."""
+"""Believe: how each ad spreads from here on, by the priors and its logs."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
@@ -8,16 +8,13 @@ import numpy as np
 
 from socialads_spark.campaign.day import Day
 from socialads_spark.diffusion.estimate import Spread
-from socialads_spark.diffusion.evidence import Inferred, Observed, delays, infer, quantiles
+from socialads_spark.diffusion.evidence import Inferred, Observed, infer, quantiles
 from socialads_spark.diffusion.graph import CERTAIN, LANES, median
 from socialads_spark.diffusion.priors import Priors
 from socialads_spark.engines.base import Engine
 from socialads_spark.engines.staged_graph import load_graph
 from socialads_spark.measuring.simulator import NO_SEEDS, Request, Simulator
 from socialads_spark.network.graphs import AdGraph, Graphs
-from socialads_spark.planning.delivery.attribution import within_attribution
-from socialads_spark.planning.delivery.feeds import Feeds, logged_ctr, read_feeds
-from socialads_spark.planning.delivery.learning import Delivery, correct_delivery, learn_delivery
 from socialads_spark.progress import Progress, name_some
 
 FAR_OFF = 2.0  # a factor beyond this and beyond 3 deviations of its prior suggests a faulty log
@@ -31,7 +28,6 @@ class Beliefs(NamedTuple):
     simulator: Simulator  # which measures by those
     pending: list[Spread]  # what will come with no further wave
     coming: np.ndarray  # the centre of that
-    delivery: Delivery | None  # of a market
 
 
 def believe(
@@ -46,48 +42,26 @@ def believe(
 
     Figures that have no deviation count as exact for such an ad, if this wave `is_last`.
     """
-    feeds, delivery = read_feeds(day) if day.clock else Feeds(), None
-    inferred = _infer_all(engine, day, graphs, feeds, progress)
+    inferred = _infer_all(engine, day, graphs, progress)
     beliefs = _posteriors(day, graphs, inferred, is_last)
-    _warn(day, feeds, {ad: beliefs[ad] for ad in inferred}, progress)
-    if day.clock:
-        beliefs, delivery = learn_delivery(day, feeds, within_attribution(day, beliefs), inferred)
+    factors = {ad: (median(beliefs[ad].view.appeals), beliefs[ad].click_factor) for ad in inferred}
+    warn_if_far_off(day, factors, progress)
     simulator = Simulator(engine, day, graphs, beliefs, progress)
     unseeded = Request(NO_SEEDS, "pending", trials=PENDING_TRIALS)
     pending = list(simulator.measure(dict.fromkeys(range(len(beliefs)), unseeded)).values())
     coming = np.array([centre(spread) if spread.mean else 0 for spread in pending])
-    if delivery:
-        beliefs, delivery = correct_delivery(day, delivery, beliefs, coming)
-        simulator.believe(beliefs)
-    return Beliefs(beliefs, simulator, pending, coming, delivery)
+    return Beliefs(beliefs, simulator, pending, coming)
 
 
-def _infer_all(
-    engine: Engine, day: Day, graphs: Graphs, feeds: Feeds, progress: Progress
-) -> dict[int, Inferred]:
-    """Return the posteriors of the ads that have begun and not ended."""
-    flight, clock, tasks = day.flight, day.clock, {}
-    for ad in (
-        ad
-        for ad in day.running
-        if len(flight.shown[ad]) or flight.engagements[ad] or len(flight.engaged[ad])
-    ):
-        heeded = slice(None if flight.engaged_times.is_given else 0)
-        shown, ages = (
-            flight.shown[ad][heeded],
-            flight.shown_times.ages(ad, clock.now if clock else 0),
-        )
-        observed = Observed(
-            shown=shown,
-            ctr=logged_ctr(day, ad)[heeded],
-            engaged=flight.engaged[ad],
-            ages=flight.ages[ad],
-            tick=flight.tick,
-            lateness=feeds.engaged,
-            clicks_logged=feeds.clicks_logged(ages[heeded]),
-            horizon=clock.horizon if clock else 0.0,
-        )
-        tasks[ad] = _Infer(graphs.of_ad[ad], observed, _priors_of(day, ad))
+def _infer_all(engine: Engine, day: Day, graphs: Graphs, progress: Progress) -> dict[int, Inferred]:
+    """Return the posteriors of the ads that have begun."""
+    flight, tasks = day.flight, {}
+    for ad, (shown, engaged) in enumerate(zip(flight.shown, flight.engaged, strict=True)):
+        if len(shown) or flight.engagements[ad] or len(engaged):
+            heeded = slice(None if flight.engaged_times.is_given else 0)
+            impressions = shown[heeded], day.logged_ctr(ad)[heeded]
+            observed = Observed(*impressions, engaged, flight.ages[ad], flight.tick)
+            tasks[ad] = _Infer(graphs.of_ad[ad], observed, day.priors_of(ad))
     if not tasks:
         return {}
     with progress.stage("update"):
@@ -103,33 +77,29 @@ def _posteriors(
         beliefs[ad] = _updated(beliefs[ad], own, day.flight.engaged[ad], priors)
     alike, nobody = dict[object, AdGraph](), np.empty(0, np.uint32)
     for ad in (ad for ad in range(len(beliefs)) if ad not in inferred):
-        deviations = priors.appeal_deviation, _priors_of(day, ad).ctr_deviation
+        deviations = priors.appeal_deviation, day.priors_of(ad).ctr_deviation
         if (key := (beliefs[ad], deviations)) not in alike:
             appeals, click_factors = (
                 quantiles(deviation) if deviation or not is_last else CERTAIN
                 for deviation in deviations
             )
-            prior = Inferred(appeals, click_factors, nobody, np.empty(0), delays(priors))
+            prior = Inferred(appeals, click_factors, nobody, np.empty(0))
             alike[key] = _updated(beliefs[ad], prior, nobody, priors)
         beliefs[ad] = alike[key]
     return beliefs
 
 
-def _priors_of(day: Day, ad: int) -> Priors:
-    return day.priors if day.ads[ad].has_ctr else day.priors.without_given_ctr
+def warn_if_far_off(day: Day, factors: Mapping[int, Sequence[float]], progress: Progress) -> None:
+    """`factors` has the appeal and the click factor of the ads that have begun."""
 
-
-def _warn(day: Day, feeds: Feeds, begun: Mapping[int, AdGraph], progress: Progress) -> None:
-    # A short silence is how a log that is loaded in batches looks on any day.
-    for name, seconds in feeds.stalls(longer_than=day.clock.wave / 2 if day.clock else 0).items():
-        progress.warn(
-            f"{name}: the feed seems to have stalled, as it has no row from the last "
-            f"{seconds / 3600:,.0f} hours, for which there should be many. This wave takes those "
-            f"hours to have gone as the earlier ones did. Check the job that loads --{name}."
+    def is_far_off(ad: int) -> bool:
+        priors = day.priors_of(ad)
+        deviations = np.array([priors.appeal_deviation or 0, priors.ctr_deviation or 0])
+        return bool(
+            (np.abs(np.log(factors[ad])) > np.maximum(np.log(FAR_OFF), 3 * deviations)).any()
         )
-    if names := name_some(
-        day.ads[ad].id for ad, own in begun.items() if _is_far_off(own, _priors_of(day, ad))
-    ):
+
+    if names := name_some(day.ads[ad].id for ad in filter(is_far_off, factors)):
         progress.warn(
             f"By the logs, the chances or click rates of {names} are off by more than a factor of "
             f"{FAR_OFF:g}, and this wave allows for that. Check that --engaged is complete, and "
@@ -160,11 +130,4 @@ def _updated(graph: AdGraph, inferred: Inferred, engaged: np.ndarray, priors: Pr
         click_factors=inferred.click_factors[_SHUFFLE],
         pending=inferred.pending,
         pending_chances=inferred.pending_chances,
-        delays=inferred.delays,
     )
-
-
-def _is_far_off(belief: AdGraph, priors: Priors) -> bool:
-    logs = np.abs(np.log([median(belief.view.appeals), median(belief.click_factors)]))
-    deviations = np.array([priors.appeal_deviation or 0, priors.ctr_deviation or 0])
-    return bool((logs > np.maximum(np.log(FAR_OFF), 3 * deviations)).any())

@@ -10,8 +10,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.diffusion.graph import median
 from socialads_spark.diffusion.streams import stream
+from socialads_spark.planning.losses import loss_of
 from socialads_spark.planning.sweeps import worths
 from socialads_spark.planning.wave import Wave
 from socialads_spark.planning.worth import Worth
@@ -42,17 +42,16 @@ class _Figures(NamedTuple):
 
 def rate_by_sweeps(wave: Wave, live: Sequence[int]) -> dict[int, Rating]:
     campaign, dealer, ratings = wave.campaign, Dealer(wave), dict[int, Rating]()
-    for family in worths(wave, live, wave.loss.rates_risks):
+    for family in worths(wave, live, loss_of(wave.policy).rates_risks):
         kinds = dict[object, list[int]]()
         for ad in family:
-            kind = campaign.audiences[ad], id(campaign.clicks[ad].listed), ad in wave.costs
+            kind = campaign.audiences[ad], id(campaign.clicks[ad].listed)
             kinds.setdefault(kind, []).append(ad)
         for ads in kinds.values():
             rate = functools.partial(_rating, wave, dealer, dealer.pool(ads[0], family[ads[0]]))
             ratings |= zip(
                 ads, wave.engine.threads.map(rate, ads, map(family.get, ads)), strict=True
             )
-    wave.graphs.memo.end_day()
     return ratings
 
 
@@ -60,8 +59,7 @@ class Dealer:
     def __init__(self, wave: Wave) -> None:
         self._wave, users, live = wave, wave.campaign.users, len(wave.aims.live)
         rates = [max(rates.default, 1e-3) for rates in wave.campaign.clicks]
-        delivered = [median(belief.delivery_factors) for belief in wave.beliefs]
-        needs = np.minimum(wave.aims.targets, wave.aims.dues) / rates / delivered
+        needs = wave.aims.targets / rates
         pairs = max(PAIRS, int(min(PAIRS_A_SEED * needs.sum(), MOST_PAIRS_A_USER * users)))
         self._deck = None
         if users * live > pairs:
@@ -127,7 +125,7 @@ def _rating(wave: Wave, dealer: Dealer, pool: _Pool | None, ad: int, own: Worth)
     means, risks = ctr * worth[:, -1], None
     if len(own.scales):
         shares = np.empty((len(users), len(own.scales)), np.float32)
-        risks = Risks(shares, own.scales, not wave.pace.is_last)
+        risks = Risks(shares, own.scales, not wave.aims.is_last)
         for k, scale in enumerate(own.scales):
             equivalents = worth[:, k].astype(np.float64)
             if ctr.min(initial=1) < 1:

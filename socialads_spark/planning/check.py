@@ -12,6 +12,7 @@ import numpy as np
 from socialads_spark.diffusion.estimate import Spread
 from socialads_spark.measuring.simulator import Request
 from socialads_spark.planning.estimates import FINEST, Estimate, Pick
+from socialads_spark.planning.losses import loss_of
 from socialads_spark.planning.wave import Wave
 
 # After so many checks, each allows more error, so that plans end. One that shows the ratings of a
@@ -43,7 +44,7 @@ def _carried(wave: Wave, ad: int, pick: Pick, known: Estimate | None) -> Estimat
     return known._replace(
         pick=pick,
         centre=known.centre + known.yield_ * (pick.rated - known.pick.rated),
-        stderr=wave.loss.error_after(known, pick),
+        stderr=loss_of(wave.policy).error_after(known, pick),
         is_new=False,
         moved=known.moved + pick.rated - known.pick.rated,
     )
@@ -54,14 +55,14 @@ def _request(wave: Wave, ad: int, known: Estimate, ads: int) -> Request | None:
     if not known.is_unsure(aims.targets[ad], aims.tolerances[ad]):
         return None
     request = Request(seeds, f"check {known.checks}", expected=known.centre + aims.coming[ad])
-    return wave.loss.with_effort(request, wave, ad, known, ads)
+    return loss_of(wave.policy).with_effort(request, wave, ad, known, ads)
 
 
 def _pooled(wave: Wave, ad: int, known: Estimate, spread: Spread, request: Request) -> Estimate:
     """Weigh a measurement against what was known, unless the two clash."""
     aims, pick, yield_ = wave.aims, known.pick, known.yield_
-    measured = wave.loss.centre(spread) - aims.coming[ad]
-    stderr, surprise = wave.loss.error_of(spread), measured - known.centre
+    measured = loss_of(wave.policy).centre(spread) - aims.coming[ad]
+    stderr, surprise = loss_of(wave.policy).error_of(spread), measured - known.centre
     noise = 3 * math.hypot(spread.stderr, known.spread.stderr, aims.tolerances[ad] / 3)
     is_telling = stderr is not None and min(abs(surprise), abs(known.moved)) > noise
     if known.moved and (is_telling or not known.checks):
@@ -75,7 +76,7 @@ def _pooled(wave: Wave, ad: int, known: Estimate, spread: Spread, request: Reque
     is_misled = abs(surprise) > CLEARLY_OFF * pick.changed + 3 * max(floor, aims.tolerances[ad])
     if known.checks >= PATIENCE and not is_misled:
         floor = max(floor, aims.tolerances[ad]) * WIDENING
-    corrections = wave.loss.trusted(_corrections(pick, spread))
+    corrections = loss_of(wave.policy).trusted(_corrections(pick, spread))
     misrated = max(known.misrated, float(np.abs(corrections).sum()) / (pick.rated or math.inf))
     pick = pick._replace(rated=pick.rated + float(corrections.sum(dtype=np.float64)))
     figures = measured, floor, stderr, yield_, spread, corrections

@@ -6,8 +6,8 @@ import numpy as np
 
 from socialads_spark.campaign.day import Day
 from socialads_spark.campaign.flight import repeats_of
-from socialads_spark.planning.delivery.feeds import Feeds, read_feeds
-from socialads_spark.planning.delivery.serving import History, has_unknown_visits, history_of
+from socialads_spark.planning.market.feeds import Feeds, read_feeds
+from socialads_spark.planning.market.history import History, has_unknown_visits, history_of
 from socialads_spark.progress import Progress, name_some
 
 
@@ -117,6 +117,6 @@ def _visit_rate(history: History) -> float | None:
     Only a visitor can be served, so at least so many come. A log alone cannot tell, as it lacks
     the visits on which no ad was planned.
     """
-    is_seen = (history.served > 0) & (history.due > 0) & history.is_telling
+    is_seen = (history.served > 0) & (history.due > 0) & (history.weights > 0)
     shares = history.served[is_seen] / history.due[is_seen]
     return min(float(shares.max()), 1.0) if len(shares) else None

@@ -1,12 +1,10 @@
-"""The planner's loop. A wave comes with its beliefs and aims; here it is rated, selected, checked.
+"""A closed campaign's loop. A wave comes with its beliefs and aims; here it is rated, selected, checked.
 
 Each check either shows that some ratings are too rough, and those ads start again with finer ones,
 or corrects the ratings and the goals. The loop ends when a check finds nothing left to measure.
 """
 
 import math
-
-import numpy as np
 
 from socialads_spark.campaign.day import Day
 from socialads_spark.engines.base import Engine
@@ -16,10 +14,7 @@ from socialads_spark.planning.aim import aim
 from socialads_spark.planning.believe import believe
 from socialads_spark.planning.check import check
 from socialads_spark.planning.estimates import Estimate
-from socialads_spark.planning.impressions import as_billed
 from socialads_spark.planning.losses import loss_of
-from socialads_spark.planning.missing_rates import with_rates
-from socialads_spark.planning.pace import pace_of
 from socialads_spark.planning.rate import Rater
 from socialads_spark.planning.select import selector_for
 from socialads_spark.planning.wave import Allocation, Wave
@@ -30,18 +25,13 @@ MOST_ROUNDS = 32  # a guard: most plans take under ten
 
 def next_wave(engine: Engine, day: Day, graphs: Graphs, progress: Progress) -> Wave:
     """Return the day's wave, with its beliefs and aims."""
-    day = with_rates(day)
-    loss, pace = loss_of(day.policy.objective, day.policy.overshoot_cost), pace_of(day)
-    beliefs, simulator, pending, coming, delivery = believe(
-        engine, day, graphs, loss.centre, pace.is_last, progress
-    )
-    aims = aim(day, pace.schedule(day), pending, coming, np.zeros(len(coming)))
-    wave = Wave(engine, day, loss, pace, graphs, beliefs, aims, simulator, progress, delivery)
-    return pace.looking_ahead(as_billed(wave))
+    centre, is_last = loss_of(day.policy).centre, day.policy.waves_left == 1
+    beliefs, simulator, pending, coming = believe(engine, day, graphs, centre, is_last, progress)
+    return Wave(engine, day, graphs, beliefs, aim(day, pending, coming), simulator, progress)
 
 
 def plan_wave(wave: Wave) -> Allocation:
-    loss, selector, estimates = wave.loss, selector_for(wave), dict[int, Estimate]()
+    loss, selector, estimates = loss_of(wave.policy), selector_for(wave), dict[int, Estimate]()
     plan, rater = selector.plan, Rater(wave, selector.takes_corrections)
     ratings, least, best = rater.first_ratings(), math.inf, estimates
     for _ in range(MOST_ROUNDS):

@@ -13,6 +13,7 @@ from socialads_spark.machine import size_text
 from socialads_spark.network.graphs import AdGraph
 from socialads_spark.planning.candidates import rate_by_sweeps
 from socialads_spark.planning.estimates import Estimate
+from socialads_spark.planning.losses import loss_of
 from socialads_spark.planning.sampler import Sampler, Sizes
 from socialads_spark.planning.select import MANY_SEEDS
 from socialads_spark.planning.wave import Wave
@@ -39,7 +40,7 @@ class Rater:
     def first_ratings(self) -> dict[int, Rating]:
         wave, aims = self._wave, self._wave.aims
         ads, are_required = (
-            wave.loss.sampled_first(wave) if self._is_corrected else (aims.live, True)
+            loss_of(wave.policy).sampled_first(wave) if self._is_corrected else (aims.live, True)
         )
         if are_required:
             return self._sampled(self._sampler.first_sizes(ads, are_required), ads)
@@ -52,14 +53,16 @@ class Rater:
     def finer_ratings(self, plan: Plan, estimates: Mapping[int, Estimate]) -> dict[int, Rating]:
         """Return new ratings for the ads whose picks would gain by them."""
         wave, short = self._wave, [ad for ad in estimates if is_far_short(plan, ad)]
-        rough = wave.loss.too_rough(wave, {ad: estimates[ad] for ad in self._swept}, short)
+        rough = loss_of(wave.policy).too_rough(
+            wave, {ad: estimates[ad] for ad in self._swept}, short
+        )
         if (
             self._swept
             and plan.attention.seeds < MANY_SEEDS
             and (ratings := self._try_samples(rough))
         ):
             return ratings
-        return {} if wave.loss.rates_risks else self._grown(plan, estimates, short)
+        return {} if loss_of(wave.policy).rates_risks else self._grown(plan, estimates, short)
 
     def _try_samples(self, ads: Sequence[int]) -> dict[int, Rating]:
         ads = [ad for ad in ads if ad not in self._tried]

@@ -7,10 +7,10 @@ from collections.abc import Mapping
 import numpy as np
 
 from socialads_spark.campaign.ads import grouped
-from socialads_spark.diffusion.graph import median
 from socialads_spark.diffusion.streams import stream
 from socialads_spark.planning.baseline_scores import baseline_scores
 from socialads_spark.planning.estimates import Estimate, Goal, Pick
+from socialads_spark.planning.losses import loss_of
 from socialads_spark.planning.wave import Wave
 from socialads_spark.selection.baselines import fill_in_order
 from socialads_spark.selection.draft import draft, is_short
@@ -22,6 +22,9 @@ from socialads_spark.selection.ratings import Rating
 
 # The search's effort in members touched: so many for each one sampled, but from 1 to 3 seconds.
 EFFORT, LEAST_EFFORT, MOST_EFFORT = 15, 300_000_000, 1_000_000_000
+# Later waves make up for deviations within the room that an early one leaves, so its risks are
+# judged at that scale, and weigh less than a shortfall does.
+EARLY_CAUTION = 0.4
 MANY_SEEDS = 10_000  # among so many, no better single seeds would show
 
 
@@ -36,26 +39,18 @@ class Selector(ABC):
         self.plan = Plan(aims.cpe, aims.limits, wave.engine.threads.map, cost)
         for rivals in grouped([ad.exclusion_group for ad in wave.day.ads]).values():
             self.plan.keep_apart(rivals)
-        self._earns = wave.policy.shortage == "earn"
+        self._earns = wave.policy.shortage == "earn" and self.takes_corrections
         if self._earns:
-            self.plan.terms["weight"] = self.plan.terms["bid"] = aims.weights
-        if outlook := wave.outlook:
-            self.plan.terms["lack"], self.plan.terms["urgency"] = outlook.lacks, outlook.urgencies
-            if self._earns:
-                self.plan.terms["bid"], self.plan.terms["claim"] = outlook.bids, outlook.claims
+            self.plan.terms["weight"] *= [ad.terms.priority for ad in wave.day.ads]
 
     def select(
         self, ratings: Mapping[int, Rating], known: Mapping[int, Estimate]
     ) -> dict[int, Pick]:
         """Start afresh the ads with new ratings, correct those that are known, and return all."""
         with self._wave.progress.stage("select"):
-            self.plan.rate({ad: self._with_costs(ad, own) for ad, own in ratings.items()})
+            self.plan.rate(ratings)
             self._choose(known)
             return {ad: self._pick(ad, known.get(ad)) for ad in self._wave.aims.live}
-
-    def _with_costs(self, ad: int, rating: Rating) -> Rating:
-        costs = self._wave.costs.get(ad)
-        return rating if costs is None else rating._replace(costs=costs[rating.users])
 
     def goes_on(self, estimates: Mapping[int, Estimate]) -> bool:
         """Say whether another round on the same ratings could give other seeds."""
@@ -97,7 +92,7 @@ class Fit(Selector):
         wave, live, plan = self._wave, self._wave.aims.live, self.plan
         if self._has_searched or not live or plan.attention.seeds >= MANY_SEEDS:
             return False
-        if (misses := wave.loss.misses(wave, plan)) is None:
+        if (misses := loss_of(wave.policy).misses(wave, plan)) is None:
             return False
         self._has_searched = True
         members = sum(len(plan.coverages[ad].rating.sample.members) for ad in live)
@@ -109,7 +104,9 @@ class Fit(Selector):
         return True
 
     def _choose(self, known: Mapping[int, Estimate]) -> None:
-        if not (self._has_searched and self._wave.loss.rates_risks):  # a draft would undo that
+        if not (
+            self._has_searched and loss_of(self._wave.policy).rates_risks
+        ):  # a draft would undo that
             self._fit(known)
         for ad in self._wave.aims.live:
             self.plan.coverages[ad].sort()
@@ -119,12 +116,12 @@ class Fit(Selector):
         for ad in wave.aims.live:
             if ad in known and known[ad].is_new and known[ad].corrections.any():
                 plan.coverages[ad].correct(known[ad].corrections)
-            if goal := wave.loss.goal(wave, ad, known.get(ad)):
+            if goal := loss_of(wave.policy).goal(wave, ad, known.get(ad)):
                 plan.terms[ad]["aim"], plan.terms[ad]["slack"], self._scales[ad] = goal
                 goals[ad] = goal
-        if fresh := [ad for ad in goals if wave.loss.rates_risks or ad not in known]:
+        if fresh := [ad for ad in goals if loss_of(wave.policy).rates_risks or ad not in known]:
             prices = np.array(list(plan.mapper(self._prepare, fresh)))
-            self._price = draft(plan, fresh, prices, self._price, self._earns, wave.pace.is_last)
+            self._price = draft(plan, fresh, prices, self._price, self._earns, wave.aims.is_last)
         misses = Misses(plan, np.zeros(len(plan.ads)))
         for ad in sorted(goals.keys() - fresh, key=plan.gap):  # trimming frees attention: first
             may_change = plan.coverages[ad].count or plan.attention.total_price < np.inf
@@ -140,11 +137,9 @@ class Fit(Selector):
         risks, ctr = coverage.rating.risks, max(self._wave.campaign.clicks[ad].default, 1e-3)
         if risks:
             terms["slack"] = max(terms["slack"], ctr / 2)
-            weights = float(aims.cautions[ad]), self.plan.overshoot_cost
+            weights = 1.0 if aims.is_last else EARLY_CAUTION, self.plan.overshoot_cost
             self.plan.candidates[ad].risks[:] = risks.at(self._scales[ad], *weights)
-        price = float(aims.tolerances[ad] / 2 / max(coverage.count or terms["aim"] / ctr, 1))
-        plain = ctr * median(self._wave.beliefs[ad].delivery_factors)
-        return max(price, self._wave.pace.seed_price(aims.waves_left[ad], plain)) or 1.0
+        return float(aims.tolerances[ad] / 2 / max(coverage.count or terms["aim"] / ctr, 1)) or 1.0
 
 
 class ByRule(Selector):

@@ -60,28 +60,21 @@ def with_large_cascades(wave: Wave, size: int) -> list[int]:
     return [ad for ad, key in keys.items() if is_large[key]]
 
 
-def worths_of(wave: Wave, ads: Sequence[int]) -> dict[int, Worth]:
-    """Return the worths of a market's ads, in their order."""
-    found = {ad: worth for family in worths(wave, ads, True) for ad, worth in family.items()}
-    return {ad: found[ad] for ad in ads}
-
-
 def worths(wave: Wave, ads: Sequence[int], has_risks: bool) -> Iterator[dict[int, Worth]]:
     """Yield the ads' worths, for one family after another so that few sweeps are held."""
-    families, asked = dict[_Family, dict[int, _Need]](), set(ads)
-    # The sweeps suit all ads with a gap, so that looking ahead and rating ask for the same.
-    for ad in sorted({*ads, *(ad for ad in wave.day.running if wave.aims.gaps[ad] > 0)}):
+    families = dict[_Family, dict[int, _Need]]()
+    for ad in ads:
         need = _need(wave, ad, has_risks)
         families.setdefault(need.family, {})[ad] = need
     plans = []
     for family, needs in families.items():
         grid = _grid({appeal for need in needs.values() for appeal in need.appeals})
         powers = _powers([need.power for need in needs.values()])
-        spans = {ad: [_between(grid, a) for a in needs[ad].appeals] for ad in needs if ad in asked}
+        spans = {ad: [_between(grid, a) for a in needs[ad].appeals] for ad in needs}
         appeals = sorted({end for own in spans.values() for at in own for end in (at.low, at.high)})
         plans.append((needs, powers, spans, [_Key(family, appeal, powers) for appeal in appeals]))
     keys = [key for *_, own in plans for key in own]
-    swept = iter(wave.progress.track(_recalled(wave, keys), len(keys)))
+    swept = iter(wave.progress.track(_run(wave, keys), len(keys)))
     for needs, powers, spans, own in plans:
         sweeps, found = {key.appeal: next(swept) for key in own}, {}
         for ad, (usual, highest) in spans.items():
@@ -137,19 +130,6 @@ def _task(wave: Wave, key: _Key) -> Sweep:
     name, engine = (wave.policy.seed, "hubs"), wave.engine
     returned = engine.unstaged_bytes(size) if engine.staging.folder else size
     return Sweep(wave.graphs.table(graph), view, scales, name, engine.staging, returned)
-
-
-def _recalled(wave: Wave, keys: list[_Key]) -> Iterator[np.ndarray]:
-    """Yield each key's sweep, which an earlier step or day may have made."""
-    graphs = wave.graphs
-    names = {key: (key, graphs.layout(key.family.graph), wave.policy.seed) for key in keys}
-    known = {key: graphs.memo.get(names[key]) for key in keys}
-    made = _run(wave, [key for key in keys if known[key] is None])
-    for key in keys:
-        if (worth := known.pop(key)) is None:
-            # No other day has just these users left out.
-            graphs.memo.put(names[key], worth := next(made), may_recur=not key.family.engaged)
-        yield worth
 
 
 def _run(wave: Wave, keys: list[_Key]) -> Iterator[np.ndarray]:

@@ -2,7 +2,6 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
@@ -12,28 +11,9 @@ from socialads_spark.engines.base import Engine
 from socialads_spark.measuring.simulator import Simulator
 from socialads_spark.network.graphs import AdGraph, Graphs
 from socialads_spark.planning.aim import Aims
-from socialads_spark.planning.delivery.learning import Delivery
 from socialads_spark.policy import Policy
 from socialads_spark.progress import Progress
 from socialads_spark.selection.plan import Plan
-from socialads_spark.status import Cause
-
-if TYPE_CHECKING:  # their methods take a wave
-    from socialads_spark.planning.losses.loss import Loss
-    from socialads_spark.planning.pace import Pace
-
-
-class Outlook(NamedTuple):
-    """What the waves after this one hold for each ad of a market."""
-
-    lacks: np.ndarray  # [ads]; the engagements that each would end short without this wave
-    urgencies: np.ndarray  # [ads]; the weight of each of those, by which ads take turns
-    bids: np.ndarray  # [ads]; under `earn`, the money that an engagement of this wave is worth
-    claims: np.ndarray  # [ads]; the first engagements, which are worth their whole weight
-    shares: np.ndarray  # [ads]; the engagements that this wave was counted on for
-    later: np.ndarray  # [ads, LANES]; the engagements that they could bring, equally likely
-    sacrifices: np.ndarray  # [ads]; what each would win more if a shortage were shared
-    causes: list[Cause]  # of a shortfall, if there is one
 
 
 @dataclass(frozen=True)
@@ -42,17 +22,11 @@ class Wave:
 
     engine: Engine
     day: Day
-    loss: "Loss"
-    pace: "Pace"
     graphs: Graphs
     beliefs: Sequence[AdGraph]
     aims: Aims
     simulator: Simulator
     progress: Progress
-    delivery: Delivery | None  # of a market, like the next
-    outlook: Outlook | None = None
-    posts: "Wave | None" = None  # where some ads are sold by impressions: how all really spread
-    costs: Mapping[int, np.ndarray] = field(default_factory=dict)  # of each user, to those ads
 
     @property
     def campaign(self) -> Campaign:
@@ -68,8 +42,7 @@ class Wave:
 
     def ctr(self, ad: int, users: np.ndarray) -> np.ndarray:
         """Return the chance that each user would engage as a seed, as it is now believed."""
-        belief = self.beliefs[ad]
-        return np.minimum(self.day.ctr(ad, users) * belief.seed_factor, 1) * belief.unserved(users)
+        return np.minimum(self.day.ctr(ad, users) * self.beliefs[ad].click_factor, 1)
 
 
 @dataclass(frozen=True)

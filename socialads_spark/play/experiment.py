@@ -14,9 +14,7 @@ from socialads_spark.campaign.reading import Inputs
 from socialads_spark.diffusion.branching import BLOCK_EDGES
 from socialads_spark.engines.base import Engine
 from socialads_spark.errors import InputError
-from socialads_spark.planning.believe import believe
-from socialads_spark.planning.losses import loss_of
-from socialads_spark.planning.missing_rates import warn_of_missing_rates, with_rates
+from socialads_spark.planning.missing_rates import warn_of_missing_rates
 from socialads_spark.play.custom_pacer import CustomPacer
 from socialads_spark.play.options import OURS, Options
 from socialads_spark.play.pacers import Ours
@@ -46,7 +44,7 @@ class Experiment:
         options.check_size(self.waves)
         self.budgets = _budgets(day, day.clock, self.waves)
         session = Session(engine, inputs.network, progress)
-        graphs = session.graphs(day)
+        session.graphs(day)
         session.network.warn_of_dropped(progress)
         self._network = session.network
         # Posts differ as the model has it, also for a planner that is told to ignore that.
@@ -54,12 +52,9 @@ class Experiment:
         deviations = options.world.model_dump(include=names, exclude_none=True)
         policy = replace(day.policy, objective="risk", **deviations)
         world = day_of(day.campaign, policy, day.clock, day.flight)
-        self._world = with_rates(replace(world, earlier=day.earlier))
-        # A post goes on spreading when it is no longer billed.
-        unbounded = replace(self._world, clock=replace(self.clock, attribution=math.inf))
-        self._beliefs = believe(engine, unbounded, graphs, loss_of("risk").centre, False, progress)
-        assert self._beliefs.delivery
-        warn_of_missing_rates(self._world, self._beliefs.delivery.history, progress)
+        market = session.market(replace(world, earlier=day.earlier))  # it sweeps for all plays
+        self._world, self._terms, self._graphs = market.widest.day, market.widest, market.graphs
+        warn_of_missing_rates(self._world, self._terms.posterior.history, progress)
         earlier = [wave.held() for wave in day.earlier]
 
         def arm(varied: dict[str, Any], settings: Settings) -> Arm:
@@ -115,7 +110,7 @@ class Experiment:
         # Unprompted users are counted against the engagements that a budget would buy.
         prices = [ad.cpe / (ad.ctr or 1) if ad.by_impression else ad.cpe for ad in world.ads]
         budgets = self.budgets / prices
-        truth = draw_truth(name, world, self._beliefs, self.options.world, budgets, until)
+        truth = draw_truth(name, self._terms, self._graphs, self.options.world, budgets, until)
         server = open_server(truth, world, until, arm.policy.server_stops)
         return Play(arm, number, truth, server, arm.pacer)
 

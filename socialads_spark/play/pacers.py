@@ -37,5 +37,6 @@ class Ours:
     def plan(self, session: Session, day: Day, logs: dict[str, pa.Table]) -> Planned:
         assert day.clock
         kept = self.earlier[needed([wave.now for wave in self.earlier], day.campaign, day.clock)]
-        wave, allocation = session.plan(replace(day, earlier=kept))
-        return Planned(allocation.seeds, replace(self, earlier=[*kept, noted(wave, allocation)]))
+        market = session.market(replace(day, earlier=kept))
+        seeds = market.seeds()
+        return Planned(seeds, replace(self, earlier=[*kept, noted(market, seeds)]))

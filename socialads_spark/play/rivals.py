@@ -10,9 +10,8 @@ from socialads_spark.campaign.day import Day
 from socialads_spark.diffusion.streams import lots
 from socialads_spark.engines.staged_graph import load_graph
 from socialads_spark.network.network import Network
-from socialads_spark.planning.aim import Schedule
+from socialads_spark.planning.market.demand import Schedule, schedule_of
 from socialads_spark.planning.missing_rates import with_rates
-from socialads_spark.planning.pace import pace_of
 from socialads_spark.play.assigning import ByUser, assign_in_turns
 from socialads_spark.play.pacers import Pacer, Planned
 from socialads_spark.selection.ordering import descending
@@ -57,7 +56,7 @@ class Simple:
 
     def plan(self, session: Session, day: Day, logs: dict[str, pa.Table]) -> Planned:
         day = with_rates(day)
-        schedule, flight = pace_of(day).schedule(day), day.flight
+        schedule, flight = schedule_of(day), day.flight
         shown, is_live = np.array(list(map(len, flight.shown))), schedule.waves_left > 0
         guessed = FIRST_REACH * GUESS_IMPRESSIONS * np.array([ad.ctr for ad in day.ads])
         yields = (flight.engagements + guessed) / (shown + GUESS_IMPRESSIONS)
@@ -66,7 +65,7 @@ class Simple:
         yields *= min(served / due, 1)
         wanted = np.divide(_aims(day, schedule), yields, np.zeros(len(yields)), where=yields > 0)
         orders = dict.fromkeys(np.flatnonzero(wanted).tolist(), self.order)
-        most, visits = schedule.limits.seeds_left, day.campaign.visits
+        most, visits = schedule.pairs, day.campaign.visits
         seeds = assign_in_turns(day, orders, wanted, most, lambda _, users: visits(users))
         expected = self.expected + [visits(users).sum() for users in seeds]
         return Planned(seeds, replace(self, expected=expected))
@@ -89,7 +88,7 @@ class Ranked:
 
     def plan(self, session: Session, day: Day, logs: dict[str, pa.Table]) -> Planned:
         day = with_rates(day)
-        schedule, flight = pace_of(day).schedule(day), day.flight
+        schedule, flight = schedule_of(day), day.flight
         by_impression = np.array([ad.by_impression for ad in day.ads])
         delivered = np.where(by_impression, list(map(len, flight.shown)), flight.engagements)
         before = delivered if self.delivered is None else self.delivered
@@ -103,7 +102,7 @@ class Ranked:
         wanted = _aims(day, schedule) / factors
         if day.policy.server_stops:
             wanted[schedule.waves_left == 1] *= LAST_CALL
-        most = schedule.limits.seeds_left
+        most = schedule.pairs
 
         def clicks(ad: int, users: np.ndarray) -> np.ndarray:
             return _click_rates(day, ad, users) * day.campaign.visits(users)

@@ -13,7 +13,6 @@ from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.day import Day
 from socialads_spark.diffusion.streams import lots
 from socialads_spark.engines.staged_graph import load_graph
-from socialads_spark.planning.delivery.unseen import stand_ins
 from socialads_spark.play.stopping import first_stop
 from socialads_spark.play.truth import Events, Post, Truth
 
@@ -101,7 +100,10 @@ def open_server(truth: Truth, day: Day, until: float, stops: bool) -> AdServer:
         ages = np.nan_to_num(flight.ages[ad] + flight.tick / 2, nan=LONG_AGO)
         known = Events(flight.engaged[ad].astype(np.int64), now - ages)
         prompted = post.passed_on(known, quiet_until=now)
-        users, chances = stand_ins(day, ad, post.late_clicks, 0)
+        # Nobody knows whose clicks the logs still lack, so users like its seeds stand in.
+        users = flight.shown[ad] if len(flight.shown[ad]) else np.arange(len(visits))
+        users = np.setdiff1d(users, flight.engaged[ad])
+        chances = post.late_clicks / max(len(users), 1)
         late = Events(users.astype(np.int64), np.full(len(users), now))
         prompted = prompted.joined(late.where(lots(users, *post.name, "late") < chances))
         start = max(terms.start, now)

@@ -13,14 +13,12 @@ import numpy as np
 
 from socialads_spark.campaign.clicks import ClickRates
 from socialads_spark.campaign.clock import Clock
-from socialads_spark.campaign.day import Day
 from socialads_spark.diffusion.graph import LANES, AdView, edges_from
 from socialads_spark.diffusion.priors import Priors
 from socialads_spark.diffusion.streams import Name, lots, stream
 from socialads_spark.engines.staged_graph import load_graph
-from socialads_spark.planning.believe import Beliefs
-from socialads_spark.planning.delivery.learning import NORMAL
-from socialads_spark.planning.delivery.unseen import usual_organic_rate
+from socialads_spark.network.graphs import Graphs
+from socialads_spark.planning.market.terms import Terms
 from socialads_spark.storage.staging import StagedTable
 
 if TYPE_CHECKING:  # executors have no pydantic
@@ -123,43 +121,41 @@ class Truth:
 
 
 def draw_truth(
-    name: Name, day: Day, beliefs: Beliefs, world: "Departures", budgets: np.ndarray, until: float
+    name: Name, terms: Terms, graphs: Graphs, world: "Departures", budgets: np.ndarray, until: float
 ) -> Truth:
     """Draw each post and each user from what is believed of it on a day, uncertainty included.
 
     `budgets` are in engagements, and an ad with no end of its own ends at `until`.
     """
-    delivery, posts = beliefs.delivery, []
-    assert day.clock and delivery
+    day, posterior, posts = terms.day, terms.posterior, []
+    assert day.clock
     now = day.clock.now
-    lags = {"shown": delivery.feeds.shown.lag, "engaged": delivery.feeds.engaged.lag}
+    lags = {"shown": posterior.feeds.shown.lag, "engaged": posterior.feeds.engaged.lag}
     if world.log_lag is not None:
         lags = dict.fromkeys(lags, world.log_lag / math.log(2))
-    for number, (ad, belief) in enumerate(zip(day.ads, beliefs.graphs, strict=True)):
+    for number, (ad, graph) in enumerate(zip(day.ads, graphs.of_ad, strict=True)):
         post_name, start, end = (*name, ad.id), ad.terms.start, ad.terms.end
         appeal, clicks, delay, doubt = (LANES * lots(np.arange(4), *post_name, "lanes")).astype(int)
-        serve_rate = delivery.serving.rates[number] * math.exp(
-            delivery.serving.doubts[number] * NORMAL[doubt]
-        )
-        organic_rate, fade_rate = delivery.organic[number].rate, delivery.fading.rates[number]
-        if not (len(day.flight.shown[number]) or len(day.flight.engaged[number])):
-            organic_rate = usual_organic_rate(day, number)
+        serve_rate = posterior.win_rates[number, doubt]
+        organic_rate, fade_rate = posterior.organic_rates[number], posterior.decay
         if world.organic is not None:
             span = (end if end < math.inf else until) - (start if start > -math.inf else now)
             organic_rate = world.organic * budgets[number] / max(span, 1)
         post = Post(
             name=post_name,
-            graph=belief.table,
-            view=belief.view.at(belief.view.appeals[appeal] * world.chances),
-            click_factor=belief.click_factors[clicks],
-            delay=belief.delays[delay],
+            graph=graph.table,
+            view=graph.view.at(posterior.appeals[number, appeal] * world.chances)._replace(
+                doubts_sure_edges=day.priors.appeal_deviation is None
+            ),
+            click_factor=posterior.click_factors[number, clicks],
+            delay=posterior.delays[number, delay],
             priors=day.priors,
             serve_rate=serve_rate if world.serve_rate is None else world.serve_rate,
             organic_rate=organic_rate,
             fade_rate=math.log(2) / world.half_life if world.half_life else fade_rate,
             fades_from=max(start, now),
             log_lags=lags,
-            late_clicks=delivery.late[number],
+            late_clicks=terms.coming.late_clicks[number],
         )
         posts.append(post)
     campaign, rng = day.campaign, np.random.default_rng(int(stream(*name, "users")))

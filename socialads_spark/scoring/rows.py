@@ -9,22 +9,23 @@ import numpy as np
 import pyarrow as pa
 
 from socialads_spark.campaign.witness import logged
+from socialads_spark.engines.base import Engine
 from socialads_spark.lake import results
 from socialads_spark.lake.results import RunTables, without_values
-from socialads_spark.planning.wave import Wave
-from socialads_spark.progress import without_private
+from socialads_spark.progress import Progress, without_private
 from socialads_spark.scoring.figures import TOTALS, Bound, Scored
 
 
 def run_tables(
-    wave: Wave,
+    engine: Engine,
+    progress: Progress,
     scored: Scored,
     bound: Bound,
     algorithm: str,
     run_id: str,
     broken: Sequence[str] = (),
 ) -> RunTables:
-    engine, day, campaign, progress = wave.engine, wave.day, wave.campaign, wave.progress
+    day, campaign = scored.day, scored.day.campaign
     settings, counts = engine.settings, [len(users) for users in scored.seeds]
     ad_ids = pa.array([ad.id for ad in day.ads])
     allocations = {
@@ -68,7 +69,12 @@ def run_tables(
         pa.table(allocations).cast(results.allocations_schema(campaign.user_type)),
         pa.Table.from_pylist(
             [
-                row | {"run_id": run_id, "logged": json.dumps(logged(day.flight, number))}
+                row
+                | {
+                    "run_id": run_id,
+                    "seeds": counts[number],
+                    "logged": json.dumps(logged(day.flight, number)),
+                }
                 for number, row in enumerate(scored.ad_rows)
             ],
             results.AD_RESULTS,

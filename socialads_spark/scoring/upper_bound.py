@@ -1,9 +1,5 @@
 """What no allocation can beat."""
 
-import math
-
-import numpy as np
-
 from socialads_spark.planning.wave import Wave
 from socialads_spark.scoring.figures import Bound, Scored
 from socialads_spark.selection.bound import CONFIDENCE, dual_bound, earned, sampling_margin
@@ -14,10 +10,8 @@ NEAR_ENOUGH = 0.99  # of all budgets; above it, no tighter bound is worth its ti
 
 
 def upper_bound(wave: Wave, scored: Scored, plan: Plan | None) -> Bound:
-    day = wave.day
-    audiences = wave.campaign.users + day.flight.billed
-    certain = math.fsum(np.minimum([ad.budget for ad in day.ads], wave.aims.cpe * audiences))
-    if day.flight.has_begun or not wave.pace.is_last:  # a sample speaks of one wave only
+    day, certain = wave.day, scored.certain_bound.value
+    if day.flight.has_begun or not wave.aims.is_last:  # a sample speaks of one wave only
         return Bound(certain, 1.0)
     if day.limits.are_hard and (day.limits.max_seeds == 0 or not day.limits.attention.any()):
         return Bound(0.0, 1.0)

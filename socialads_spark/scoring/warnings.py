@@ -1,24 +1,21 @@
 """What a user should know of a result, and what to change."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 
-from socialads_spark.measuring.simulator import MOST_WORK
-from socialads_spark.planning.missing_rates import warn_of_missing_rates
-from socialads_spark.planning.wave import Wave
-from socialads_spark.progress import name_some
-from socialads_spark.scoring.delivery import warn_of_shadow_plans
-from socialads_spark.scoring.figures import Scored, target_stderr
+from socialads_spark.campaign.day import Day
+from socialads_spark.diffusion.estimate import Spread
+from socialads_spark.measuring.simulator import MOST_WORK, Request
+from socialads_spark.progress import Progress, name_some
+from socialads_spark.scoring.figures import Scored
 from socialads_spark.status import REMEDIES, WIDE, Status, remedy, steadier
 
 
-def warn_of_results(wave: Wave, scored: Scored) -> None:
-    day, progress, precision = wave.day, wave.progress, wave.policy.precision
+def warn_of_results(scored: Scored, progress: Progress) -> None:
+    day, rows = scored.day, scored.ad_rows
 
     def ads_where(flags: Sequence[bool]) -> str:
         return name_some(ad.id for ad, flag in zip(day.ads, flags, strict=True) if flag)
 
-    warn_of_shadow_plans(wave)
-    rows = scored.ad_rows
     is_zero = [
         not (row["budget"] or ad.budget_group or row["status"] in (Status.ENDED, Status.PAUSED))
         for ad, row in zip(day.ads, rows, strict=True)
@@ -42,15 +39,15 @@ def warn_of_results(wave: Wave, scored: Scored) -> None:
             f"The budget of {names} is met on average, but single campaigns vary widely: they miss "
             f"it by more than {WIDE:.0%}. To land closer, {steadier(scored.loss.name)}."
         )
-    rough = [
-        spread.stderr > 1.001 * target_stderr(wave, ad, len(seeds))
-        for ad, spread, seeds in zip(wave.ads, scored.spreads, scored.seeds, strict=True)
-    ]
-    if names := ads_where(rough):
+
+
+def warn_if_rough(
+    day: Day, requests: Mapping[int, Request], spreads: Mapping[int, Spread], progress: Progress
+) -> None:
+    rough = (ad for ad, asked in requests.items() if spreads[ad].stderr > 1.001 * asked.stderr)
+    if names := name_some(day.ads[ad].id for ad in rough):
         progress.warn(
-            f"--precision {precision:g} was not reached for {names}: simulation stops at its "
+            f"--precision {day.policy.precision:g} was not reached for {names}: simulation stops at its "
             f"cap of {MOST_WORK:,} users reached for an ad. `engagements_stderr` is the error "
             "that was reached."
         )
-    if wave.delivery:  # in a closed campaign, rates of 1 are the paper's model
-        warn_of_missing_rates(day, wave.delivery.history, progress)

@@ -64,7 +64,7 @@ def _judge(
     net = terms["cpe"] * (sold - risk - penalty)
     if net <= terms["cpe"] * NOTHING:
         return 0.0, 0.0, 0.0
-    cost = (terms["price"] + risk + penalty) * (ad.costs[place] if len(ad.costs) else 1.0)
+    cost = terms["price"] + risk + penalty
     return np.float64(np.float32(sold / cost)), net, risk
 
 
@@ -90,7 +90,7 @@ def _fill(
     while turns[0, 0] and ledger["seeds"] < rule.most_seeds and ledger["total_price"] < math.inf:
         k = pop(turns)
         ad, terms = item_at(ads, numbers[k]), all_terms[numbers[k]]
-        coverage, order, scores, _, heap, _ = ad
+        coverage, order, scores, _, heap = ad
         totals, position = coverage.totals[0], np.int64(0)
         score = net = risk = 0.0  # of the candidate in hand, if there is a score
         while terms["aim"] - totals["engagements"] > terms["slack"]:
@@ -112,11 +112,8 @@ def _fill(
                 continue
             if net <= ledger["total_price"] or ledger["seeds"] >= rule.most_seeds:
                 break
-            need = terms["urgency"] * (terms["lack"] - totals["engagements"])
-            need = need if terms["urgency"] else gap / terms["aim"]
-            bid = terms["weight"] if totals["engagements"] < terms["claim"] else terms["bid"]
-            earns = net * (bid / terms["cpe"]) * rule.by_money
-            turn = (-earns, -np.ceil(rounds * need), float(k))
+            earns = net * (terms["weight"] / terms["cpe"]) * rule.by_money
+            turn = (-earns, -np.ceil(rounds * gap / terms["aim"]), float(k))
             if turn[:2] > least(turns)[:2]:
                 push(heap, best)
                 push(turns, turn)

@@ -14,17 +14,12 @@ from socialads_spark.selection.heap import new_heap
 from socialads_spark.selection.ordering import descending
 from socialads_spark.selection.ratings import NOBODY, Rating
 
-# Of each ad. The first three are money for an engagement, and the rest but `urgency` engagements.
+# Of each ad. The first two are money for an engagement, and the rest engagements.
 TERMS = np.dtype(
     [
         ("cpe", "f8"),
         ("weight", "f8"),  # of a miss
-        ("bid", "f8"),  # by which the ad whose seed earns most goes first
-        ("claim", "f8"),  # until it has so many, it bids its weight
         ("aim", "f8"),
-        # Ads take turns by urgency x (lack - engagements), or with no urgency by their aims.
-        ("lack", "f8"),
-        ("urgency", "f8"),
         ("slack", "f8"),  # an ad stops so near its aim
         ("price", "f8"),  # of a seed, as its candidates were last ranked
         ("smallest", "f8"),  # the least that a candidate brings
@@ -45,7 +40,6 @@ class AdArrays(NamedTuple):
     scores: np.ndarray  # float32, [places], in that order; engagements for each unit of cost
     risks: np.ndarray  # float32, [places]; shares of the means, or empty where risk is free
     heap: np.ndarray  # the greedy's scratch
-    costs: np.ndarray  # as the rating has them
 
 
 class Plan:
@@ -58,7 +52,7 @@ class Plan:
         self.limits, self.attention, self.mapper = limits, Attention(limits), mapper
         self._is_open = np.isfinite(self.attention.price)
         self.terms = np.zeros(np.size(cpe), TERMS)
-        self.terms["cpe"] = self.terms["weight"] = self.terms["bid"] = cpe
+        self.terms["cpe"] = self.terms["weight"] = cpe
         self.ads = range(np.size(cpe))
         self._taken: dict[int, np.ndarray] = {}
         self.coverages = [Coverage(NOBODY)] * len(self.ads)
@@ -138,9 +132,7 @@ class Plan:
 def _unranked(coverage: Coverage) -> AdArrays:
     rating, places = coverage.rating, len(coverage.rating.users)
     scores, risks = (np.zeros(count, np.float32) for count in (places, places * bool(rating.risks)))
-    return AdArrays(
-        coverage.arrays, np.zeros(places, np.uint32), scores, risks, new_heap(places), rating.costs
-    )
+    return AdArrays(coverage.arrays, np.zeros(places, np.uint32), scores, risks, new_heap(places))
 
 
 def _is_absent(users: np.ndarray, others: np.ndarray) -> np.ndarray:
@@ -152,11 +144,10 @@ def _is_absent(users: np.ndarray, others: np.ndarray) -> np.ndarray:
 @kernel
 def _score(ad: AdArrays, price: float, is_open: np.ndarray) -> float:
     """Fill `ad.scores` by place, and return the least that a user brings who `is_open` to ads."""
-    (coverage, _, scores, risks, _, costs), smallest = ad, np.inf
+    (coverage, _, scores, risks, _), smallest = ad, np.inf
     for place in range(len(scores)):
         adds = gain_at(coverage, place) * is_open[coverage.users[place]]
         risk = risks[place] if len(risks) else 0.0
-        cost = (price + risk * adds) * (costs[place] if len(costs) else 1.0)
-        scores[place] = adds / cost if adds > 0 and risk < 1 else 0.0
+        scores[place] = adds / (price + risk * adds) if adds > 0 and risk < 1 else 0.0
         smallest = min(smallest, adds if scores[place] else np.inf)
     return smallest

@@ -41,7 +41,6 @@ class Rating(NamedTuple):
     ctr: np.ndarray = np.empty(0)  # of `users`, with a sample
     unreached: np.ndarray | None = None  # each one's chance that no earlier wave will yet reach it
     resolution: float = 0.0  # the engagements that one more set typically adds to a seed's gain
-    costs: np.ndarray = np.empty(0, np.float32)  # of `users`, from 1; where some are to be spared
 
 
 NOBODY = Rating(np.empty(0, np.uint32), 0.0, np.empty(0, np.float32))

@@ -13,6 +13,7 @@ import numpy as np
 from socialads_spark.lake.model import Summary
 from socialads_spark.learning.arrays import unpack
 from socialads_spark.learning.fit.appeal import deviation_with_range
+from socialads_spark.learning.lags import DAY
 from socialads_spark.learning.rates import figures
 from socialads_spark.learning.rates.buckets import Bucket, Impressions, Joined
 from socialads_spark.learning.rates.effects import Effects, fit_effects, pooled
@@ -26,6 +27,7 @@ class Clicks(NamedTuple):
     ad_rates: np.ndarray  # [ads]: clicks for each first showing
     window: float
     parts: dict[str, Summary]
+    priors: dict[str, float]  # of the decay
 
 
 def learn_clicks(joined: Joined, visit_rates: np.ndarray | None) -> Clicks:
@@ -66,7 +68,24 @@ def learn_clicks(joined: Joined, visit_rates: np.ndarray | None) -> Clicks:
         "ctr_spread": figures.judged_by_ads(spread, ends, least=1),
     }
     rates = (raw.clicks + 1) / (raw.showings + 1 / ctr)
-    return Clicks(factors, rates, effects.window, parts | fatigue)
+    return Clicks(
+        factors, rates, effects.window, parts | fatigue, _decay_priors(effects, raw.clicks.sum())
+    )
+
+
+def _decay_priors(effects: Effects, clicks: float) -> dict[str, float]:
+    """Return the priors that the ads' ages give, where their click rates clearly fell."""
+    # Twice the error of a Poisson count, as the clicks of one day share its luck.
+    stderr = 2 / np.sqrt(max(effects.age_variance * clicks, 1e-30))
+    if effects.decay <= 2 * stderr:
+        return {}
+    mean_age = np.sqrt(3 * effects.age_variance + 0.25)  # of showings that come evenly
+    return {
+        "fade_chance": 0.99,
+        "half_life_seconds": DAY * np.log(2) / effects.decay,
+        "half_life_deviation": np.hypot(stderr / effects.decay, 0.2),
+        "launch_factor": np.exp(min(effects.decay * mean_age, 1)),
+    }
 
 
 def _count_users(

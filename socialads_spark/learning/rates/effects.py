@@ -42,6 +42,7 @@ class Effects:
     middles: np.ndarray  # [ads]: the mean day of its first showings
     fatigue: np.ndarray  # [MOST_SHOWINGS]: by the number of earlier showings
     decay: float = 0.0  # a day
+    age_variance: float = 0.0  # of the first showings, about their ads' middle days
 
     def clicks(self, rows: Impressions) -> tuple[np.ndarray, np.ndarray]:
         """Return each impression's clicks, and those due from a user whose factor is 1."""
@@ -104,6 +105,7 @@ def _fit_ads(joined: Joined, effects: Effects) -> tuple[Effects, AdSums, np.ndar
             step = (slope - effects.decay / DECAY**2) / (curvature + 1 / DECAY**2)
             change = np.sum(sums.due * np.abs(ads / effects.ads - 1)) / sums.due.sum() + abs(step)
             effects = replace(effects, ads=ads, decay=effects.decay + step)
+            effects = replace(effects, age_variance=curvature / sums.due.sum())
             if change < SETTLED and number:
                 break
             shape = shape and 1 / max(np.divide(*sums.users), 1 / ALIKE)

@@ -55,7 +55,8 @@ def learn_rates(
         "users": len(joined.index.ids),
         "ads": len(joined.ads),
         "parts": {name: parts[name] for name in PARTS if name in parts},
-        "priors": {name: parts[name]["value"] for name in _PRIORS if name in parts},
+        "priors": {name: parts[name]["value"] for name in _PRIORS if name in parts}
+        | {name: float(value) for name, value in (clicks.priors if clicks else {}).items()},
         "new_user": new_user,
         "click_window_seconds": clicks and clicks.window,
         "findings": [{"kind": kind, "text": text} for kind, text in _findings(parts)],

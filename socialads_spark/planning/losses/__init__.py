@@ -3,7 +3,8 @@
 from socialads_spark.planning.losses.average import Average
 from socialads_spark.planning.losses.loss import Loss
 from socialads_spark.planning.losses.risk import Risk
+from socialads_spark.policy import Policy
 
 
-def loss_of(objective: str, overshoot_cost: float = 1.0) -> Loss:
-    return Risk(overshoot_cost) if objective == "risk" else Average()
+def loss_of(policy: Policy) -> Loss:
+    return Risk(policy.overshoot_cost) if policy.objective == "risk" else Average()

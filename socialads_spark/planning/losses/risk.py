@@ -50,7 +50,7 @@ class Risk:
     def too_rough(
         self, wave: Wave, swept: Mapping[int, Estimate], short: Sequence[int]
     ) -> Sequence[int]:
-        return short if wave.pace.is_last else []
+        return short if wave.aims.is_last else []
 
     def goal(self, wave: Wave, ad: int, known: Estimate | None) -> Goal | None:
         """Judge the risks at the scale of the ad's own miss."""
@@ -59,9 +59,7 @@ class Risk:
         if known:
             pick, spread = known.pick, known.spread
             deviation = (spread.percentile(0.84) - spread.percentile(0.16)) / 2
-            lean = (spread.percentile(self._short) - spread.percentile(0.5)) * (
-                aims.waves_left[ad] == 1
-            )
+            lean = (spread.percentile(self._short) - spread.percentile(0.5)) * (aims.is_last)
             reached = max(known.centre + lean, target * _boldness(wave, ad, known), 1e-9)
             shortfall = max(target - reached, 0) * bool(pick.shortfall)
             scale = max(math.hypot(SCALE_OF_DEVIATION * deviation, shortfall), aims.least_scale(ad))
@@ -81,7 +79,7 @@ class Risk:
     def misses(self, wave: Wave, plan: Plan) -> Misses | None:
         edges = max(wave.beliefs[ad].edges for ad in wave.aims.live)
         is_small = wave.aims.targets.sum() <= SMALL_CAMPAIGN and edges <= SMALL_GRAPH
-        return _SimulatedMisses(wave, plan) if wave.pace.is_last and is_small else None
+        return _SimulatedMisses(wave, plan) if wave.aims.is_last and is_small else None
 
     def with_effort(
         self, request: Request, wave: Wave, ad: int, known: Estimate, ads: int
@@ -89,7 +87,7 @@ class Risk:
         aims = wave.aims
         work = max(aims.targets[ad] + aims.coming[ad] + 1, len(request.seeds) / 16)
         trials = int(np.clip(thrift(ads) * SHAPE_WORK / work, LEAST_TRIALS, MOST_TRIALS))
-        return request._replace(trials=trials * (2 if aims.waves_left[ad] == 1 else 1))
+        return request._replace(trials=trials * (2 if aims.is_last else 1))
 
     def error_of(self, spread: Spread) -> None:
         return None
@@ -101,7 +99,7 @@ class Risk:
         return corrections.clip(max=0)  # a rise would be of rare cascades, which are no gain
 
     def whole_miss(self, wave: Wave, estimates: Mapping[int, Estimate], errors: float) -> float:
-        if not wave.pace.is_last:
+        if not wave.aims.is_last:
             return math.inf
         aims, miss, variance = wave.aims, 0.0, 0.0
         for ad, known in estimates.items():
@@ -110,7 +108,7 @@ class Risk:
         return miss + errors * math.sqrt(variance)
 
     def is_worse_than_none(self, wave: Wave, ad: int, known: Estimate) -> bool:
-        if wave.aims.waves_left[ad] != 1:
+        if not wave.aims.is_last:
             return False
         with_seeds, with_none = _misses(wave, ad, known)
         return with_seeds > with_none
@@ -134,9 +132,9 @@ def _misses(wave: Wave, ad: int, known: Estimate) -> tuple[float, float]:
 def _boldness(wave: Wave, ad: int, known: Estimate) -> float:
     """Return how many times too high an early wave aims. Overshoot grows as the aim's square."""
     aims = wave.aims
-    if aims.waves_left[ad] == 1 or not wave.pace.may_hold_back:
+    if aims.is_last:
         return 0.0
-    budget, even_pace = aims.budgets[ad], aims.gaps[ad] / aims.waves_left[ad]
+    budget, even_pace = aims.budgets[ad], aims.gaps[ad] / aims.waves_left
     # It is capped, as no aim is low enough for the wildest appeal that is still possible.
     overshoot = known.spread.beyond(aims.gaps[ad] + aims.coming[ad], most=budget) / budget
     overshoot *= wave.policy.overshoot_cost

@@ -5,14 +5,13 @@ from typing import NamedTuple
 import numpy as np
 
 from socialads_spark.campaign.day import Day
-from socialads_spark.campaign.flight import Times, repeats_of
+from socialads_spark.campaign.flight import Times
 from socialads_spark.diffusion.lateness import Lateness
 from socialads_spark.sources.times.parsing import DAY
 
 LAGS = np.append(0, np.geomspace(60, 7 * DAY, 96))  # seconds; the mean lags that are tried
 AGES = np.append(0, np.geomspace(60, 28 * DAY, 48))  # bound the bins of rows before a run
 SURPRISE = 14  # a silence whose chance is under e to minus this, one in a million, is a stall
-CLICK_WINDOW = 5  # usual delays, after which a seed's engagement is more likely a friend's doing
 
 
 class Feeds(NamedTuple):
@@ -57,12 +56,6 @@ def read_feeds(day: Day) -> Feeds:
     ):
         engaged = _silent_for(feeds.engaged, shown.silence)  # no impression could show it missing
     return feeds._replace(shown=shown, engaged=engaged)
-
-
-def logged_ctr(day: Day, ad: int) -> np.ndarray:
-    """Return the click rate of each of an ad's logged impressions, as given."""
-    shown = day.flight.shown[ad]
-    return day.campaign.clicks[ad].of(shown, repeats_of(shown))
 
 
 def click_delays(day: Day, ad: int) -> tuple[np.ndarray, np.ndarray]:

@@ -1,0 +1,1 @@
+"""Planning a wave of a market by prices. `programme.py` states the objective."""

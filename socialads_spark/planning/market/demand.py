@@ -1,0 +1,153 @@
+"""What each ad of a market has yet to win, and how much of that each coming wave may win."""
+
+import math
+from statistics import NormalDist
+from typing import NamedTuple
+
+import numpy as np
+
+from socialads_spark.campaign.day import Day
+from socialads_spark.diffusion.graph import LANES
+from socialads_spark.diffusion.reach import Reach
+from socialads_spark.planning.market.history import MOMENTS
+from socialads_spark.planning.market.posterior import Posterior
+
+LAST_WAVE = (
+    0.25  # of an even share, which is left to an ad's last wave, so that it can land closely
+)
+MOST_PERIODS = 16
+# Of the prior win rate. An ad that is served less gets no more pairs than at this, as they would
+# flood it if its serving came back.
+LEAST_SERVED = 0.1
+ORGANIC_DAYS = 99
+STOPPED_COST = 0.05  # of the cost of planning too much, which is left where the ad server stops ads
+
+
+class Schedule(NamedTuple):
+    """This wave's part in each ad's flight."""
+
+    waves_left: np.ndarray  # [ads]; with this one, or 0 for an ad that is outside its dates
+    caps: np.ndarray  # [ads]; the money that its daily budget allows
+    pairs: float  # the most that it may plan
+
+
+def schedule_of(day: Day) -> Schedule:
+    ads, limits = range(len(day.ads)), day.limits
+    starts, stops = np.array([(span.start, span.stop) for span in map(day.waves, ads)]).T
+    can_spend = np.array([ad.terms.daily_budget > 0 and ad.budget for ad in day.ads]) > 0
+    can_spend &= day.spent < [ad.budget for ad in day.ads]
+    waves = stops[can_spend & (stops > starts)].max(initial=1)
+    share = np.ceil(max(limits.max_seeds - limits.earlier_seeds, 0) / waves)
+    return Schedule(
+        waves_left=stops * (starts == 0),
+        caps=np.concatenate([day.allowances(ad, np.arange(2)) for ad in ads]),
+        pairs=min(limits.seeds_left, float(share)) if waves > 1 else limits.seeds_left,
+    )
+
+
+class Coming(NamedTuple):
+    """What each ad will have with no further pair, beyond its logs. All are [ads]."""
+
+    late_clicks: np.ndarray
+    unseen: np.ndarray  # the engagements that those and the organic users bring
+    billable: np.ndarray  # those and the responses under way, or else the unlogged impressions
+    soon: np.ndarray  # the part of that which falls to today's daily budget
+    tomorrow: np.ndarray  # the share of what this wave wins that falls to the next day's
+
+
+def within_attribution(day: Day, posterior: Posterior) -> np.ndarray:
+    """Return for each ad the share of the responses to this wave that come in time to be billed."""
+    assert (clock := day.clock)
+    ends = np.array([[ad.terms.end] for ad in day.ads]).clip(clock.now, clock.now + 1e12)
+    waits = ends + min(clock.attribution, 1e12) - clock.now
+    waits = waits - (np.minimum(clock.end, ends) - clock.now) * MOMENTS
+    shares = day.priors.share_due(waits, posterior.delays[:, LANES // 2, None]).mean(axis=1)
+    return np.where(shares > 0.98, 1, shares)  # no delay is known well enough to tell the rest
+
+
+def coming_of(
+    day: Day, posterior: Posterior, reach: dict[int, Reach], appeals: np.ndarray
+) -> Coming:
+    assert (clock := day.clock)
+    history, lateness, late = posterior.history, posterior.feeds.clicks.mean, day.flight.late
+    coming = Coming(*np.zeros((5, len(day.ads))))
+    for ad in day.running:
+        terms, shown = day.ads[ad].terms, day.flight.shown[ad]
+        ctr = (
+            day.campaign.clicks[ad].of(shown[:: len(shown) // 1000 + 1])
+            if len(shown)
+            else day.ads[ad].ctr
+        )
+        clicks = posterior.win_rate[ad] * history.unlogged[:, ad].sum() * np.mean(ctr)
+        begin = max(terms.start, clock.now - posterior.feeds.engaged.mean)
+        end = min(terms.end, clock.begin_of(day.waves(ad).stop), begin + ORGANIC_DAYS * 86400)
+        organic, by_friends, soon = posterior.organic_rates[ad] * max(end - begin, 0), 0.0, 0.0
+        left = day.ads[ad].budget / day.ads[ad].cpe - day.flight.billed[ad]
+        appeal = appeals[ad, LANES // 2]
+        sizes = 1 + reach[ad].expected(np.array([appeal]), max(left, 1))
+        if counts := posterior.counts.get(ad):
+            clicks += counts.unlogged
+            chances = np.minimum(appeal * counts.chances, 1)
+            by_friends = float(np.sum(chances * sizes[reach[ad].classes[counts.followers]]))
+            soon = appeal * counts.soon
+        clicks *= posterior.click_factor[ad] * math.exp(min(posterior.decay * clock.wave / 2, 1))
+        some = shown[:: len(shown) // 1000 + 1]
+        size = sizes[reach[ad].classes[some]].mean() if len(some) else 1.0
+        # A run that starts late finds rows of its own wave, which no bill holds yet.
+        morning = late.engagements[ad] if len(late.counted.ads) and len(late.engagements) > 1 else 0
+        coming.late_clicks[ad], coming.unseen[ad] = (
+            clicks,
+            size * clicks + (1 + appeal * reach[ad].typical) * organic + morning,
+        )
+        coming.billable[ad] = coming.unseen[ad] + by_friends
+        soon += clicks * min((clock.now - clock.midnight) / (lateness or 1), 1) + morning
+        coming.soon[ad] = soon + min(posterior.organic_rates[ad] * clock.horizon, organic)
+        if terms.daily_budget < math.inf and not day.ads[ad].by_impression:
+            waits, delay = clock.horizon - clock.wave * MOMENTS, posterior.delays[ad, LANES // 2]
+            coming.tomorrow[ad] = min(
+                (1 - 1 / size) * (1 - day.priors.share_due(waits, delay).mean()), 0.25
+            )
+        if day.ads[ad].by_impression:
+            unlogged = posterior.win_rate[ad] * np.sum((history.visits - history.due)[:, ad])
+            morning = len(late.counted.users_of([ad]))
+            coming.billable[ad] = unlogged + morning
+            coming.soon[ad] = unlogged * (clock.now > clock.midnight) + morning
+    return coming
+
+
+def periods_of(spans: np.ndarray) -> np.ndarray:
+    """Return the waves that bound the periods: this wave alone, and longer ones further off.
+
+    `spans` has each ad's first wave, and the one after its last.
+    """
+    bounds = np.union1d([0, 1], spans)
+    if len(bounds) > MOST_PERIODS + 1:
+        wanted = np.geomspace(1, bounds[-1], MOST_PERIODS).round()
+        bounds = np.union1d(0, bounds[bounds.searchsorted(wanted)])
+    while len(bounds) <= MOST_PERIODS:
+        running = np.sum((spans[:, :1] < bounds[1:]) & (bounds[:-1] < spans[:, 1:]), axis=0)
+        needs = running * np.log(np.diff(bounds)) / np.sqrt(bounds[1:])
+        if not needs.any():
+            break
+        bounds = np.insert(bounds, needs.argmax() + 1, bounds[needs.argmax() :][:2].sum() // 2)
+    return bounds
+
+
+def even_shares(day: Day, posterior: Posterior, waves_left: np.ndarray) -> np.ndarray:
+    """Return the share of its gap that each ad's pace gives this wave: more, where posts decay."""
+    assert day.clock
+    fall = min(max(posterior.decay * day.clock.wave, 1e-12), 5)
+    later = np.maximum(waves_left - 1, 0)
+    waves = np.expm1(-fall * later) / math.expm1(-fall) + LAST_WAVE * np.exp(-fall * later)
+    # A short wave's share may be less than a seed, so it takes over what the day has left.
+    shares = np.maximum(
+        1 / np.maximum(waves, 1), [day.even_allowance(ad) for ad in range(len(waves))]
+    )
+    return np.where([ad.terms.is_asap for ad in day.ads], 1, shares) * (waves_left > 0)
+
+
+def leaning(day: Day) -> float:
+    """Return by how many deviations to aim past a limit, as in the newsvendor's problem."""
+    cost = day.policy.overshoot_cost * (STOPPED_COST if day.policy.server_stops else 1)
+    chance = min(max(1 / (1 + cost), 0.02), 0.98)  # of reaching it; tails are too little known
+    return NormalDist().inv_cdf(chance) if day.policy.objective == "risk" else 0.0

@@ -1,0 +1,91 @@
+"""Solving the programme's dual on a sample of users. Its primal is the forecast.
+
+Each budget, daily cap and limit on pairs has a multiplier. An ad's bid is the product of those of
+its budgets. Each moves against the excess demand for its limit, by a step that grows while the
+excess keeps its sign and halves when it turns (Rprop: Riedmiller and Braun, 1993).
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from socialads_spark.planning.market.choice import Choices, Chooser, Prices
+from socialads_spark.planning.market.programme import KAPPA, Programme
+
+STEPS = 40
+CLOSE = 0.01  # the share of a limit by which its demand may be off
+# Bids are raised by these factors in turn, for the ads that the ones before have left short.
+RAISES = (1.03, 1.3, 3.0, np.inf)
+
+
+class Solution(NamedTuple):
+    prices: Prices
+    gaps: np.ndarray  # [ads]; what each is to win: under `share`, less its part of the shortage
+    is_short: np.ndarray  # [ads]; whether it bids its whole price
+    won: np.ndarray  # [periods, ads]; within every limit
+    planned: np.ndarray  # [periods]; pairs
+
+
+def solve(programme: Programme, sample: Chooser, budgets: np.ndarray | None) -> Solution:
+    """With the ads' `budgets` in units, a shortage is shared."""
+    gaps, caps, pool = programme.gaps, programme.caps, programme.ads["pool"]
+    limits = (gaps, programme.pools, caps, programme.pairs)
+    cuts, price = np.cumsum([limit.size for limit in limits])[:-1], programme.ads["price"]
+    unlimited = programme._replace(
+        **{
+            name: np.full_like(getattr(programme, name), np.inf)
+            for name in ("gaps", "pools", "caps", "pairs")
+        }
+    )
+    # A pair's price is the inverse of its multiplier, less 1, in units of the mean toll.
+    toll = max(float(programme.ads["toll"].mean()), 1e-30)
+
+    def prices_at(logs: np.ndarray) -> tuple[Prices, np.ndarray]:
+        own, pools, days, pairs = np.split(np.exp(logs), cuts)
+        bids = own * pools[pool] * days.reshape(caps.shape)
+        shortfalls = 0 if budgets is None else budgets * (own - 1).clip(0) / KAPPA
+        return Prices(bids, toll * (1 / pairs - 1)), (gaps - shortfalls).clip(0)
+
+    logs = np.zeros(cuts[-1] + len(caps))
+    highest, steps, before = logs.copy(), logs + 0.7, logs.copy()
+    highest[: len(gaps)] = 0 if budgets is None else np.log1p(KAPPA)
+    for _ in range(STEPS):
+        prices, wanted = prices_at(logs)
+        won, planned, _ = sample.choose(unlimited, prices)
+        totals = won.sum(axis=0)
+        demands = totals, np.bincount(pool, price * totals, len(programme.pools)), won, planned
+        supply, demand = (
+            np.concatenate(rows, axis=None) + 1e-9 for rows in ((wanted, *limits[1:]), demands)
+        )
+        errors = np.where((supply > demand) & (logs == highest), 0, np.log(supply / demand))
+        if np.abs(errors).max() < CLOSE:
+            break
+        steps = (steps * np.select([errors * before > 0, errors * before < 0], [1.2, 0.5], 1)).clip(
+            max=1
+        )
+        logs, before = (logs + steps * np.tanh(errors / (5 * CLOSE))).clip(-12, highest), errors
+    prices, wanted = prices_at(logs)
+    is_short = (prices.bids * (programme.waves > 0)).max(axis=0) >= 1 - CLOSE
+    won, planned = _within_limits(programme._replace(gaps=wanted), sample, prices)[:2]
+    return Solution(prices, wanted, is_short, won, planned)
+
+
+def raised(bids: np.ndarray, factor: float | np.ndarray) -> np.ndarray:
+    """Return higher bids, up to the ads' whole price."""
+    return np.maximum(bids, np.minimum(bids * factor, 1))
+
+
+def _within_limits(programme: Programme, sample: Chooser, prices: Prices) -> Choices:
+    """Let the sample choose until each limit is reached. The dual is rough, so bids may rise."""
+    factors, ads = np.full(len(programme.ads), RAISES[0]), programme.ads
+    for factor in (*RAISES[1:], None):
+        bids = raised(prices.bids, factors)
+        choices = sample.choose(programme, Prices(bids, prices.pairs / RAISES[0]))
+        won = choices.won.sum(axis=0)
+        is_left = won < (1 - CLOSE) * np.minimum(programme.gaps, programme.caps.sum(axis=0))
+        spent = np.bincount(ads["pool"], ads["price"] * won, len(programme.pools))
+        is_left &= (spent < (1 - CLOSE) * programme.pools)[ads["pool"]] & (bids.min(axis=0) < 1)
+        if not is_left.any():
+            break
+        factors[is_left] = factor or np.inf
+    return choices
