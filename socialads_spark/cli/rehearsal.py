@@ -50,24 +50,25 @@ def rehearse() -> None:
     from socialads_spark.diffusion.branching import SCALES, Branching, in_process
     from socialads_spark.diffusion.cascades import simulate_cascades
     from socialads_spark.diffusion.graph import AS_GIVEN, NODE, SLOT, read_only
+    from socialads_spark.planning.market.choice import Chooser, Prices
+    from socialads_spark.planning.market.programme import AD, Programme
+    from socialads_spark.planning.market.users import ROW, Users
     from socialads_spark.selection.attention import Limits
     from socialads_spark.selection.greedy import fill_to_fit
     from socialads_spark.selection.plan import Plan
     from socialads_spark.selection.ratings import Risks
-    from socialads_spark.selection.supply import Demand, Supply, fill_periods
 
     no_edges = np.empty(0, SLOT), np.empty((0, 1), np.float32), np.empty(0, np.float32)
     graph = read_only(np.zeros(2, NODE), *no_edges)
     simulate_cascades(graph, np.empty(0), np.empty(0), 0, np.uint64(0))
+    one, row, no_rows = np.ones(1, np.float32), np.ones((1, 1)), np.empty(0, ROW)
+    users: tuple[Any, ...] = (*[one] * 5, row.astype("u2"), row.astype("u1"), no_rows, no_rows)
+    terms: tuple[Any, ...] = (*[one] * 3, np.arange(2.0), row, row, row, one, 1.0, 0.0, 0.0)
+    programme = Programme._make((np.zeros(1, AD), np.zeros((2, 1, 3), np.float32), *terms))
+    Chooser(Users._make((one.astype("u4"), *users))).choose(programme, Prices(row, one))
     plan = Plan([1.0], Limits(np.ones(1, np.int32)))
     plan.rank(plan.ads, 1.0)
     fill_to_fit(plan, plan.ads)
-    one, row = np.ones(1), np.ones((1, 1))
-    chances = np.ones((2, 1), np.float32)
-    lists: tuple[Any, ...] = np.arange(2), *np.zeros((2, 1), np.uint32), *chances
-    supply = Supply(one, one, row.astype(np.float32), 1.0, np.arange(2.0), one)
-    own: tuple[Any, ...] = one, one, one, *np.zeros((2, 1), np.int64), one, one, one, one
-    fill_periods(supply, Demand._make((*own, row, row, row, row, *lists)))
     Branching(in_process(graph), AS_GIVEN).certainty_equivalents(np.ones(SCALES))
     Risks(np.empty((0, 3), np.float32), np.arange(3.0)).at(1.0, 1.0, 1.0)
     plan.add(0, [])

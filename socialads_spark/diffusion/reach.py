@@ -50,12 +50,14 @@ class Reach:
         places = np.interp(appeals, grid, np.arange(len(grid))).clip(max=len(grid) - 1.001)
         low, along = places.astype(int), places % 1
         weights = np.bincount(low, 1 - along, len(grid)) + np.bincount(low + 1, along, len(grid))
-        cap = min(max(cap, 1e-9), len(self.classes))
+        cap = max(cap, 1e-9)
         place = min(np.interp(np.log(cap), np.log(CAPS), np.arange(len(CAPS))), len(CAPS) - 1.001)
         used, around = np.flatnonzero(weights), slice(int(place), int(place) + 2)
         # Not a matrix product, whose rounding varies from one machine to the next.
         under, over = np.einsum("a,akc->kc", weights[used] / len(appeals), sizes[used, around])
-        return np.minimum(under ** (1 - place % 1) * over ** (place % 1), cap)
+        return np.minimum(
+            under ** (1 - place % 1) * over ** (place % 1), min(cap, len(self.classes))
+        )
 
 
 def sweep_reach(workers: Workers, weights: np.ndarray, appeal: float) -> np.ndarray:

@@ -1,4 +1,4 @@
-"""A closed campaign's loop. A wave comes with its beliefs and aims; here it is rated, selected, checked.
+"""A closed campaign's loop: a wave with its beliefs and aims is rated, selected and checked.
 
 Each check either shows that some ratings are too rough, and those ads start again with finer ones,
 or corrects the ratings and the goals. The loop ends when a check finds nothing left to measure.

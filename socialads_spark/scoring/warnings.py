@@ -25,7 +25,7 @@ def warn_of_results(scored: Scored, progress: Progress) -> None:
     for status, advice in REMEDIES.items():
         if status != Status.BEHIND and (names := ads_where([r["status"] == status for r in rows])):
             progress.warn(f"Budget not met for {names} ({status}): {advice}.")
-    causes = [(row.get("behind_because"), row.get("ends_at") is not None) for row in rows]
+    causes = [(row.get("behind_because", ""), row.get("ends_at") is not None) for row in rows]
     for cause, has_end in dict.fromkeys(found for found in causes if found[0]):
         names = ads_where([found == (cause, has_end) for found in causes])
         advice = remedy(cause, has_end)
@@ -47,7 +47,7 @@ def warn_if_rough(
     rough = (ad for ad, asked in requests.items() if spreads[ad].stderr > 1.001 * asked.stderr)
     if names := name_some(day.ads[ad].id for ad in rough):
         progress.warn(
-            f"--precision {day.policy.precision:g} was not reached for {names}: simulation stops at its "
-            f"cap of {MOST_WORK:,} users reached for an ad. `engagements_stderr` is the error "
-            "that was reached."
+            f"--precision {day.policy.precision:g} was not reached for {names}: simulation stops "
+            f"at its cap of {MOST_WORK:,} users reached for an ad. `engagements_stderr` is the "
+            "error that was reached."
         )

@@ -38,8 +38,8 @@ def draft(
     """Give these ads new seeds, and return the price of a seed in money, or 0 if they are plenty.
 
     `least_prices` are in engagements, and `near` is an earlier price. If the plan `earns`, the
-    seed that earns most goes first. Otherwise the ads take turns, which shares out a shortage, unless the
-    wave `is_last` and going by money would miss less.
+    seed that earns most goes first. Otherwise the ads take turns, which shares out a shortage,
+    unless the wave `is_last` and going by money would miss less.
     """
     ads = list(ads)
     cpe, aims, slacks = (plan.terms[name][ads] for name in ("weight", "aim", "slack"))

@@ -101,9 +101,12 @@ class Chooser:
             np.stack([offers["bid"].max(axis=0), *lowest], axis=1).astype(np.float32),
             listed,
             ads["audience"][listed].searchsorted(np.arange(users.members.shape[1] + 1)),
-            *(np.array(figures, np.float64) for figures in programme[2:6]),
+            programme.gaps.astype(np.float64),
+            programme.paces.astype(np.float64),
+            programme.pools.astype(np.float64),
+            programme.bounds,
             programme.overlaps(),
-            left := np.minimum(programme.pairs, 2.0**50),
+            left := np.minimum(programme.pairs, 2.0**50, dtype=np.float64),
             prices.pairs.astype(np.float64),
             float(programme.user_penalty),
             HASTE,
@@ -273,7 +276,7 @@ def _take(
     heap: np.ndarray,
     pairs: np.ndarray,
 ) -> int:
-    """Give a user's places in a period to the best options. Count the whole `pairs`, if asked for."""
+    """Give a user's places in a period to the best options. Count the whole `pairs`, if any."""
     offers, overlaps, taken, heap[0, 0] = market.offers[period], market.overlaps[period], 0, 0
     length = market.bounds[period + 1] - market.bounds[period]
     for k, option in enumerate(options):

@@ -57,7 +57,8 @@ class Coming(NamedTuple):
 
 def within_attribution(day: Day, posterior: Posterior) -> np.ndarray:
     """Return for each ad the share of the responses to this wave that come in time to be billed."""
-    assert (clock := day.clock)
+    clock = day.clock
+    assert clock
     ends = np.array([[ad.terms.end] for ad in day.ads]).clip(clock.now, clock.now + 1e12)
     waits = ends + min(clock.attribution, 1e12) - clock.now
     waits = waits - (np.minimum(clock.end, ends) - clock.now) * MOMENTS
@@ -68,7 +69,8 @@ def within_attribution(day: Day, posterior: Posterior) -> np.ndarray:
 def coming_of(
     day: Day, posterior: Posterior, reach: dict[int, Reach], appeals: np.ndarray
 ) -> Coming:
-    assert (clock := day.clock)
+    clock = day.clock
+    assert clock
     history, lateness, late = posterior.history, posterior.feeds.clicks.mean, day.flight.late
     coming = Coming(*np.zeros((5, len(day.ads))))
     for ad in day.running:

@@ -114,7 +114,7 @@ def maybe_served(
 
 
 def with_hidden_pairs(day: Day, feeds: Feeds, history: History) -> Day:
-    """Count an earlier wave's pairs against attention until `shown` has caught up with that wave."""
+    """Count an earlier wave's pairs against attention until `shown` has caught up with it."""
     clock, flight, hidden = day.clock, day.flight, []
     assert clock
     for wave, planned in zip(day.earlier, history.planned, strict=True):

@@ -1,4 +1,4 @@
-"""What the programme's solution says of each ad: its bid, its aim, the later waves, and its limit."""
+"""What the programme's solution says of each ad: its bid, the later waves, and its limit."""
 
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -24,7 +24,7 @@ class Outlook(NamedTuple):
 
 
 def no_outlook(ads: int) -> Outlook:
-    return Outlook(*np.zeros((5, ads)), [Cause.RISK] * ads)
+    return Outlook._make((*np.zeros((5, ads)), [Cause.RISK] * ads))
 
 
 def outlook_of(

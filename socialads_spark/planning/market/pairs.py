@@ -83,7 +83,7 @@ class _Choose:
     def __call__(self) -> np.ndarray:
         users = with_listed_rates(Users(*map(np.asarray, self.users)), self.listed)
         who, ads = self.taken["user"], self.taken["ad"]
-        rivals, bids = self.programme.ads["rivals"][ads], self.prices.bids.any(axis=0)
+        rivals, bids = self.programme.ads["rivals"][ads], self.prices.bids.max(axis=0) > 0
         pairs = np.append(users.pairs, rows_of(who, ads, 0))
         holds = [users.holds, rows_of(who, 0, 1), rows_of(who, rivals, 1)[rivals > 0]]
         users = users._replace(pairs=pairs[bids[pairs["key"]]], holds=np.concatenate(holds))

@@ -65,7 +65,7 @@ class Market:
 
     @cached_property
     def beliefs(self) -> list[AdGraph]:
-        """How each ad spreads, for a simulation. The click factors hold the win rate's doubt too."""
+        """How each ad spreads, for a simulation. Click factors hold the win rate's doubt too."""
         terms, posterior, beliefs = self.widest, self.widest.posterior, list(self.graphs.of_ad)
         shuffled, again = (np.arange(LANES) * step % LANES for step in (27, 19))
         for ad in terms.day.running:
@@ -126,7 +126,7 @@ class Market:
 
     @cached_property
     def _aims(self) -> tuple[np.ndarray, np.ndarray]:
-        """What this wave is to win for each ad, and the most that it may win of what is left over."""
+        """What this wave is to win for each ad, and the most that it may take of the rest."""
         terms, solution, ads = self.terms, self._solution, self.widest.population.ads
         aims, today = terms.paces.copy(), solution.won[0]
         is_ahead = (solution.prices.bids[0] > HASTE) & (today > aims[ads])

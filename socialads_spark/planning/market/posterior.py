@@ -33,7 +33,7 @@ GIVEN_ADS = 2  # the level that is given weighs as much as so many ads' logs
 
 @dataclass(frozen=True)
 class Posterior:
-    """Arrays have a row for each ad. Those of [ads, LANES] hold equally likely values, ascending."""
+    """Arrays have a row for each ad. Lanes hold equally likely values, ascending."""
 
     feeds: Feeds
     history: History
@@ -144,7 +144,7 @@ def _filtered(
     deviations: Sequence[float | None],
     priors: Priors,
 ) -> np.ndarray:
-    """Return each ad's posterior. The market's level moves from the one given, by its ads' counts."""
+    """Return each ad's posterior. The market's level moves from the one given, by the counts."""
     given = np.array([math.hypot(*(w**0.5 * s for w, s in components(d))) for d in deviations])
     due, variances = level * exposures, np.maximum(given, priors.wave_deviation) ** 2
     trust = due * variances / (1 + due * variances)

@@ -15,8 +15,8 @@ gap, and the give-away is the part of the cascade beyond that, up to one more bu
 by impression, they are 1 and 0. Under `earn` the weight is priority x price, and κ is 0. Under
 `share` κ is large, and the weight is the priority over the click rate that was given.
 
-Of plans that are equally good, the one with the fewest impressions is wanted. So an ad that can fill
-pays a small `toll` for each, which falls to nothing as its bid rises to its whole price.
+Of plans that are equally good, the one with the fewest impressions is wanted. So an ad that can
+fill pays a small `toll` for each, which falls to nothing as its bid rises to its whole price.
 """
 
 from typing import NamedTuple

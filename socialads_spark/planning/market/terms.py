@@ -115,7 +115,7 @@ class Terms:
 
     @cached_property
     def hedged(self) -> np.ndarray:
-        """What the programme finds room for: with waves to go, enough for rates that turn out low."""
+        """What the programme finds room for: before the last wave, enough for low rates too."""
         hedge = CAUTION * np.hypot(self.gaps * self.later_doubts, self.coming.billable * UNSURE)
         return self.wanted + np.minimum(hedge, 2 * self.gaps) * (self.schedule.waves_left != 1)
 
@@ -125,7 +125,7 @@ class Terms:
 
     @cached_property
     def caps(self) -> np.ndarray:
-        """The most that this wave may aim at: by a daily budget, and for an ad that is not served."""
+        """The most that this wave may aim at: by a daily budget, and for an unserved ad."""
         caps = self.leaning((self.schedule.caps / self.prices).clip(max=1e30), self.coming.soon)
         caps /= 1 - self.coming.tomorrow
         return np.minimum(caps, np.where(self.served < 1, self.served * self.paces, self.wanted))

@@ -10,7 +10,7 @@ import numpy as np
 from socialads_spark.campaign.audiences import Audience
 from socialads_spark.campaign.clicks import ClickRates
 from socialads_spark.campaign.day import Day
-from socialads_spark.diffusion.reach import Reach
+from socialads_spark.diffusion.reach import CAPS, Reach
 from socialads_spark.diffusion.streams import lots
 from socialads_spark.selection.ordering import descending
 
@@ -123,17 +123,14 @@ class Population:
             self._qualities(ids),
             np.where(limits.attention[ids] > 0, attention, -np.inf),
         )
-        return Users(
-            ids.astype(np.uint32),
-            *(figure.astype(np.float32) for figure in figures),
-            np.stack([reach.classes[ids] for reach in self.reach], axis=1),
-            np.stack([everyone if row is None else row for row in bits], axis=1),
-            *rows,
-        )
+        classes = np.stack([reach.classes[ids] for reach in self.reach], axis=1)
+        members = np.stack([everyone if row is None else row for row in bits], axis=1)
+        floats = (figure.astype(np.float32) for figure in figures)
+        return Users._make((ids.astype(np.uint32), *floats, classes, members, *rows))
 
     def _qualities(self, users: np.ndarray | slice) -> np.ndarray:
         reach, factors = self.reach[0], self.day.campaign.ctr_factors
-        sizes = 1 + reach.expected(np.ones(1), np.inf)[reach.classes[users]]
+        sizes = 1 + reach.expected(np.ones(1), CAPS[3])[reach.classes[users]]
         return sizes if factors is None else sizes * factors[users]
 
     @cached_property
