@@ -118,7 +118,7 @@ def test_a_precision_out_of_reach_ends_with_a_warning(monkeypatch):
     monkeypatch.setattr(simulation, "MOST_WORK", 1 << 20)
     seeds = pa.table({"ad_id": [BIG], "user_id": [10]})
     result = evaluate(changed(EDGES, p=[0.5] * 5), ADS[:1], seeds, precision=1e-9, engine="local")
-    assert "--precision 1e-09 was not reached" in result.run["warnings"][-1]
+    assert any("--precision 1e-09 was not reached" in text for text in result.run["warnings"])
 
 
 def test_a_memory_cap_that_holds_no_sample_is_refused():

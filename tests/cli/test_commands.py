@@ -67,7 +67,7 @@ def test_any_other_failure_exits_1(error, words, campaign, out, monkeypatch):
     def fail(*_):
         raise error
 
-    monkeypatch.setattr(pipeline, "score", fail)
+    monkeypatch.setattr(pipeline, "score_plan", fail)
     code, _, err = socialads("allocate", *campaign, "--out", out)
     assert (code, out.exists()) == (1, False)
     assert words in err
