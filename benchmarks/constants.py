@@ -5,14 +5,10 @@ import logging
 import sys
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
-from typing import Any
+from itertools import product
 from unittest.mock import patch
 
-import numpy as np
-
-from benchmarks.headline import MARKETS, SETTINGS, market
-from socialads_spark import simulate
-from socialads_spark.measuring.ranges import range_of_mean
+from benchmarks.headline import FIGURES, MARKETS, WORLDS, compared, play
 
 
 @contextmanager
@@ -30,34 +26,22 @@ def changed(change: str) -> Iterator[None]:
         yield
 
 
-def figures(settings: dict[str, Any]) -> dict[str, np.ndarray]:
-    """Return each play's figures, the money in percent of all budgets."""
-    results = simulate(**settings, against="none")._results
-    budgets, (own,) = results.budgets, results.arms
-    money = {"billed": own.values, "missed": np.abs(own.values - budgets)}
-    shares = {n: 100 * np.minimum(m, budgets).sum(axis=1) / budgets.sum() for n, m in money.items()}
-    return shares | {"thousand impressions": own.impressions.sum(axis=1) / 1000}
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("changes", nargs="+", metavar="NAME=VALUE", help="join several with commas")
     parser.add_argument("--markets", nargs="+", choices=MARKETS, default=list(MARKETS))
+    parser.add_argument("--worlds", nargs="+", choices=WORLDS, default=list(WORLDS))
     parser.add_argument("--plays", type=int, default=12)
     args = parser.parse_args()
     logging.getLogger("socialads").setLevel(logging.ERROR)
-    tables = market(0)
-    for name in args.markets:
-        settings = tables | SETTINGS | MARKETS[name] | {"plays": args.plays}
-        usual = figures(settings)
-        print(name, *(f"{figure} {own.mean():.1f}" for figure, own in usual.items()), sep=" | ")
+    print("Each cell is changed / as it is (the difference, with its 90% range).")
+    print("Market", "World", "Change", *FIGURES, sep=" | ")
+    for name, world in product(args.markets, args.worlds):
+        (usual,) = play(name, world, 0, args.plays, against="none")
         for change in args.changes:
             with changed(change):
-                ranges = {f: range_of_mean(own - usual[f]) for f, own in figures(settings).items()}
-            cells = (
-                f"{figure} {low:+.1f} to {high:+.1f}" for figure, (low, high) in ranges.items()
-            )
-            print(f"  {change}", *cells, sep=" | ", flush=True)
+                (figures,) = play(name, world, 0, args.plays, against="none")
+            print(name, world, change, *map(compared, figures, usual), sep=" | ", flush=True)
 
 
 if __name__ == "__main__":

@@ -1,4 +1,4 @@
-"""python -m benchmarks.day CONFIG [--spark] [--command FILE] [--review] [FLAG ...]
+"""python -m benchmarks.day CONFIG [--spark] [--again] [--command FILE] [--review] [FLAG ...]
 
 Times one day of a market, whose tables and `now` a config names, and reads its tables back.
 """
@@ -6,7 +6,7 @@ Times one day of a market, whose tables and `now` a config names, and reads its 
 import argparse
 import json
 import os
-import resource
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -18,6 +18,7 @@ import psutil
 
 from benchmarks.whole_job import COMMAND
 from socialads_spark import read_run
+from socialads_spark.lake import reach
 
 JOBS = Path(__file__).parents[1] / "jobs"
 
@@ -30,7 +31,7 @@ def role_of(process: psutil.Process) -> str:
 
 def watch(command: list[str], output: Path) -> dict[str, float]:
     """Run a command, and return its seconds and each kind of process's peak memory."""
-    peaks, start = dict[str, float](), time.perf_counter()
+    peaks, start, cpu = dict[str, float](), time.perf_counter(), sum(os.times()[2:4])
     environment = os.environ | {"PYSPARK_PYTHON": sys.executable}
     with output.open("w") as out:
         job = psutil.Popen(command, stdout=out, stderr=subprocess.STDOUT, env=environment)
@@ -47,10 +48,9 @@ def watch(command: list[str], output: Path) -> dict[str, float]:
             time.sleep(0.2)
     if job.returncode:
         sys.exit(output.read_text()[-3000:])
-    used = resource.getrusage(resource.RUSAGE_CHILDREN)
     figures = {"seconds": time.perf_counter() - start, **{f"{r}_gb": peaks[r] for r in peaks}}
     if "jvm" not in peaks:  # nobody waits for Spark's workers, so their time is not counted
-        figures["cpu_seconds"] = used.ru_utime + used.ru_stime
+        figures["cpu_seconds"] = sum(os.times()[2:4]) - cpu
     return {name: round(figure, 2) for name, figure in figures.items()}
 
 
@@ -58,6 +58,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[-1])
     parser.add_argument("config")
     parser.add_argument("--spark", action="store_true", help="through spark-submit, on all cores")
+    parser.add_argument("--again", action="store_true", help="then with the graph's reach kept")
     parser.add_argument("--command", help="the `socialads` of another release")
     parser.add_argument("--review", action="store_true", help="review the logs, and plan nothing")
     options, flags = parser.parse_known_args()
@@ -67,14 +68,17 @@ def main() -> None:
         submit = Path(sys.executable).with_name("spark-submit")
         command = [str(submit), "--master", "local[*]", str(JOBS / f"{job}.py")]
     with tempfile.TemporaryDirectory() as folder:
-        out = Path(folder, "lake")
-        words = [*command, f"--config={options.config}", f"--out={out}", *flags]
-        figures: dict[str, object] = dict(watch(words, Path(folder, "output")))
-        if not options.review:
-            result = read_run(out, engine="local")
-            figures |= {"seeds": len(result.allocations), "timings": result.run["timings"]}
-            figures["forecast_pct"] = 100 * result.run["forecast_billing"] / result.run["budget"]
-    print(json.dumps(figures))
+        first, second = Path(folder, "first"), Path(folder, "second")
+        for out in (first, second) if options.again else (first,):
+            if (kept := first / reach.TABLE).exists():
+                shutil.copytree(kept, out / reach.TABLE)
+            words = [*command, f"--config={options.config}", f"--out={out}", *flags]
+            figures: dict[str, object] = dict(watch(words, Path(folder, "output")))
+            if not options.review:
+                run = read_run(out, engine="local").run
+                figures |= {"seeds": run["seeds"], "timings": run["timings"]}
+                figures["forecast_pct"] = 100 * run["forecast_billing"] / run["budget"]
+            print(json.dumps(figures), flush=True)
 
 
 if __name__ == "__main__":

@@ -1,46 +1,69 @@
-"""One day of a large market, with a short and with a long history of ended ads."""
+"""python -m benchmarks.market FOLDER [--users N] [--ads N] [--seed N]
 
-import json
+Makes up one day of a platform, as Delta tables, with a `day.toml` for `benchmarks.day`.
+"""
+
+import argparse
 from datetime import date
 from pathlib import Path
 
 import numpy as np
 import pyarrow as pa
-import pyarrow.parquet as pq
-
-from benchmarks.workloads import Workload
+from deltalake import write_deltalake
 
 NOW = date(2026, 4, 7)
-LIVE_ADS, AUDIENCES = 1_000, 20
-IMPRESSIONS_A_DAY = 200  # for each ad; all the live ones then fill most of a feed's attention
+FOLLOWERS, AUDIENCES = 10, 50  # a user has so many on average, and is in one of so many
+IMPRESSIONS = 0.5  # for each user in a day, whatever the number of ads
+STRENGTH = 0.3  # the sum of the chances that lead to a user
+SETTINGS = 'attention = 3\nattention_window = "1d"\nappeal_deviation = 0.5\n'
 
 
-def market_on(feed: Workload, ended: int, folder: Path, seed: int) -> tuple[Workload, dict]:
-    """Write a market on a workload's graph, and return it with the flags of its day.
+def edges_of(users: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return src, dst and p, sorted by src. The numbers of followers have a power law."""
+    fame = (rng.permutation(users) + 10.0) ** -0.7
+    pairs = np.repeat(np.arange(users) << 32, rng.poisson(FOLLOWERS * fame / fame.mean()))
+    pairs |= rng.integers(users, size=len(pairs))
+    pairs.sort()
+    pairs = pairs[(np.diff(pairs, prepend=-1) > 0) & (pairs >> 32 != pairs & 0xFFFFFFFF)]
+    p = rng.standard_exponential(len(pairs), np.float32) * np.float32(STRENGTH / FOLLOWERS)
+    return pairs >> 32, pairs & 0xFFFFFFFF, p.clip(max=1)
 
-    The live ads and their logs are the same for any number of `ended` ones.
-    """
-    edges, rng = pq.read_table(feed.folder / "edges"), np.random.default_rng(seed)
-    src, dst, p = (edges.sort_by("src")[name].to_numpy() for name in ("src", "dst", "p"))
-    users, today = np.union1d(src, dst), np.datetime64(NOW)
-    for name in ("shown", "engaged"):
-        (folder / name).mkdir(parents=True)
-    (folder / "edges").symlink_to(feed.folder / "edges")
-    (folder / "limits.json").write_text(json.dumps(feed.limits))
+
+def write_day(folder: Path, users: int, live: int, seed: int) -> None:
+    """As many ads as are live have ended, and all have been served to random users."""
+    rng, today, everyone = np.random.default_rng(seed), np.datetime64(NOW), np.arange(users)
+    src, dst, p = edges_of(users, rng)
+    count, daily = 2 * live, IMPRESSIONS * users / live
+    days = rng.integers(3, 20, count)
+    ages = np.where(
+        np.arange(count) < live, rng.integers(days), days + rng.integers(10, size=count)
+    )
+    ids, start = pa.array([f"ad-{k}" for k in range(count)]), today - ages.astype("timedelta64[D]")
+    ctr, cpe = rng.uniform(0.01, 0.03, count), rng.uniform(2, 6, count)
     tables = {
-        "users": {"user_id": users, "visit_rate": rng.beta(0.8, 1.2, len(users))},
-        "audiences": {"audience": rng.integers(AUDIENCES, size=len(users)), "user_id": users},
+        "edges": {"src": src, "dst": dst, "p": p},
+        "users": {"user_id": everyone, "visit_rate": rng.beta(1, 1.5, users)},
+        "audiences": {"audience": rng.integers(AUDIENCES, size=users), "user_id": everyone},
+        "ads": {
+            "ad_id": ids,
+            "budget": cpe * ctr * daily * days * rng.uniform(1, 2, count),
+            "cpe": cpe,
+            "ctr": ctr,
+            "start": start,
+            "end": start + (days - 1).astype("timedelta64[D]"),
+            "audience": pa.array(rng.integers(AUDIENCES, size=count), mask=ctr < 0.02),
+        },
     }
+    for name, columns in tables.items():
+        write_deltalake(folder / name, pa.table(columns))
 
-    def play(prefix: str, count: int, ages: np.ndarray, days: np.ndarray) -> pa.Table:
-        """Serve random users, pass each click on for one hop, and return the ads."""
-        ids, ctr = pa.array([f"{prefix}-{k}" for k in range(count)]), rng.uniform(0.01, 0.03, count)
-        served_days, appeals = np.minimum(ages, days), rng.lognormal(0, 0.5, count)
-        ad = np.repeat(np.arange(count), IMPRESSIONS_A_DAY * served_days)
-        user = rng.choice(users, len(ad))
-        seconds = 86_400 * (served_days[ad] * rng.random(len(ad)) - ages[ad])
-        time = today + seconds.astype("timedelta64[s]")
+    appeals = rng.lognormal(0, 0.5, count)
+    for age in range(ages.max(), 0, -1):
+        ad = np.repeat(np.arange(count), rng.poisson(daily * (age <= ages) * (ages - days < age)))
+        user, day = rng.integers(users, size=len(ad)), today - np.timedelta64(age, "D")
+        time = day + rng.integers(86_400, size=len(ad)).astype("timedelta64[s]")
         clicks = np.flatnonzero(rng.random(len(ad)) < ctr[ad])
+        # Each click is passed on for one hop.
         begins, ends = (np.searchsorted(src, user[clicks], side) for side in ("left", "right"))
         cause = np.repeat(clicks, ends - begins)
         edge = np.arange(len(cause)) + np.repeat(ends - np.cumsum(ends - begins), ends - begins)
@@ -54,29 +77,24 @@ def market_on(feed: Workload, ended: int, folder: Path, seed: int) -> tuple[Work
                 np.append(time[clicks], time[cause] + np.timedelta64(4, "h")),
             ),
         }
-        for name, (numbers, *columns) in logs.items():
-            rows = pa.table([ids.take(numbers), *columns], ["ad_id", "user_id", "time"])
-            pq.write_table(rows, folder / name / f"{prefix}.parquet")
-        cpe, start = rng.uniform(2, 6, count), today - ages.astype("timedelta64[D]")
-        return pa.table(
-            {
-                "ad_id": ids,
-                "budget": cpe * ctr * IMPRESSIONS_A_DAY * days * rng.uniform(1, 2, count),
-                "cpe": cpe,
-                "ctr": ctr,
-                "start": start,
-                "end": start + (days - 1).astype("timedelta64[D]"),
-                "audience": pa.array(rng.integers(AUDIENCES, size=count), mask=ctr < 0.02),
-            }
-        )
+        for name, (numbers, who, when) in logs.items():
+            times = pa.array(when).cast(pa.timestamp("us", "UTC"))
+            rows = pa.table({"ad_id": ids.take(numbers), "user_id": who, "time": times})
+            write_deltalake(folder / name, rows, mode="append")
 
-    days = rng.integers(3, 20, LIVE_ADS)
-    ads = [play("live", LIVE_ADS, rng.integers(days), days)]
-    days = rng.integers(3, 20, ended)
-    ads.append(play("ended", ended, days + rng.integers(2, 365, ended), days))
-    tables["ads"] = pa.concat_tables(ads)
-    for name, table in tables.items():
-        pq.write_table(pa.table(table), folder / f"{name}.parquet")
-    flags = {name: folder / f"{name}.parquet" for name in ("users", "audiences")}
-    flags |= {name: folder / name for name in ("shown", "engaged")}
-    return Workload(folder), flags | {"now": NOW, "attention_window": "1d", "appeal_deviation": 0.5}
+    places = [f"{name} = '{(folder / name).absolute()}'\n" for name in (*tables, *logs)]
+    (folder / "day.toml").write_text(f'{"".join(places)}now = "{NOW}"\n{SETTINGS}')
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__.splitlines()[-1])
+    parser.add_argument("folder", type=Path, help="a new one")
+    parser.add_argument("--users", type=int, default=200_000)
+    parser.add_argument("--ads", type=int, default=1_000, help="that are live")
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    write_day(args.folder, args.users, args.ads, args.seed)
+
+
+if __name__ == "__main__":
+    main()

@@ -4,7 +4,6 @@ import functools
 import os
 import shlex
 import subprocess
-import tempfile
 import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
@@ -16,7 +15,6 @@ from unittest import mock
 import numpy as np
 
 from benchmarks import rivals
-from benchmarks.market import LIVE_ADS, market_on
 from benchmarks.whole_job import COMMAND, MEGABYTE, Job, run_job
 from benchmarks.workloads import Workload, obtain
 from socialads_spark import allocate
@@ -216,18 +214,6 @@ def many_ads(bench: Bench) -> Iterator[Row]:
     yield "100 ads, against 10", f"{many.seconds / few.seconds:.1f} x", "11 x"
 
 
-def market(bench: Bench) -> Iterator[Row]:
-    feed = bench.workload("feed-2m")
-    for ended in (2_000, 20_000):
-        folder = Path(tempfile.mkdtemp(dir=bench.scratch))
-        workload, flags = market_on(feed, ended, folder, bench.seed)
-        job = run_job(workload, bench.scratch, **flags)
-        job = run_job(workload, bench.scratch, **flags) if job.compiled else job
-        rows = job.run["inputs"]["shown"]["rows"]
-        what = f"A day of {LIVE_ADS:,} live ads, with {ended:,} ended and {rows:,} impressions"
-        yield what, f"{job.seconds:.1f} s, {job.megabytes:.0f} MB", "30 s, 3,000 MB"
-
-
 def spark_actions(bench: Bench) -> Iterator[Row]:
     from socialads_spark.engines.spark.session import open_session
 
@@ -290,4 +276,4 @@ def largest(bench: Bench) -> Iterator[Row]:
 
 
 QUICK = (start_up, rr_sets, simulation, two_cores, whole_job, viral, influence)
-LONG = (rr_sets_large, scale, many_ads, market, spark, spark_actions, risk, huge, largest)
+LONG = (rr_sets_large, scale, many_ads, spark, spark_actions, risk, huge, largest)
