@@ -8,6 +8,7 @@ import time
 from collections.abc import Callable, Iterator
 from contextlib import closing
 from dataclasses import dataclass
+from itertools import product
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -96,7 +97,7 @@ class _Stages:
 
     def __init__(self, workload: Workload, cores: int) -> None:
         self.engine = LocalEngine(Settings(cores=cores))
-        self._day, network, _ = read_inputs(self.engine, workload.settings(), Progress())
+        self._day, network, *_ = read_inputs(self.engine, workload.settings(), Progress())
         self.campaign, self._session = self._day.campaign, Session(self.engine, network, Progress())
         self._session.graphs(self._day)
 
@@ -163,6 +164,19 @@ def whole_job(bench: Bench) -> Iterator[Row]:
     measured = f"{job.seconds / seconds:.2f} ({job.seconds:.1f} s against {seconds:.1f} s)"
     measured += f", {job.megabytes:.0f} MB"
     yield "Whole job, against scoring it with cynetdiff", measured, "0.5, in 1 GB"
+
+
+def campaigns(bench: Bench) -> Iterator[Row]:
+    for name, objective in product(("reachable", "feed-2m"), ("average", "risk")):
+        job = bench.job(name, objective=objective)
+        job = (
+            run_job(bench.workload(name), bench.scratch, objective=objective)
+            if job.compiled
+            else job
+        )
+        regret, miss = (job.run[key] / job.run["budget"] for key in ("regret", "expected_miss"))
+        measured = f"{job.seconds:.1f} s, {job.megabytes:.0f} MB, {job.run['seeds']:,} seeds, "
+        yield f"{name}, {objective}", f"{measured}regret {regret:.2%}, miss {miss:.2%}", ""
 
 
 def viral(bench: Bench) -> Iterator[Row]:
@@ -275,5 +289,5 @@ def largest(bench: Bench) -> Iterator[Row]:
     yield _staged_row(bench, "shared-1b")
 
 
-QUICK = (start_up, rr_sets, simulation, two_cores, whole_job, viral, influence)
+QUICK = (start_up, rr_sets, simulation, two_cores, whole_job, campaigns, viral, influence)
 LONG = (rr_sets_large, scale, many_ads, spark, spark_actions, risk, huge, largest)
