@@ -33,12 +33,12 @@ print(result.allocations["user_id"].to_pylist(), result.run["forecast_billing"])
 """
 SLOW_KERNELS = """
 from socialads_spark.cli import main
-from socialads_spark.diffusion import cascades
-from socialads_spark.selection import greedy, supply
+from socialads_spark.diffusion import branching, cascades
+from socialads_spark.planning.market import choice
 try:
     main(["allocate", "--edges=e.csv", "--ads=a.csv", "--out=out", "--now=2026-01-01"])
 except SystemExit:
-    kernels = cascades._simulate, greedy._fill, supply._fill
+    kernels = cascades._simulate, branching._sweep_transform, choice._choose
     print([(len(k.stats.cache_hits), len(k.stats.cache_misses)) for k in kernels])
 """
 

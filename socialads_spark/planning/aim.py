@@ -45,10 +45,6 @@ class Aims:
         """The ads that this wave has anything to win for."""
         return np.flatnonzero(self.targets > 0).tolist()
 
-    def least_scale(self, ad: int) -> float:
-        """Return the scale under which an ad's deviations are harmless."""
-        return max(float(self.gaps[ad] - self.targets[ad]), 1.0)
-
 
 def aim(day: Day, pending: Sequence[Spread], coming: np.ndarray) -> Aims:
     limits, waves = day.limits, day.policy.waves_left

@@ -11,10 +11,8 @@ from typing import NamedTuple
 import numpy as np
 
 from socialads_spark.diffusion.streams import stream
-from socialads_spark.planning.losses import loss_of
-from socialads_spark.planning.sweeps import worths
+from socialads_spark.planning.sweeps import Worth, worths
 from socialads_spark.planning.wave import Wave
-from socialads_spark.planning.worth import Worth
 from socialads_spark.selection.ordering import descending
 from socialads_spark.selection.ratings import Rating, Risks
 
@@ -42,7 +40,7 @@ class _Figures(NamedTuple):
 
 def rate_by_sweeps(wave: Wave, live: Sequence[int]) -> dict[int, Rating]:
     campaign, dealer, ratings = wave.campaign, Dealer(wave), dict[int, Rating]()
-    for family in worths(wave, live, loss_of(wave.policy).rates_risks):
+    for family in worths(wave, live):
         kinds = dict[object, list[int]]()
         for ad in family:
             kind = campaign.audiences[ad], id(campaign.clicks[ad].listed)
@@ -58,8 +56,7 @@ def rate_by_sweeps(wave: Wave, live: Sequence[int]) -> dict[int, Rating]:
 class Dealer:
     def __init__(self, wave: Wave) -> None:
         self._wave, users, live = wave, wave.campaign.users, len(wave.aims.live)
-        rates = [max(rates.default, 1e-3) for rates in wave.campaign.clicks]
-        needs = wave.aims.targets / rates
+        needs = wave.aims.targets / [wave.usual_ctr(ad) for ad in wave.ads]
         pairs = max(PAIRS, int(min(PAIRS_A_SEED * needs.sum(), MOST_PAIRS_A_USER * users)))
         self._deck = None
         if users * live > pairs:
@@ -102,7 +99,7 @@ class Dealer:
             marks = np.bitwise_or.reduceat(marked, starts)
             figures = _figures(self._wave, ad, marks >> 2, worth)
             is_best, is_dealt = marks & 1 > 0, marks & 2 > 0
-            found = np.array([np.sum(figures.is_useful & own) for own in (is_best, is_dealt)])
+            found = np.array([np.sum(figures.is_useful & flags) for flags in (is_best, is_dealt)])
             if drawn.max() == count or (found >= ENOUGH * wanted).all():
                 break
             drawn = np.where(found < ENOUGH * wanted, 2 * drawn, drawn).clip(max=count)
@@ -118,16 +115,16 @@ def _figures(wave: Wave, ad: int, users: np.ndarray, worth: Worth) -> _Figures:
     return _Figures(users, ctr, figures, is_useful)
 
 
-def _rating(wave: Wave, dealer: Dealer, pool: _Pool | None, ad: int, own: Worth) -> Rating:
+def _rating(wave: Wave, dealer: Dealer, pool: _Pool | None, ad: int, worth: Worth) -> Rating:
     """Turn what engaged users bring into what they bring this ad as seeds."""
-    figures, audience = dealer.deal(ad, pool, own)
-    users, ctr, worth = (column[figures.is_useful] for column in figures[:3])
-    means, risks = ctr * worth[:, -1], None
-    if len(own.scales):
-        shares = np.empty((len(users), len(own.scales)), np.float32)
-        risks = Risks(shares, own.scales, not wave.aims.is_last)
-        for k, scale in enumerate(own.scales):
-            equivalents = worth[:, k].astype(np.float64)
+    figures, audience = dealer.deal(ad, pool, worth)
+    users, ctr, brought = (column[figures.is_useful] for column in figures[:3])
+    means, risks = ctr * brought[:, -1], None
+    if len(worth.scales):
+        shares = np.empty((len(users), len(worth.scales)), np.float32)
+        risks = Risks(shares, worth.scales, not wave.aims.is_last)
+        for k, scale in enumerate(worth.scales):
+            equivalents = brought[:, k].astype(np.float64)
             if ctr.min(initial=1) < 1:
                 lost = ctr * np.expm1(-equivalents / scale).clip(1e-15 - 1)
                 equivalents = -scale * np.log1p(lost)

@@ -5,14 +5,20 @@ Ads that spread alike share one. Sizes are numbers of sets, for each such group 
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.diffusion.rr_sets import RRSets
+from socialads_spark.diffusion.graph import AdView
+from socialads_spark.diffusion.rr_sets import RRSets, sample_rr_sets
+from socialads_spark.diffusion.streams import Name, stream
+from socialads_spark.diffusion.thinning import KEEP_ALL, Thinning, thinning_for_sets
+from socialads_spark.engines.base import Task, sized
+from socialads_spark.engines.staged_graph import load_graph
 from socialads_spark.errors import InputError
 from socialads_spark.machine import size_text
 from socialads_spark.network.graphs import AdGraph, sharing
-from socialads_spark.planning.tasks import ProbeSets, SampleSets, SetCosts
 from socialads_spark.planning.wave import Wave
 from socialads_spark.selection.sample import (
     MEMBER_BYTES,
@@ -22,6 +28,7 @@ from socialads_spark.selection.sample import (
     Sample,
     index_sample,
 )
+from socialads_spark.storage.staging import StagedTable
 
 HEADROOM = 1.25  # for blocks that await indexing, and for the bound's multipliers
 FEWEST_SETS, MOST_SETS = 1024, 2**32 - 1  # fewer would tell nothing, and more have no number
@@ -30,15 +37,23 @@ BLOCK_MEMBERS = 1 << 20  # of a task: long enough to hide its overhead, short en
 # It may be four times dearer where one set would else outweigh an ad's tolerance.
 FIRST_PASSES, QUICK_SETS, CHEAP_MEMBERS = 2, 1 << 17, 1 << 22
 TOO_COARSE = 8  # times fewer sets than a tolerance needs; sweeps then tell small users apart better
+PROBE_SETS = 8192  # which tell the sets' sizes, at a small cost
 
 Sizes = Mapping[AdGraph, float]
+
+
+class SetCosts(NamedTuple):
+    """Means over an ad's RR sets, after thinning."""
+
+    thinning: Thinning
+    members: float
+    single_share: float  # of sets with one member
 
 
 class Sampler:
     def __init__(self, wave: Wave) -> None:
         self._wave, self._users = wave, wave.campaign.users
         self._groups = sharing(wave.beliefs, wave.aims.live)
-        self.memory = wave.policy.memory
         self.costs: dict[AdGraph, SetCosts] = {}
         self.samples: dict[AdGraph, Sample] = {}
 
@@ -49,7 +64,7 @@ class Sampler:
         new = [graph for graph in groups if graph not in self.costs]
         turned, name = wave.graphs.turned([g.number for g in new]), (wave.policy.seed,)
         with wave.progress.stage("sample"):
-            probes = [ProbeSets(table, g.view, name) for table, g in zip(turned, new, strict=True)]
+            probes = [partial(_probe, t, g.view, name) for t, g in zip(turned, new, strict=True)]
             self.costs |= zip(new, wave.engine.run(probes), strict=True)
         for graph, members in groups.items():
             thinning, set_members, _ = self.costs[graph]
@@ -59,12 +74,12 @@ class Sampler:
             if are_required or TOO_COARSE * size >= fine:
                 sizes[graph] = size
         least = self._bytes({g: FEWEST_SETS if are_required else n / 2 for g, n in sizes.items()})
-        if least > self.memory and are_required:
+        if least > wave.policy.memory and are_required:
             raise InputError(
-                f"--memory {size_text(self.memory)} cannot hold even the smallest sample for these "
-                f"ads, which takes {size_text(least)}. Raise --memory."
+                f"--memory {size_text(wave.policy.memory)} cannot hold even the smallest sample "
+                f"for these ads, which takes {size_text(least)}. Raise --memory."
             )
-        return self.affordable(sizes) if least <= self.memory else {}
+        return self.affordable(sizes) if least <= wave.policy.memory else {}
 
     def affordable(self, wanted: Sizes) -> Sizes:
         """Return the sizes nearest to those wanted that the memory allows."""
@@ -77,7 +92,7 @@ class Sampler:
                 if size > self._users:  # past the first pass, every user is a root equally often
                     size = (np.round if share == 1 else np.floor)(size / self._users) * self._users
                 sizes[graph] = max(int(size), self._drawn(graph))
-            if self._bytes(sizes) <= self.memory:
+            if self._bytes(sizes) <= self._wave.policy.memory:
                 break
         return sizes
 
@@ -105,22 +120,35 @@ class Sampler:
         """Return the memory that all samples would take, if some had these sizes."""
         total = 0.0
         for graph, sets in ({g: s.drawn for g, s in self.samples.items()} | dict(sizes)).items():
-            members, single = (
-                sets * self.costs[graph].members,
-                sets * self.costs[graph].single_share,
-            )
+            costs = self.costs[graph]
+            members, single = sets * costs.members, sets * costs.single_share
             for_an_ad = SET_BYTES * (sets - single) + PLACE_BYTES * min(members, self._users)
             total += MEMBER_BYTES * (members - single) + len(self._groups[graph]) * for_an_ad
         return HEADROOM * total
 
-    def _blocks(self, graph: AdGraph, end: int) -> list[SampleSets]:
+    def _blocks(self, graph: AdGraph, end: int) -> list[Task[RRSets]]:
         (thinning, members, _), name = self.costs[graph], (self._wave.policy.seed, "sets")
         (turned,) = self._wave.graphs.turned([graph.number])
         step = max(64, int(BLOCK_MEMBERS / (members + 1)))
         counts = {first: min(step, end - first) for first in range(self._drawn(graph), end, step)}
-        return [
-            SampleSets(
-                turned, graph.view, name, first, count, thinning, int(4 * count * (members + 1))
-            )
-            for first, count in counts.items()
-        ]
+        draw = partial(_draw, turned, graph.view, name, thinning)
+        return [sized(partial(draw, at, n), int(4 * n * (members + 1))) for at, n in counts.items()]
+
+
+def _draw(
+    turned: StagedTable, view: AdView, name: Name, thinning: Thinning, first: int, count: int
+) -> RRSets:
+    """Draw one block of an ad's RR sets."""
+    state, shuffle = stream(*name, first), stream(*name)
+    return sample_rr_sets(load_graph(turned), first, count, state, shuffle, thinning, view)
+
+
+def _probe(turned: StagedTable, view: AdView, name: Name) -> SetCosts:
+    """Learn how large an ad's RR sets are, from as few as it takes."""
+    sizes = np.empty(0, np.int64)
+    while len(sizes) < PROBE_SETS and sizes.sum() < BLOCK_MEMBERS:
+        more = _draw(turned, view, name, KEEP_ALL, len(sizes), max(len(sizes), 16))
+        sizes = np.append(sizes, more.sizes)
+    cap, keep_every = thinning = thinning_for_sets(sizes)
+    members = np.where(sizes > cap, sizes / keep_every + cap / 4, sizes).mean()
+    return SetCosts(thinning, float(members), float((sizes == 1).mean()))

@@ -1,154 +1,149 @@
-"""The few sweeps that serve all ads, as what a user brings is smooth in the appeal."""
+"""The few sweeps that serve all ads, and each ad's part in them."""
 
-import bisect
-import functools
 import math
 from collections.abc import Iterator, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 
-from socialads_spark.diffusion.branching import BLOCK_EDGES, SCALES, Step, Workers
-from socialads_spark.diffusion.graph import CERTAIN, AdView, median
-from socialads_spark.planning.tasks import ProbeHubs, Sweep, SweepStep
+from socialads_spark.diffusion.branching import BLOCK_EDGES, SCALES, Step, Workers, in_process
+from socialads_spark.diffusion.graph import LANES
+from socialads_spark.engines.base import Engine, sized
+from socialads_spark.engines.staged_graph import holding, load_graph
+from socialads_spark.network.graphs import AdGraph
 from socialads_spark.planning.wave import Wave
-from socialads_spark.planning.worth import Between, Worth
-from socialads_spark.storage.staging import StagedTable
+from socialads_spark.planning.worth import has_large_cascade, sweep
+from socialads_spark.storage.staging import StagedTable, Staging, discard
 
-SHARED_FROM = 2  # blocks; sharing a sweep of fewer costs more in rounds of tasks than it saves
-SWEEPS_TO_FILL_A_WORKER = 2  # with fewer, the last sweep would leave workers idle
+APPEAL_STEP = 0.25  # ads share a sweep if the logarithms of their appeals round alike to this
+FEW_ENGAGED = 0.01  # of the users; so few stay in the graph, lest each ad need sweeps of its own
 SCALE_STEP = 8  # between the scales at which risks are found; interpolation is good over that
-# Where the chances are only doubted, so many lanes have them far off. Every seed may go viral
-# there, which tells none apart.
+# The highest likely appeal stands for this share of them. It is more than one lane's, as the next
+# few lanes can go viral too.
+HIGH_SHARE = 1 / 16
+# Where the chances have no prior, so many lanes have them far off. Every seed may go viral there,
+# which tells none apart.
 FAR_OFF_LANES = 2
-COARSEST_STEP = 0.25  # between the logarithms to which the ads' appeals are rounded
-# Engaged users stay in a sweep up to this share of all, times the appeal's doubt: they change less
-# than that does. With no least doubt, each ad with a long log would have sweeps of its own.
-FEW_ENGAGED, LEAST_DOUBT = 0.1, 0.1
 
 
-class _Family(NamedTuple):
-    """What the ads have in common that share their sweeps."""
+class Worth(NamedTuple):
+    """What each user brings one ad once engaged."""
 
-    graph: int
-    weights: bytes
-    engaged: bytes  # the users who are left out
-    doubts_sure_edges: bool
+    usual: np.ndarray  # the sweep at its median appeal: float32, [users, columns]
+    high: np.ndarray  # and at its highest likely one
+    columns: np.ndarray  # those of its scales, and last that of the mean
+    scales: np.ndarray
 
+    def of(self, users: np.ndarray) -> np.ndarray:
+        """Return the certainty equivalents at the ad's scales, and last the mean."""
+        figures = self.usual.take(users, axis=0)
+        if self.high is not self.usual:
+            figures += np.float32(HIGH_SHARE) * (self.high.take(users, axis=0) - figures)
+        return figures.take(self.columns, axis=1)
 
-class _Need(NamedTuple):
-    family: _Family
-    appeals: tuple[float, float]  # the median and the highest likely one
-    power: int  # of SCALE_STEP, near the ad's gap; 0 where only means are wanted
-
-
-class _Key(NamedTuple):
-    """What one sweep is of."""
-
-    family: _Family
-    appeal: float
-    powers: range  # of SCALE_STEP, which are its scales
+    def rough(self, users: np.ndarray) -> np.ndarray:
+        """Return one figure at the median appeal, which levels off near the ad's gap."""
+        largest = self.columns[:3][-1]  # of its scales, or the mean where it has none
+        onward = self.usual[users, largest] - 1
+        return 1 + onward / (1 + onward / np.float32(max(self.scales, default=np.inf)))
 
 
 def with_large_cascades(wave: Wave, size: int) -> list[int]:
     """Return the live ads in which a single user brings more than so many engagements."""
-    needs = {ad: _need(wave, ad, False) for ad in wave.aims.live}
-    keys = {ad: _Key(need.family, need.appeals[0], range(0)) for ad, need in needs.items()}
-    sweeps = {key: _task(wave, key) for key in dict.fromkeys(keys.values())}
-    probes = [ProbeHubs(sweep.graph, sweep.view, sweep.name, size) for sweep in sweeps.values()]
-    is_large = dict(zip(sweeps, wave.engine.run(probes), strict=True))
-    return [ad for ad, key in keys.items() if is_large[key]]
+    probed = dict[tuple[AdGraph, float], list[int]]()
+    for family, appeals in _families(wave, wave.aims.live).items():
+        for ad, (usual, _) in appeals.items():
+            probed.setdefault((family, usual), []).append(ad)
+    name = wave.policy.seed, "hubs"
+    probes = [partial(has_large_cascade, g.table, g.view.at(a), name, size) for g, a in probed]
+    found = zip(probed.values(), wave.engine.run(probes), strict=True)
+    return sorted(ad for ads, is_large in found if is_large for ad in ads)
 
 
-def worths(wave: Wave, ads: Sequence[int], has_risks: bool) -> Iterator[dict[int, Worth]]:
+def worths(wave: Wave, ads: Sequence[int]) -> Iterator[dict[int, Worth]]:
     """Yield the ads' worths, for one family after another so that few sweeps are held."""
-    families = dict[_Family, dict[int, _Need]]()
-    for ad in ads:
-        need = _need(wave, ad, has_risks)
-        families.setdefault(need.family, {})[ad] = need
-    plans = []
-    for family, needs in families.items():
-        grid = _grid({appeal for need in needs.values() for appeal in need.appeals})
-        powers = _powers([need.power for need in needs.values()])
-        spans = {ad: [_between(grid, a) for a in needs[ad].appeals] for ad in needs}
-        appeals = sorted({end for own in spans.values() for at in own for end in (at.low, at.high)})
-        plans.append((needs, powers, spans, [_Key(family, appeal, powers) for appeal in appeals]))
-    keys = [key for *_, own in plans for key in own]
-    swept = iter(wave.progress.track(_run(wave, keys), len(keys)))
-    for needs, powers, spans, own in plans:
-        sweeps, found = {key.appeal: next(swept) for key in own}, {}
-        for ad, (usual, highest) in spans.items():
-            steps = np.arange(needs[ad].power - 2, needs[ad].power + 1)[: len(powers)]
-            columns = np.append(steps - powers.start, len(powers))
-            found[ad] = Worth(sweeps, usual, highest, columns, float(SCALE_STEP) ** steps)
+    families = _families(wave, ads)
+    distinct = {family: np.unique(list(families[family].values())) for family in families}
+    scales = {family: _scales(wave, list(families[family])) for family in families}
+    jobs = [(family, appeal, scales[family]) for family in families for appeal in distinct[family]]
+    swept = iter(wave.progress.track(_run(wave, jobs), len(jobs)))
+    for family, appeals in families.items():
+        sweeps, found = {appeal: next(swept) for appeal in distinct[family]}, {}
+        for ad, (usual, high) in appeals.items():
+            needed = _scales(wave, [ad])
+            columns = np.append(scales[family].searchsorted(needed), len(scales[family]))
+            found[ad] = Worth(sweeps[usual], sweeps[high], columns, needed)
         yield found
     next(swept, None)  # ends the progress
 
 
-def _need(wave: Wave, ad: int, has_risks: bool) -> _Need:
-    """Return what an ad needs swept, with its appeals rounded within their doubt."""
-    belief = wave.beliefs[ad]
-    weights, appeals, engaged, doubts_sure_edges = belief.view
-    doubt, usual = float(np.log(appeals).std()), median(appeals)
-    step = min(2 ** np.ceil(np.log2(max(doubt, 1e-9))), COARSEST_STEP)
-    high = appeals[-1 - FAR_OFF_LANES * doubts_sure_edges] if has_risks else usual
-    usual, high = np.exp(step * np.round(np.log([usual, high]) / step)).tolist()
-    are_few = len(engaged) <= FEW_ENGAGED * max(doubt, LEAST_DOUBT) * wave.campaign.users
-    left_out = b"" if are_few else engaged.tobytes()
-    power = has_risks * round(math.log(max(wave.aims.gaps[ad], SCALE_STEP), SCALE_STEP))
-    family = _Family(belief.number, weights.tobytes(), left_out, doubts_sure_edges)
-    return _Need(family, (usual, high), power)
+def _families(wave: Wave, ads: Sequence[int]) -> dict[AdGraph, dict[int, list[float]]]:
+    """Group the ads that differ only in appeal, each with the usual and the high one to sweep."""
+    groups = dict[object, tuple[AdGraph, dict[int, np.ndarray]]]()
+    for ad in ads:
+        graph, view = wave.beliefs[ad], wave.beliefs[ad].view
+        if len(view.engaged) <= FEW_ENGAGED * wave.campaign.users:
+            view = view._replace(engaged=view.engaged[:0])
+        key = graph.number, view.weights.tobytes(), view.engaged.tobytes(), view.doubts_sure_edges
+        family = AdGraph(graph.number, graph.table, graph.edges, view)
+        _, appeals = groups.setdefault(key, (family, {}))
+        highest = -1 - FAR_OFF_LANES if view.doubts_sure_edges else -1
+        lanes = [LANES // 2, highest if wave.policy.objective == "risk" else LANES // 2]
+        appeals[ad] = view.appeals[lanes]
+    return {
+        family: dict(zip(appeals, _pooled(np.array(list(appeals.values()))).tolist(), strict=True))
+        for family, appeals in groups.values()
+    }
 
 
-def _grid(appeals: set[float]) -> list[float]:
-    """Return the appeals to sweep: these, or the powers of 2 around them if those are fewer."""
-    around = {2.0 ** end(math.log2(a)) for a in appeals for end in (math.floor, math.ceil)}
-    return sorted(around if len(around) < len(appeals) else appeals)
+def _pooled(appeals: np.ndarray) -> np.ndarray:
+    """Give the appeals that round alike their mean."""
+    _, bins = np.unique(np.round(np.log(appeals.ravel()) / APPEAL_STEP), return_inverse=True)
+    return (np.bincount(bins, appeals.ravel()) / np.bincount(bins))[bins].reshape(appeals.shape)
 
 
-def _between(grid: list[float], appeal: float) -> Between:
-    high = bisect.bisect_left(grid, appeal)
-    return Between(grid[high - (grid[high] > appeal)], appeal, grid[high])
+def _scales(wave: Wave, ads: Sequence[int]) -> np.ndarray:
+    """Return the scales of these ads' risks: the power that is nearest each gap, and two below.
+
+    More are added below until they and the mean fill the lanes of a sweep.
+    """
+    if wave.policy.objective != "risk":
+        return np.empty(0)
+    powers = [round(math.log(max(wave.aims.gaps[ad], SCALE_STEP), SCALE_STEP)) for ad in ads]
+    lanes = SCALES * math.ceil((max(powers) - min(powers) + 4) / SCALES)
+    return float(SCALE_STEP) ** np.arange(max(powers) + 2 - lanes, max(powers) + 1)
 
 
-def _powers(needed: list[int]) -> range:
-    """Return each power and the two below it, and more until they and the mean fill the lanes."""
-    lanes = SCALES * math.ceil((max(needed) - min(needed) + 4) / SCALES)
-    return range(max(needed) + 2 - lanes, max(needed) + 1) if max(needed) else range(0)
-
-
-def _task(wave: Wave, key: _Key) -> Sweep:
-    graph, weights, engaged, doubts_sure_edges = key.family
-    view = AdView(
-        np.frombuffer(weights, np.float32).copy(),
-        key.appeal * CERTAIN,
-        np.frombuffer(engaged, np.uint32).copy(),
-        doubts_sure_edges,
-    )
-    scales = float(SCALE_STEP) ** np.array(key.powers)
-    size = 4 * (len(scales) + 1) * wave.campaign.users
-    name, engine = (wave.policy.seed, "hubs"), wave.engine
-    returned = engine.unstaged_bytes(size) if engine.staging.folder else size
-    return Sweep(wave.graphs.table(graph), view, scales, name, engine.staging, returned)
-
-
-def _run(wave: Wave, keys: list[_Key]) -> Iterator[np.ndarray]:
+def _run(wave: Wave, jobs: list[tuple[AdGraph, float, np.ndarray]]) -> Iterator[np.ndarray]:
     """Give each worker whole sweeps or, where those are few and large, a share of every one."""
-    engine, edges = wave.engine, {graph.number: graph.edges for graph in wave.beliefs}
-    tasks = [_task(wave, key) for key in keys]
-    is_large = any(edges[key.family.graph] > SHARED_FROM * BLOCK_EDGES for key in keys)
-    is_few = len(keys) < SWEEPS_TO_FILL_A_WORKER * engine.width
-    if not (is_large and is_few) or engine.unstaged_bytes(1):
-        yield from map(np.asarray, engine.run(tasks))
+    engine, users, name = wave.engine, wave.campaign.users, (wave.policy.seed, "hubs")
+    # Sharing costs rounds of tasks, which pay only if whole sweeps would leave workers idle.
+    is_large = any(graph.edges > 2 * BLOCK_EDGES for graph, *_ in jobs)
+    if is_large and len(jobs) < 2 * engine.width and not engine.unstaged_bytes(1):
+        for graph, appeal, scales in jobs:
+            run = partial(_run_steps, engine, graph.table)
+            workers = Workers(users, graph.edges, engine.cores, run, engine.discard)
+            yield sweep(graph.view.at(appeal), scales, name, workers)
         return
+    tasks = []
+    for graph, appeal, scales in jobs:
+        size = 4 * (len(scales) + 1) * users
+        whole = partial(sweep, graph.view.at(appeal), scales, name)
+        task = partial(_sweep_whole, graph.table, whole, engine.staging)
+        tasks.append(sized(task, engine.unstaged_bytes(size) if engine.staging.folder else size))
+    yield from map(np.asarray, engine.run(tasks))
 
-    def run(graph: StagedTable, steps: list[Step]) -> Iterator[Any]:
-        return engine.run([SweepStep(graph, step, engine.staging) for step in steps])
 
-    for key, task in zip(keys, tasks, strict=True):
-        on_graph = functools.partial(run, task.graph)
-        yield task.run_on(
-            Workers(
-                wave.campaign.users, edges[key.family.graph], engine.cores, on_graph, engine.discard
-            )
-        )
+def _sweep_whole(table: StagedTable, sweep_on: partial[np.ndarray], staging: Staging) -> ArrayLike:
+    with holding(table) as hold:
+        return staging.hold(sweep_on(in_process(load_graph(table), hold)._replace(release=discard)))
+
+
+def _run_steps(engine: Engine, table: StagedTable, steps: list[Step]) -> Iterator[Any]:
+    return engine.run([partial(_run_step, table, step, engine.staging) for step in steps])
+
+
+def _run_step(table: StagedTable, step: Step, staging: Staging) -> Any:
+    return step(load_graph(table), staging.hold)

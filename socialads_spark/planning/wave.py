@@ -44,6 +44,10 @@ class Wave:
         """Return the chance that each user would engage as a seed, as it is now believed."""
         return np.minimum(self.day.ctr(ad, users) * self.beliefs[ad].click_factor, 1)
 
+    def usual_ctr(self, ad: int) -> float:
+        """Return a click rate above zero, by which to guess how many seeds an ad needs."""
+        return max(self.campaign.clicks[ad].default, 1e-3)
+
 
 @dataclass(frozen=True)
 class Allocation:

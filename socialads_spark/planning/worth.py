@@ -1,94 +1,78 @@
-"""What each user brings an ad once engaged, read between the sweeps at two appeals."""
+"""What each user brings once engaged, by a sweep that a pilot of real cascades keeps in bounds."""
 
 import math
-from collections.abc import Mapping
-from typing import NamedTuple
+from contextlib import closing
+from functools import partial
 
 import numpy as np
 
-from socialads_spark.jit.compiled import as_read_only, helper, kernel
-from socialads_spark.jit.intrinsics import prefetch
+from socialads_spark.diffusion.branching import Branching, Hold, Workers, joined
+from socialads_spark.diffusion.cascades import simulate_cascades
+from socialads_spark.diffusion.estimate import Tally, estimate_spread
+from socialads_spark.diffusion.graph import LANES, AdView, Graph
+from socialads_spark.diffusion.streams import Name, stream
+from socialads_spark.diffusion.thinning import Thinning
+from socialads_spark.engines.staged_graph import load_graph
+from socialads_spark.selection.ordering import descending
+from socialads_spark.storage.staging import StagedTable
 
-# The highest likely appeal stands for this share of them. It is more than one lane's, as the next
-# few lanes can go viral too.
-HIGH_SHARE = 1 / 16
-
-
-class Between(NamedTuple):
-    """An appeal, and the nearest ones that are swept. All three may be the same."""
-
-    low: float
-    appeal: float
-    high: float
+PILOT_HUBS = 4  # by their means and by their followers; either alone can miss the largest cascade
+GIANTS = Thinning(1 << 15, 16)  # such cascades are much alike, so a few stand for the others
 
 
-class Worth(NamedTuple):
-    """One ad's part in some sweeps."""
+def sweep(view: AdView, scales: np.ndarray, name: Name, workers: Workers) -> np.ndarray:
+    """Return each user's certainty equivalents at the `scales`, if any, and last its mean.
 
-    sweeps: Mapping[float, np.ndarray]  # by their appeals
-    usual: Between
-    highest: Between
-    columns: np.ndarray  # of the sweeps: those of its scales, and last that of the mean
-    scales: np.ndarray
-
-    def of(self, users: np.ndarray) -> np.ndarray:
-        """Return the certainty equivalents at the ad's scales, and last the mean."""
-        usual = self._read(self.usual, users, self.columns, False)
-        if self.highest != self.usual:
-            high = self._read(self.highest, users, self.columns, True)
-            usual += np.float32(HIGH_SHARE) * (high - usual)
-        return usual
-
-    def rough(self, users: np.ndarray) -> np.ndarray:
-        """Return one figure at the likeliest appeal, which levels off near the ad's gap."""
-        largest = self.columns[:3][-1:]  # of its scales, or the mean where it has none
-        onward = self._read(self.usual, users, largest, False)[:, 0] - 1
-        return 1 + onward / (1 + onward / np.float32(max(self.scales, default=np.inf)))
-
-    def _read(
-        self, at: Between, users: np.ndarray, columns: np.ndarray, may_be_viral: bool
-    ) -> np.ndarray:
-        figures = np.empty((len(users), len(columns)), np.float32)
-        low, high = (as_read_only(self.sweeps[appeal]) for appeal in (at.low, at.high))
-        users = as_read_only(users.astype(np.int64, copy=False))
-        _read_between(low, high, np.array(at), users, columns, may_be_viral, figures)
-        return figures
-
-
-@kernel
-def _read_between(
-    low: np.ndarray,
-    high: np.ndarray,
-    appeals: np.ndarray,
-    users: np.ndarray,
-    columns: np.ndarray,
-    may_be_viral: bool,
-    figures: np.ndarray,
-) -> None:
-    """Interpolate what each user brings beyond itself.
-
-    In a branching process that is a m / (1 - a r) at the appeal a, so a over it is linear in a.
-    That would understate a cascade that goes viral in between, so the other line is in logarithms.
+    Sweeps would let a viral cascade grow without end. A pilot from the best users shows how large
+    one really gets, and adding 1 / that to each 1 / scale levels them off there. That alone
+    would make the largest look free of risk, so each figure is also capped at the pilot's own.
     """
-    least, appeal, most = appeals[0], appeals[1], appeals[2]
-    along = _along(least, appeal, most)
-    if may_be_viral:
-        along = _along(math.log(least), math.log(appeal), math.log(most))
-    for i, user in enumerate(users):
-        ahead = np.uint64(users[min(i + 8, len(users) - 1)] * low.shape[1])
-        prefetch(low, ahead)
-        prefetch(high, ahead)
-        for k, column in enumerate(columns):
-            below, above = low[user, column] - 1.0, high[user, column] - 1.0
-            if along == 0 or below <= 0 or above <= 0:
-                onward = below + along * (above - below)
-            elif may_be_viral:
-                onward = below * (above / below) ** along
-            else:
-                onward = appeal / ((1 - along) * least / below + along * most / above)
-            figures[i, k] = 1 + onward
+    ceiling = 100.0 * workers.users
+    with closing(Branching(workers, view)) as branching:
+        if not len(scales):
+            means, onward = branching.means(ceiling)
+            figures = joined(onward)
+            branching.release([*means, *onward])
+            return np.minimum(figures + 1, np.float32(workers.users), out=figures)
+        means, onward = branching.means(ceiling, sweeps=2)  # enough to tell the best users
+        (sizes,) = workers.run([partial(_largest_cascades, view, name, means)])
+        most = max(np.average(sizes, weights=sizes), scales[-1] / 4)
+        blocks = branching.certainty_equivalents(1 / (np.append(1 / scales, 0) + 1 / most))
+        figures = joined(blocks)
+        branching.release([*means, *onward, *blocks])
+    caps = most * np.append([_sure_share(sizes, scale) for scale in scales], 1)
+    return np.minimum(figures, caps.astype(np.float32), out=figures)
 
 
-@helper
-def _along(low: float, value: float, high: float) -> float:
-    return (value - low) / (high - low) if high > low else 0.0
+def has_large_cascade(table: StagedTable, view: AdView, name: Name, size: int) -> bool:
+    """Say whether one of the users with the most followers brings over `size` engagements."""
+    graph, thinning = load_graph(table), Thinning(size, LANES // 4)
+    hubs = _highest(_fanout(graph))
+    ctr, state = np.ones(len(hubs)), stream(*name)
+    pilot = simulate_cascades(graph, hubs, ctr, LANES, state, view, thinning=thinning)
+    return bool(estimate_spread(Tally.of(pilot), size).gains.max() > size)
+
+
+def _sure_share(sizes: np.ndarray, scale: float) -> float:
+    """Return the certainty equivalent of these outcomes, as a share of their mean."""
+    beyond_least = math.fsum(math.exp(-size / scale) for size in sizes - sizes.min()) / len(sizes)
+    return (sizes.min() - scale * math.log(beyond_least)) / sizes.mean()
+
+
+def _largest_cascades(view: AdView, name: Name, means: list, graph: Graph, _: Hold) -> np.ndarray:
+    worth = joined(means)[:, 0]
+    hubs = np.unique([_highest(rank) for rank in (worth, _fanout(graph) * (worth > 0))])
+    ctr, state = np.ones(len(hubs)), stream(*name)
+    sizes = simulate_cascades(graph, hubs, ctr, LANES, state, view, thinning=GIANTS).sizes + 1.0
+    giants = sizes[sizes > GIANTS.cap]
+    return np.where(sizes > 0, sizes, np.resize(giants if len(giants) else GIANTS.cap, len(sizes)))
+
+
+def _fanout(graph: Graph) -> np.ndarray:
+    return (graph.nodes["rate"] + graph.nodes["strong"])[:-1]
+
+
+def _highest(rank: np.ndarray) -> np.ndarray:
+    count = min(PILOT_HUBS, len(rank))
+    best = np.flatnonzero(rank >= np.partition(rank, -count)[-count])
+    return best[descending(rank[best])[:count]]

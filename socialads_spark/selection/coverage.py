@@ -137,10 +137,8 @@ class Coverage:
 
     def clear(self) -> None:
         """Remove all seeds."""
-        if self.rating.sample.drawn:
+        if self.rating.sample.drawn or len(self.arrays.taken):
             self.remove(self.seeds)
-        elif len(self.arrays.taken):
-            _release(self.arrays)
         self.arrays.seeded[:] = False
         self._totals["seeds"] = self._totals["engagements"] = 0
 
@@ -182,12 +180,6 @@ def is_taken(coverage: CoverageArrays, user: int) -> bool:
 def _flip(coverage: CoverageArrays, user: int) -> None:
     if len(coverage.taken):
         coverage.taken[user >> 3] ^= 1 << (user & 7)
-
-
-@kernel
-def _release(coverage: CoverageArrays) -> None:
-    for k in range(coverage.totals[0]["seeds"]):
-        _flip(coverage, np.int64(coverage.chosen[k]["user"]))
 
 
 @helper

@@ -23,31 +23,26 @@ class _Draft(NamedTuple):
     loss: float
     risk: float  # the part of the loss that is only roughly known
     price: float
+    has_short: bool  # whether an ad is far short
     is_full: bool  # whether the seeds ran out at that price, or an ad found too few users
     seeds: list[np.ndarray]
 
 
 def draft(
-    plan: Plan,
-    ads: Sequence[int],
-    least_prices: np.ndarray,
-    near: float | None,
-    earns: bool,
-    is_last: bool,
+    plan: Plan, ads: Sequence[int], least_prices: np.ndarray, near: float | None, may_favour: bool
 ) -> float:
     """Give these ads new seeds, and return the price of a seed in money, or 0 if they are plenty.
 
-    `least_prices` are in engagements, and `near` is an earlier price. If the plan `earns`, the
-    seed that earns most goes first. Otherwise the ads take turns, which shares out a shortage,
-    unless the wave `is_last` and going by money would miss less.
+    `least_prices` are in engagements, and `near` is an earlier price. The ads take turns, which
+    shares out a shortage. If the plan `may_favour` some, the seeds that earn most go first wherever
+    that misses by less.
     """
     ads = list(ads)
-    cpe, aims, slacks = (plan.terms[name][ads] for name in ("weight", "aim", "slack"))
+    cpe, aims, slacks = (plan.terms[name][ads] for name in ("cpe", "aim", "slack"))
     lowest, negligible = float(np.min(least_prices * cpe)), float(np.sum(cpe * slacks)) / 20
-
     work, candidates = 0, sum(len(plan.coverages[ad].rating.users) for ad in ads)
 
-    def at(price: float, by_money: bool = earns) -> _Draft:
+    def at(price: float, by_money: bool = False) -> _Draft:
         nonlocal work
         work += candidates
         plan.clear(ads)
@@ -56,13 +51,13 @@ def draft(
         miss = np.sum(cpe * np.maximum(plan.miss(plan.gaps()[ads]), slacks))
         risk = float(np.sum(cpe * plan.terms["risk"][ads]))
         seeds = [plan.coverages[ad].seeds for ad in ads]
-        lacks_room = work < SEARCH_WORK / 8 and any(is_far_short(plan, ad) for ad in ads)
-        is_full = plan.attention.total_price > price or lacks_room
-        return _Draft(float(miss) + risk + plan.paid, risk, price, is_full, seeds)
+        has_short = any(is_far_short(plan, ad) for ad in ads)
+        is_full = plan.attention.total_price > price or (has_short and work < SEARCH_WORK / 8)
+        return _Draft(float(miss) + risk + plan.paid, risk, price, has_short, is_full, seeds)
 
-    was_short = any(is_far_short(plan, ad) for ad in ads)
+    had_short = any(is_far_short(plan, ad) for ad in ads)
     last = best = at(near or lowest)
-    if not was_short and any(is_far_short(plan, ad) for ad in ads):
+    if best.has_short and not had_short:
         near = None  # the earlier price was found for other risks, and no longer serves
     # With no risks and no penalties, every price gives the same order.
     matters = not plan.limits.are_hard or any(plan.coverages[ad].rating.risks for ad in ads)
@@ -81,17 +76,13 @@ def draft(
                 best = last
             if best is not start:
                 break
-
-    def restore() -> None:
+    if may_favour and best.has_short:
+        last = at(best.price, by_money=True)
+        best = last if last.loss < (1 - 1e-9) * best.loss - best.risk else best
+    if last is not best:
         plan.clear(ads)
         for ad, seeds in zip(ads, best.seeds, strict=True):
             plan.add(ad, seeds)
-
-    if last is not best:
-        restore()
-    may_favour = is_last and not earns and any(is_far_short(plan, ad) for ad in ads)
-    if may_favour and at(best.price, by_money=True).loss >= (1 - 1e-9) * best.loss - best.risk:
-        restore()
     return best.price if best.price > lowest else 0.0
 
 

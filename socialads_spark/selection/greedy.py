@@ -112,8 +112,7 @@ def _fill(
                 continue
             if net <= ledger["total_price"] or ledger["seeds"] >= rule.most_seeds:
                 break
-            earns = net * (terms["weight"] / terms["cpe"]) * rule.by_money
-            turn = (-earns, -np.ceil(rounds * gap / terms["aim"]), float(k))
+            turn = (-net if rule.by_money else 0.0, -np.ceil(rounds * gap / terms["aim"]), float(k))
             if turn[:2] > least(turns)[:2]:
                 push(heap, best)
                 push(turns, turn)

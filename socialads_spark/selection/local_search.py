@@ -30,10 +30,8 @@ class Misses:
 
     def loss(self, ads: Collection[int]) -> float:
         """Return these ads' misses in money, with the penalties."""
-        weights = self.plan.terms["weight"]
-        return self.plan.paid + sum(
-            weights[ad] * max(self.of(ad), self.tolerances[ad]) for ad in ads
-        )
+        cpe = self.plan.terms["cpe"]
+        return self.plan.paid + sum(cpe[ad] * max(self.of(ad), self.tolerances[ad]) for ad in ads)
 
 
 def attempt(
@@ -131,7 +129,7 @@ class LocalSearch:
     def _utility(self, ads: np.ndarray | int, change: np.ndarray, gaps: np.ndarray) -> np.ndarray:
         """Return the money that ads would gain by a change in their engagements."""
         plan = self._plan
-        return plan.terms["weight"][ads] * (plan.miss(gaps[ads]) - plan.miss(gaps[ads] - change))
+        return plan.terms["cpe"][ads] * (plan.miss(gaps[ads]) - plan.miss(gaps[ads] - change))
 
     def _improve(self, ad: int, user: int) -> bool:
         plan, seed, (ads, users), gaps = self._plan, (ad, user), self._pairs.T, self._gaps

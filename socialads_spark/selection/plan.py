@@ -14,11 +14,10 @@ from socialads_spark.selection.heap import new_heap
 from socialads_spark.selection.ordering import descending
 from socialads_spark.selection.ratings import NOBODY, Rating
 
-# Of each ad. The first two are money for an engagement, and the rest engagements.
+# Of each ad. All but the first are in engagements.
 TERMS = np.dtype(
     [
         ("cpe", "f8"),
-        ("weight", "f8"),  # of a miss
         ("aim", "f8"),
         ("slack", "f8"),  # an ad stops so near its aim
         ("price", "f8"),  # of a seed, as its candidates were last ranked
@@ -52,7 +51,7 @@ class Plan:
         self.limits, self.attention, self.mapper = limits, Attention(limits), mapper
         self._is_open = np.isfinite(self.attention.price)
         self.terms = np.zeros(np.size(cpe), TERMS)
-        self.terms["cpe"] = self.terms["weight"] = cpe
+        self.terms["cpe"] = cpe
         self.ads = range(np.size(cpe))
         self._taken: dict[int, np.ndarray] = {}
         self.coverages = [Coverage(NOBODY)] * len(self.ads)

@@ -8,7 +8,7 @@ import pytest
 
 from socialads_spark import allocate, evaluate
 from socialads_spark.measuring import tasks as simulation_tasks
-from socialads_spark.planning import tasks as planning_tasks
+from socialads_spark.planning import sampler
 from tests.support.campaigns import World, campaign, log, seeds_of, star
 from tests.support.graphs import social_edges
 
@@ -52,7 +52,7 @@ def work(monkeypatch):
         return total
 
     count(simulation_tasks, "simulate_cascades")
-    count(planning_tasks, "sample_rr_sets")
+    count(sampler, "sample_rr_sets")
     return since_last
 
 

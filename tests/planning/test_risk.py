@@ -5,7 +5,7 @@ import pyarrow as pa
 import pytest
 
 from socialads_spark import InputError, allocate, evaluate
-from socialads_spark.planning.select import Selector
+from socialads_spark.planning import risk
 from tests.support.campaigns import campaign, log, seeds_of, star, statuses
 from tests.support.exact import random_tiny, size_chances
 from tests.support.graphs import cynetdiff_sizes, social_edges
@@ -53,10 +53,12 @@ LOTTERY = [(0, 1, 0.1), *star(1, range(2, 101))]  # user 0 brings 11 on average,
 
 def test_it_falls_short_where_reaching_the_budget_would_be_a_gamble():
     tables = campaign([*LOTTERY, *star(200, range(201, 204))], [11.0])
-    average, risk = (allocate(*tables, max_seeds=1, objective=name) for name in ("average", "risk"))
-    assert (seeds_of(average), seeds_of(risk)) == ([0], [200])
+    average, steady = (
+        allocate(*tables, max_seeds=1, objective=name) for name in ("average", "risk")
+    )
+    assert (seeds_of(average), seeds_of(steady)) == ([0], [200])
     assert average.run["expected_miss"] == pytest.approx(18, abs=0.3)
-    assert (risk.run["expected_miss"], risk.run["objective"]) == (7, "risk")
+    assert (steady.run["expected_miss"], steady.run["objective"]) == (7, "risk")
 
 
 def test_a_gamble_that_is_all_there_is_loses_to_showing_nothing():
@@ -115,21 +117,18 @@ def test_a_giant_cascade_is_not_taken_for_a_sure_thing():
 @pytest.mark.parametrize("seed", range(3))
 def test_a_last_wave_ends_no_worse_than_a_plan_that_it_checked(seed, monkeypatch):
     """Every draft after the first is spoilt, as ads that compete for few seeds can spoil it."""
-    rounds, select = [], Selector.select
+    rounds, draft = [], risk.draft_anew
 
-    def spoilt(selector, ratings, known):
-        picks = select(selector, ratings, known)
-        rounds.append(picks)
-        if len(rounds) == 1:
-            return picks
-        selector.plan.clear(picks)
-        return {ad: selector._pick(ad, known.get(ad)) for ad in picks}
+    def spoilt(wave, plan, ads, price):
+        price = draft(wave, plan, ads, price)
+        if rounds:
+            plan.clear(plan.ads)
+        rounds.append([len(seeds) for seeds in plan.seeds()])
+        return price
 
-    monkeypatch.setattr(Selector, "select", spoilt)
+    monkeypatch.setattr(risk, "draft_anew", spoilt)
     tables = campaign(social_edges(seed, 2000, 10_000, strength=0.3), [300.0, 200.0])
     result = allocate(*tables, max_seeds=100, objective="risk")
     assert len(rounds) > 1
-    assert result.ad_results["seeds"].to_pylist() == [
-        len(pick.seeds) for pick in rounds[0].values()
-    ]
+    assert result.ad_results["seeds"].to_pylist() == rounds[0]
     assert result.run["seeds"] == 100

@@ -5,8 +5,7 @@ import pyarrow as pa
 import pytest
 
 from socialads_spark import allocate
-from socialads_spark.planning import candidates, rate
-from socialads_spark.planning.losses import average
+from socialads_spark.planning import average, candidates, rate
 from tests.support.campaigns import campaign, seeds_of, star, statuses
 from tests.support.graphs import cynetdiff_spread, social_edges
 
@@ -110,7 +109,7 @@ def test_chances_near_one_leave_small_budgets_to_users_outside_the_giant(sampled
 @pytest.mark.parametrize("seed", [0, 1, 2])
 def test_checks_go_on_while_they_show_that_sweeps_overrate_tight_groups(seed, monkeypatch):
     monkeypatch.setattr(average, "FEW_USERS", 0)
-    monkeypatch.setattr(rate.Rater, "_try_samples", lambda *_: {})  # as where sets are too large
+    monkeypatch.setattr(rate.Rater, "by_sets", lambda *_, **__: {})  # as where sets are too large
     rng, edges, first = np.random.default_rng(seed), [], 0
     for size in [*[3] * 40, *[4] * 60, *[2] * 300]:
         group = range(first, first := first + int(size))

@@ -55,8 +55,8 @@ def test_the_number_of_workers_and_their_staging_change_nothing(width, small_blo
 
 
 def test_a_run_shares_a_sweep_among_its_cores_and_chooses_the_same_seeds(small_blocks, monkeypatch):
-    steps, run_step = [], sweeps.SweepStep.__call__
-    monkeypatch.setattr(sweeps.SweepStep, "__call__", lambda s: steps.append(1) or run_step(s))
+    steps, run_step = [], sweeps._run_step
+    monkeypatch.setattr(sweeps, "_run_step", lambda *terms: steps.append(1) or run_step(*terms))
     tables = campaign(EDGES, [300.0, 200.0])
     alone = allocate(*tables, cores=1, objective="risk").allocations
     steps_alone = len(steps)

@@ -2,17 +2,13 @@
 
 import numpy as np
 import pyarrow as pa
-import pytest
 
 from socialads_spark import allocate
 from socialads_spark.diffusion.branching import Branching, in_process, joined
 from socialads_spark.diffusion.graph import AS_GIVEN
-from socialads_spark.planning import candidates
-from socialads_spark.planning.tasks import Sweep
-from socialads_spark.planning.worth import Between, Worth
-from tests.support.campaigns import campaign
+from socialads_spark.planning import candidates, sweeps
+from tests.support.campaigns import campaign, log, statuses
 from tests.support.graphs import graph_of, social_edges
-from tests.support.markets import ad, ads_of, column, day, events, noon, wave
 
 USERS = 3000
 EDGES = social_edges(0, USERS, 15_000, strength=0.2)
@@ -21,45 +17,33 @@ EDGES = social_edges(0, USERS, 15_000, strength=0.2)
 def test_eight_scales_at_once_are_the_same_as_four_and_four():
     scales, workers = 4.0 ** np.arange(8), in_process(graph_of(USERS, EDGES))
     whole, low, high = (
-        joined(Branching(workers, AS_GIVEN).certainty_equivalents(own))
-        for own in (scales, scales[[0, 1, 2, 7]], scales[4:])
+        joined(Branching(workers, AS_GIVEN).certainty_equivalents(part))
+        for part in (scales, scales[[0, 1, 2, 7]], scales[4:])
     )
     assert np.array_equal(whole[:, [0, 1, 2, 7]], low) and np.array_equal(whole[:, 4:], high)
 
 
-@pytest.mark.parametrize("appeal", [0.7, 1.4])
-def test_what_is_read_between_two_appeals_is_near_a_sweep_of_its_own(appeal):
-    workers = in_process(graph_of(USERS, EDGES))
-
-    def means(own):
-        return 1 + joined(Branching(workers, AS_GIVEN.at(own)).means(1e9)[1])
-
-    low = 2 ** np.floor(np.log2(appeal))
-    between, sweeps = Between(low, appeal, 2 * low), {own: means(own) for own in (low, 2 * low)}
-    worth = Worth(sweeps, between, between, np.zeros(1, np.int64), np.empty(0))
-    errors = np.abs(worth.of(np.arange(USERS)) / means(appeal) - 1)
-    assert np.quantile(errors, 0.99) < 0.03 and errors.max() < 0.1
-
-
-def test_a_market_of_many_appeals_and_sizes_takes_few_sweeps(monkeypatch):
-    swept, run = [], Sweep.run_on
-    monkeypatch.setattr(Sweep, "run_on", lambda own, on: swept.append(own) or run(own, on))
-    ads = ads_of(*(ad(str(k), 8 * 1.12**k, -2, 3, ctr=0.3) for k in range(40)))
+def test_ads_of_many_appeals_and_sizes_land_on_few_sweeps(monkeypatch):
+    swept, sweep = [], sweeps.sweep
+    monkeypatch.setattr(sweeps, "sweep", lambda *terms: swept.append(1) or sweep(*terms))
     src, dst, _ = np.array(EDGES).T.astype(int)
-    shown = [events(str(k), np.unique(src)[50 * k :][:3], noon(-2)) for k in range(40)]
+    shown = [log(np.unique(src)[20 + 50 * k :][:3], f"ad{k}") for k in range(30)]
     friends = [
-        events(str(k), dst[np.isin(src, rows["user_id"])][: k // 6], noon(-1))
-        for k, rows in enumerate(shown)
+        log(dst[np.isin(src, rows["user_id"])][: k // 6], f"ad{k}") for k, rows in enumerate(shown)
     ]
+    friends = [rows for rows in friends if len(rows)]
     logs = {"shown": pa.concat_tables(shown), "engaged": pa.concat_tables(shown + friends)}
-    result = allocate(campaign(EDGES, [1.0])[0], ads, now=day(0), appeal_deviation=0.5, **logs)
-    assert len(set(result.ad_results["chance_factor"].to_pylist())) > 30 and len(swept) < 10
+    tables = campaign(EDGES, [20 * 1.08**k for k in range(30)])
+    result = allocate(*tables, appeal_deviation=0.5, attention=3, **logs)
+    assert len(set(result.ad_results["chance_factor"].to_pylist())) > 20 and len(swept) < 12
+    assert set(statuses(result)) == {"met"}
 
 
 def test_users_are_dealt_though_one_ad_has_no_clicks_and_another_no_room(monkeypatch):
     monkeypatch.setattr(candidates, "PAIRS", 0)
     users = {"user_id": range(2000), "ctr_factor": [1.0] * 2000, "attention": [0] * 9 + [1] * 1991}
     audiences = {"audience": ["full"] * 9, "user_id": range(9)}
-    ads = ad("none", 5, ctr=0.0), ad("full", 5, audience="full"), ad("a", 20), ad("b", 30)
-    result = wave(2000, *ads, user_table=users, audiences=audiences)
-    assert column(result, "seeds") == {"none": 0, "full": 0, "a": 20, "b": 30}
+    terms = {"ctr": [0.0, 1.0, 1.0, 1.0], "audience": [None, "full", None, None]}
+    tables = campaign([(0, 1, 0.0)], [5.0, 5.0, 20.0, 30.0], **terms)
+    result = allocate(*tables, users, audiences=audiences, objective="risk")
+    assert result.ad_results["seeds"].to_pylist() == [0, 0, 20, 30]

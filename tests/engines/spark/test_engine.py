@@ -58,7 +58,7 @@ def test_parquet_folders_keep_their_ad_ids_as_typed(assert_same, tmp_path):
 def test_executors_share_a_sweep_of_many_blocks(spark, monkeypatch):
     for module in (branching, sweeps):
         monkeypatch.setattr(module, "BLOCK_EDGES", len(edges()) // 10)
-    monkeypatch.setattr(sweeps.Sweep, "__call__", None)  # no sweep may run whole on the driver
+    monkeypatch.setattr(sweeps, "_sweep_whole", None)  # no sweep may run whole on the driver
     shared = edges().drop_columns("ad_id")
     result = on_spark(shared, ADS[:1], objective="risk", cores=3)
     local = on_local(shared, ADS[:1], objective="risk", cores=2)
