@@ -74,7 +74,9 @@ def test_earning_keeps_to_audiences_and_daily_budgets():
 
 def test_with_enough_for_all_earning_paces_as_sharing_does():
     rows = ad("a", 170, 0, 4), ad("b", 150, 2, 3, cpe=3.0)
-    assert play(1000, *rows, days=range(5), shortage="earn") == play(1000, *rows, days=range(5))
+    assert play(1000, *rows, days=range(5), shortage="earn") == play(
+        1000, *rows, days=range(5), shortage="share"
+    )
 
 
 def test_an_early_wave_of_a_closed_campaign_goes_by_money():
@@ -84,7 +86,10 @@ def test_an_early_wave_of_a_closed_campaign_goes_by_money():
         "a": 0,
         "b": 100,
     }
-    assert column(allocate(loners(1000), ads, **settings), "seeds") == {"a": 50, "b": 50}
+    assert column(allocate(loners(1000), ads, shortage="share", **settings), "seeds") == {
+        "a": 50,
+        "b": 50,
+    }
 
 
 @pytest.mark.parametrize("is_market", [False, True])

@@ -101,7 +101,9 @@ def test_the_forecast_is_what_a_played_market_bills(seed):
 
 def test_a_far_day_has_one_days_attention():
     rows = [ad(f"a{k}", 800, 60, 60) for k in range(5)]
-    assert list(forecasts(rows, {}).values()) == pytest.approx([USERS / 5] * 5, rel=0.02)
+    assert list(forecasts(rows, {"shortage": "share"}).values()) == pytest.approx(
+        [USERS / 5] * 5, rel=0.02
+    )
 
 
 @pytest.mark.parametrize(("last", "forecast"), [(3, 0), (4, 200), (5, 400)])

@@ -83,6 +83,7 @@ def test_shortfalls_are_inverse_to_priority(seed, limit):
     ]
     users, settings = (600 // days, {}) if limit == "attention" else (900, {})
     settings |= {"max_seeds_per_wave": 600 // days} if limit == "seed limit" else {}
+    settings["shortage"] = "share"
     fair = needs * (1 - (needs.sum() - 600) / np.sum(needs / priorities) / priorities)
     first = wave(users, *ads, **settings)
     assert list(column(first, "forecast_billing").values()) == pytest.approx(fair * cpe, rel=0.03)

@@ -18,7 +18,12 @@ from socialads_spark.selection.attention import step_price
 from socialads_spark.selection.heap import new_heap, pop, push
 from socialads_spark.selection.ordering import descending
 
-TIES = 0.05  # of a gain, which a hash of the pair adds, as ads that rank users alike would tie
+# Ads that rank users alike would tie everywhere. So a hash of each pair multiplies its gain by
+# exp(temperature x a Gumbel draw), which makes the choice a logit, and demand smooth in the bids.
+TEMPERATURE = 0.04
+GUMBEL = -np.log(-np.log((np.arange(4096) + 0.5) / 4096)) - np.euler_gamma
+WAIT = 1.0  # more weight on this wave's give-away, as the next wave will know the appeal better
+SPARE_OPTIONS = 8  # that a user weighs, beyond those that it has places for
 MOST_PAIRS = 1 << 26  # of one block in one pass
 PATIENCE = 0.9  # what a later wave's margin is worth today, as that wave may turn out otherwise
 
@@ -27,9 +32,13 @@ PATIENCE = 0.9  # what a later wave's margin is worth today, as that wave may tu
 _OFFER = np.dtype(
     [(name, "f8") for name in ("bid", "caution", "cost", "waves", "decay", "cap", "won")]
 )
-# An ad that one user might take. `worth` is the gain with its hash, and `left` counts showings.
+# An ad that one user might take. `worth` is the mean gain with its hash, `left` counts showings,
+# and `kept` is what the pair would add in later periods.
 _OPTION = np.dtype(
-    [("ad", "i8"), *((n, "f8") for n in ("served", "gain", "worth", "risk", "left", "fatigue"))]
+    [
+        ("ad", "i8"),
+        *((n, "f8") for n in ("served", "gain", "worth", "risk", "left", "fatigue", "kept")),
+    ]
 )
 PAIR = np.dtype([("ad", "i4"), ("user", "u4"), ("gain", "f4"), ("margin", "f4")])
 
@@ -42,16 +51,16 @@ class Prices(NamedTuple):
 class Choices(NamedTuple):
     won: np.ndarray  # [periods, ads]; units
     planned: np.ndarray  # [periods]; pairs
-    pairs: np.ndarray  # PAIR; those of this wave, where whole ones were asked for
 
 
 class _Market(NamedTuple):
     ads: np.ndarray
     sizes: np.ndarray
     offers: np.ndarray  # _OFFER, [periods, ads]
-    best: np.ndarray  # float32, [ads, 3]; the most favourable of each ad's first three terms
+    best: np.ndarray  # float32, [ads, 4]; the best of each ad's first three terms, and its rank
+    ties: np.ndarray  # float32; the factors that a hash picks from
     listed: np.ndarray  # the ads that bid, by audience
-    starts: np.ndarray  # of each audience's, among those
+    spans: np.ndarray  # [audiences, 2]; of each one's among those. An ad that is full leaves
     gaps: np.ndarray
     paces: np.ndarray
     pools: np.ndarray
@@ -60,82 +69,97 @@ class _Market(NamedTuple):
     pairs: np.ndarray  # that each period has left
     pair_prices: np.ndarray
     user_penalty: float
-    haste: float
-    patience: float
 
 
 class Chooser:
     """Some users, ready to choose at one set of prices after another."""
 
     def __init__(self, users: Users) -> None:
-        self._starts, tables = [], []
+        self._spans, tables = [], []
         for rows in (np.asarray(users.pairs), np.asarray(users.holds)):
             tables.append(rows[np.argsort(rows["user"], kind="stable")])
-            self._starts.append(np.append(tables[-1]["user"].searchsorted(users.ids), len(rows)))
+            listed = np.ascontiguousarray(tables[-1]["user"])
+            self._spans.append(np.stack([listed.searchsorted(users.ids + k) for k in (0, 1)], 1))
         self._users = Users(*map(as_read_only, (*users[:-2], *tables)))
 
     def with_any_attention(self) -> "Chooser":
         return Chooser(self._users._replace(attention=np.ones_like(self._users.attention)))
 
-    def choose(self, programme: Programme, prices: Prices, is_whole: bool = False) -> Choices:
-        """Return what the users take in all periods, or else this wave's whole pairs.
+    def choose(
+        self,
+        programme: Programme,
+        prices: Prices,
+        temperature: float = TEMPERATURE,
+        stride: int = 1,
+    ) -> Choices:
+        """Return what every so many users take in all periods, as if they stood for the others."""
+        market = self._market(programme, prices, temperature, is_whole=False)
+        before = market.pairs.copy()
+        self._run(market, stride, np.empty(0, PAIR))
+        return Choices(market.offers["won"].copy(), before - market.pairs)
 
-        A whole pair may pass an ad's cap, but not its gap by more than half of itself.
-        """
-        ads, users, bids = programme.ads, self._users, prices.bids
-        offers = np.zeros(bids.shape, _OFFER)
+    def whole_pairs(self, programme: Programme, prices: Prices) -> np.ndarray:
+        """Return this wave's PAIRs. One may pass an ad's cap, but its gap only by half of itself."""
+        market = self._market(programme, prices, TEMPERATURE, is_whole=True)
+        places = self._users.attention + (0 if programme.user_penalty == np.inf else 1e9)
+        most = places.clip(0, len(market.listed)).sum(dtype=float)
+        pairs = np.empty(
+            int(min(most, MOST_PAIRS)) + len(market.ads), PAIR
+        )  # unused pages are free
+        return pairs[: self._run(market, 1, pairs)].copy()
+
+    def _market(
+        self, programme: Programme, prices: Prices, temperature: float, is_whole: bool
+    ) -> _Market:
+        ads, bids, offers = programme.ads, prices.bids, np.zeros(prices.bids.shape, _OFFER)
         offers["waves"] = programme.waves * (bids > 0)
         offers["cap"], offers["decay"] = programme.caps, programme.decay
         offers["bid"] = ads["weight"] * programme.decay * bids
         offers["caution"] = ads["weight"] * programme.decay * bids.clip(1)
+        offers["caution"][0] *= 1 + WAIT * (1 - bids[0]).clip(0) * programme.waves[1:].any(axis=0)
         offers["cost"] = programme.floor + ads["toll"] * (1 - bids).clip(0)
         bidding = offers["waves"] > 0
-        lowest = (
-            np.where(bidding, offers[name], np.inf).min(axis=0) for name in ("caution", "cost")
-        )
+        best = offers[np.argmax(offers["bid"] * bidding, axis=0), np.arange(len(ads))]
+        # Among the options for whole pairs, an ad that starts later only fills a spare place.
+        ranks = np.where(bidding[0] | (not is_whole), 1, 1e-6)
         listed = np.flatnonzero(bidding.any(axis=0))
-        market = _Market(
-            ads,
-            programme.sizes,
-            offers,
-            np.stack([offers["bid"].max(axis=0), *lowest], axis=1).astype(np.float32),
-            listed,
-            ads["audience"][listed].searchsorted(np.arange(users.members.shape[1] + 1)),
-            programme.gaps.astype(np.float64),
-            programme.paces.astype(np.float64),
-            programme.pools.astype(np.float64),
-            programme.bounds,
-            programme.overlaps(),
-            left := np.minimum(programme.pairs, 2.0**50, dtype=np.float64),
-            prices.pairs.astype(np.float64),
-            float(programme.user_penalty),
-            HASTE,
-            PATIENCE,
+        starts = ads["audience"][listed].searchsorted(np.arange(self._users.members.shape[1] + 1))
+        return _Market(
+            ads=ads,
+            sizes=programme.sizes,
+            offers=offers,
+            best=np.stack([best["bid"], best["caution"], best["cost"], ranks], 1).astype(
+                np.float32
+            ),
+            ties=np.exp(temperature * GUMBEL).astype(np.float32),
+            listed=listed,
+            spans=np.stack([starts[:-1], starts[1:]], axis=1),
+            gaps=programme.gaps.astype(np.float64),
+            paces=programme.paces.astype(np.float64),
+            pools=programme.pools.astype(np.float64),
+            bounds=programme.bounds,
+            overlaps=programme.overlaps(),
+            pairs=np.minimum(programme.pairs, 2.0**50, dtype=np.float64),
+            pair_prices=prices.pairs.astype(np.float64),
+            user_penalty=float(programme.user_penalty),
         )
+
+    def _run(self, market: _Market, stride: int, pairs: np.ndarray) -> int:
+        users, (periods, ads) = self._users, market.offers.shape
         # Where pairs have a price, one whose user does not come is a pair lost.
-        per_pair = 0.01 + prices.pairs[0] / max(ads["toll"].mean(), 1e-30)
+        per_pair = 0.01 + market.pair_prices[0] / max(market.ads["toll"].mean(), 1e-30)
         order = descending(users.qualities * users.visit_rates / (users.visit_rates + per_pair))
-        before = left.copy()
         scratch = (
-            np.empty(len(ads), _OPTION),
-            new_heap(len(ads)),
-            np.empty(bids.shape),  # the options' values
-            np.ones(len(ads), np.float32),  # a user's factor on each ad's click rate
-            np.zeros(len(ads), np.float32),  # and its showings
-            np.zeros(
-                (ads["rivals"].max() + 1, len(bids))
-            ),  # its places, and each exclusion group's
+            np.empty(ads + 1, _OPTION),
+            new_heap(ads + 1),
+            np.empty((periods, ads)),  # the options' values
+            np.empty(periods),  # and those of a user's last place, for a wave
+            np.ones(ads, np.float32),  # a user's factor on each ad's click rate
+            np.zeros(ads, np.float32),  # and its showings
+            np.zeros((market.ads["rivals"].max() + 1, periods)),  # its places, and each group's
         )
-        most = (
-            users.attention.clip(0, len(listed)).sum(dtype=float)
-            if programme.user_penalty == np.inf
-            else len(order) * len(listed)
-        )
-        pairs = np.empty(
-            int(min(most, MOST_PAIRS) + len(ads)) if is_whole else 0, PAIR
-        )  # unused pages are free
-        taken = _choose(market, users, order, *self._starts, scratch, pairs)
-        return Choices(offers["won"].copy(), before - left, pairs[:taken].copy())
+        order = order[stride // 2 :: stride].copy()
+        return _choose(market, users, order, stride, *self._spans, scratch, pairs)
 
 
 @kernel
@@ -143,23 +167,38 @@ def _choose(
     market: _Market,
     users: Users,
     order: np.ndarray,
-    pair_starts: np.ndarray,
-    hold_starts: np.ndarray,
+    stride: int,
+    pair_spans: np.ndarray,
+    hold_spans: np.ndarray,
     scratch: tuple[np.ndarray, ...],
     pairs: np.ndarray,
 ) -> int:
     """Let the users choose. If there is room for whole `pairs`, fill that and count them."""
     is_whole = len(pairs) > 0
-    (options, heap, values, factors, views, free), periods, taken = scratch, len(market.offers), 0
+    (options, heap, values, worths, factors, views, free), periods, taken = (
+        scratch,
+        len(market.offers),
+        0,
+    )
     rivals = len(free) - 1
     for user in order:
         if users.visit_rates[user] == 0 or users.attention[user] == -np.inf:
             continue
-        rows = users.pairs[pair_starts[user] : pair_starts[user + 1]]
+        rows = users.pairs[pair_spans[user, 0] : pair_spans[user, 1]]
         for row in rows:
-            views[row["key"]] += row["value"] < 0
-            factors[row["key"]] *= row["value"] if row["value"] >= 0 else np.float32(1)
-        found = _list_options(market, users, user, factors, views, options)
+            ad, factor = market.ads[row["key"]], row["value"]
+            if factor < 0:
+                views[row["key"]] += 1
+                factor = ad["fatigue"] * (views[row["key"]] < ad["frequency_cap"])
+            factors[row["key"]] *= factor
+        waves = 1.0 if is_whole else 1 + 1.5 * users.visit_rates[user] * (market.bounds[-1] - 1)
+        places = users.attention[user] * waves if market.user_penalty == np.inf else np.inf
+        most = int(min(max(places, 0) + SPARE_OPTIONS, len(factors)))
+        found = _list_options(market, users, user, factors, most, options, heap)
+        for option in options[:found]:
+            ad = market.ads[option["ad"]]
+            option["left"] = ad["frequency_cap"] - views[option["ad"]]
+            option["fatigue"] = ad["fatigue"] if option["left"] > 1 else 1
         for row in rows:
             factors[row["key"]], views[row["key"]] = 1, 0
         if not found:
@@ -169,17 +208,19 @@ def _choose(
             for option in options[: found if rivals else 0]:
                 free[market.ads[option["ad"]]["rivals"], period] = length
             free[0, period] = users.attention[user] * length
-            for row in users.holds[hold_starts[user] : hold_starts[user + 1]]:
+            for row in users.holds[hold_spans[user, 0] : hold_spans[user, 1]]:
                 free[row["key"], period] -= min(
                     max(row["value"] - market.bounds[period], 0), length
                 )
-        _value_options(market, options[:found], users.attention[user], heap, values)
+        _value_options(market, options[:found], users.attention[user], heap, values, worths)
         if is_whole and taken + found > len(pairs):
             break
         for period in range(1 if is_whole else periods):
             new = pairs[taken : len(pairs) if is_whole else taken]
             terms = options[:found], values[period], free, heap, new
-            for pair in new[: _take(market, period, users.weights[user], *terms)]:
+            for pair in new[
+                : _take(market, period, stride * np.float64(users.weights[user]), *terms)
+            ]:
                 pair["user"], taken = users.ids[user], taken + 1
     return taken
 
@@ -190,35 +231,54 @@ def _list_options(
     users: Users,
     user: int,
     factors: np.ndarray,
-    views: np.ndarray,
+    most: int,
     options: np.ndarray,
+    heap: np.ndarray,
 ) -> int:
-    """List the ads whose margin may be positive for a user in some period, and count them."""
-    found, members, one = 0, users.members[user >> 3], np.float32(1)
+    """List the ads with a user's best margins, as far as those may be positive, and count them."""
+    ads, sizes, best, listed, spans = (
+        market.ads,
+        market.sizes,
+        market.best,
+        market.listed,
+        market.spans,
+    )
+    members, classes, key = users.members[user >> 3], users.classes[user], np.uint32(user + 1)
+    factor, visits = users.ctr_factors[user], users.visit_rates[user]
+    one, least, heap[0, 0] = np.float32(1), 0.0, 0
     for audience in range(len(members)):
         if not members[audience] >> (user & 7) & 1:
             continue
-        for k in range(market.starts[audience], market.starts[audience + 1]):
-            number = market.listed[k]
-            ad, best = market.ads[number], market.best[number]
-            click = max(ad["ctr"] * users.ctr_factors[user], np.float32(1e-12)) * factors[number]
-            click = min(click, one) if ad["ctr"] >= 0 else factors[number]
-            if views[number]:
-                click *= ad["fatigue"] ** views[number] * (views[number] < ad["frequency_cap"])
-            size = market.sizes[users.classes[user, ad["graph"]], number]
-            gain, risk = click * size[0], click * size[2]
-            worth = (
-                click
-                * size[1]
-                * (one + np.float32(TIES / 2**32) * np.uint32(users.ids[user] * ad["salt"]))
+        for k in range(spans[audience, 1] - 1, spans[audience, 0] - 1, -1):
+            number = np.uint64(listed[np.uint64(k)])
+            ad = ads[number]
+            if best[number, 3] == 0:
+                spans[audience, 1] -= 1
+                listed[k] = listed[spans[audience, 1]]
+                continue
+            click = min(max(ad["ctr"] * factor, np.float32(1e-12)) * factors[number], one)
+            click = click if ad["ctr"] >= 0 else factors[number]
+            row, served = (
+                np.uint64(classes[np.uint64(ad["graph"])]),
+                min(ad["win_rate"] * visits, one),
             )
-            if best[0] * worth - best[1] * risk > best[2] and gain >= ad["least_gain"]:
-                option, found = options[found], found + 1
-                option["ad"], option["left"] = number, ad["frequency_cap"] - views[number]
-                option["gain"], option["worth"], option["risk"] = gain, worth, risk
-                option["served"] = min(ad["win_rate"] * users.visit_rates[user], one)
-                option["fatigue"] = ad["fatigue"] if option["left"] > 1 else 1
-    return found
+            tie = market.ties[np.uint32(key * ad["salt"]) >> np.uint32(20)]
+            worth, risk = click * sizes[row, number, 1] * tie, click * sizes[row, number, 2]
+            margin = best[number, 0] * worth - best[number, 1] * risk - best[number, 2]
+            rank = margin * served * best[number, 3]
+            if rank > least and click * sizes[row, number, 0] >= ad["least_gain"]:
+                place = pop(heap) if heap[0, 0] == most else int(heap[0, 0])
+                push(heap, (np.float64(rank), 0.0, float(place)))
+                if heap[0, 0] == most:
+                    least = heap[1, 0]
+                option = options[place]
+                option["ad"], option["served"] = number, served
+                option["gain"], option["worth"], option["risk"] = (
+                    click * sizes[row, number, 0],
+                    worth,
+                    risk,
+                )
+    return int(heap[0, 0])
 
 
 @helper
@@ -234,35 +294,47 @@ def _tries(chance: float, waves: float) -> float:
 
 @helper
 def _value_options(
-    market: _Market, options: np.ndarray, attention: float, heap: np.ndarray, values: np.ndarray
+    market: _Market,
+    options: np.ndarray,
+    attention: float,
+    heap: np.ndarray,
+    values: np.ndarray,
+    worths: np.ndarray,
 ) -> None:
     """Fill `values`, [periods, options], with what a showing in a period takes from later ones.
 
-    An ad gains in a period what its margin has over that of the ad which would take its place.
+    That is the more of two losses. The pair would have gained what its margin has over that of the
+    ad which takes its place. And under a longer window, another ad would have had the user's place.
     """
     last = len(values) - 1
-    for k in range(len(options)):
-        values[last, k] = 0
+    for k, option in enumerate(options):
+        values[last, k] = option["kept"] = 0
     for period in range(last, 0, -1):
-        offers, places = market.offers[period], int(min(max(attention, 1), len(options))) + 1
+        offers, places = market.offers[period], int(min(max(attention, 1), len(options)))
         heap[0, 0], least = 0, market.pair_prices[period]
         for k, option in enumerate(options):
-            values[period - 1, k] = values[period, k]
             if offers[option["ad"]]["waves"]:
-                margin = market.patience * _margin(option, offers[option["ad"]]) - values[period, k]
+                margin = PATIENCE * _margin(option, offers[option["ad"]]) - values[period, k]
                 if (margin := margin * option["served"]) > least:
                     push(heap, (margin, 0.0, float(k)))
-                    if heap[0, 0] == places:
+                    if heap[0, 0] > places:
                         least = heap[1, 0]
                         pop(heap)
         for row in range(1, int(heap[0, 0]) + 1):
-            k = int(heap[row, 2])
-            option = options[k]
+            option = options[int(heap[row, 2])]
             left, fatigue = option["left"], option["fatigue"]
             # A showing uses up this share of what all of the pair's showings are worth.
             used = 1 / left if fatigue == 1 else (1 - fatigue) / (1 - fatigue**left)
             waves = _tries(used * option["served"], offers[option["ad"]]["waves"])
-            values[period - 1, k] += used * waves * (heap[row, 0] - least)
+            option["kept"] += used * waves * (heap[row, 0] - least)
+        held, worths[period] = 0.0, 0.0
+        if heap[0, 0] >= max(attention, 1):
+            takes = 1 + options[int(heap[1, 2])]["served"] * market.overlaps[period, period]
+            worths[period] = (heap[1, 0] - market.pair_prices[period]) / takes
+        for later in range(period, last + 1 if market.overlaps[0, 1] else period):
+            held += market.overlaps[period - 1, later] * worths[later]
+        for k, option in enumerate(options):
+            values[period - 1, k] = max(option["kept"], held)
 
 
 @helper
@@ -326,11 +398,13 @@ def _take(
             option["worth"] *= fresh
             option["risk"] *= fresh
         if period == 0 and offer["won"] < market.paces[number] <= offer["won"] + won:
-            offer["bid"] -= market.haste * ad["weight"]
+            offer["bid"] -= HASTE * ad["weight"]
         option["left"] -= waves * served
         offer["won"] += won
         offer["cap"] -= won
         market.gaps[number] -= won
         market.pools[ad["pool"]] -= won * ad["price"]
         market.pairs[period] -= weight * waves
+        if market.gaps[number] <= 0 or (len(pairs) and offer["cap"] <= 0):
+            market.best[number, 3] = 0
     return taken

@@ -19,7 +19,6 @@ MOST_PERIODS = 16
 # Of the prior win rate. An ad that is served less gets no more pairs than at this, as they would
 # flood it if its serving came back.
 LEAST_SERVED = 0.1
-ORGANIC_DAYS = 99
 STOPPED_COST = 0.05  # of the cost of planning too much, which is left where the ad server stops ads
 
 
@@ -82,7 +81,7 @@ def coming_of(
         )
         clicks = posterior.win_rate[ad] * history.unlogged[:, ad].sum() * np.mean(ctr)
         begin = max(terms.start, clock.now - posterior.feeds.engaged.mean)
-        end = min(terms.end, clock.begin_of(day.waves(ad).stop), begin + ORGANIC_DAYS * 86400)
+        end = min(terms.end, clock.begin_of(day.waves(ad).stop))
         organic, by_friends, soon = posterior.organic_rates[ad] * max(end - begin, 0), 0.0, 0.0
         left = day.ads[ad].budget / day.ads[ad].cpe - day.flight.billed[ad]
         appeal = appeals[ad, LANES // 2]
@@ -106,9 +105,9 @@ def coming_of(
         coming.soon[ad] = soon + min(posterior.organic_rates[ad] * clock.horizon, organic)
         if terms.daily_budget < math.inf and not day.ads[ad].by_impression:
             waits, delay = clock.horizon - clock.wave * MOMENTS, posterior.delays[ad, LANES // 2]
-            coming.tomorrow[ad] = min(
-                (1 - 1 / size) * (1 - day.priors.share_due(waits, delay).mean()), 0.25
-            )
+            earned = counts.earned[0].sum() / max(len(day.flight.engaged[ad]), 1) if counts else 0
+            later = 1 - day.priors.share_due(waits, delay).mean()
+            coming.tomorrow[ad] = min(earned * later, 0.25)
         if day.ads[ad].by_impression:
             unlogged = posterior.win_rate[ad] * np.sum((history.visits - history.due)[:, ad])
             morning = len(late.counted.users_of([ad]))
@@ -128,7 +127,7 @@ def periods_of(spans: np.ndarray) -> np.ndarray:
         bounds = np.union1d(0, bounds[bounds.searchsorted(wanted)])
     while len(bounds) <= MOST_PERIODS:
         running = np.sum((spans[:, :1] < bounds[1:]) & (bounds[:-1] < spans[:, 1:]), axis=0)
-        needs = running * np.log(np.diff(bounds)) / np.sqrt(bounds[1:])
+        needs = running**2 * np.log(np.diff(bounds)) / np.log1p(bounds[1:])
         if not needs.any():
             break
         bounds = np.insert(bounds, needs.argmax() + 1, bounds[needs.argmax() :][:2].sum() // 2)

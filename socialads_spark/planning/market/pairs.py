@@ -87,4 +87,4 @@ class _Choose:
         pairs = np.append(users.pairs, rows_of(who, ads, 0))
         holds = [users.holds, rows_of(who, 0, 1), rows_of(who, rivals, 1)[rivals > 0]]
         users = users._replace(pairs=pairs[bids[pairs["key"]]], holds=np.concatenate(holds))
-        return Chooser(users).choose(self.programme, self.prices, is_whole=True).pairs
+        return Chooser(users).whole_pairs(self.programme, self.prices)

@@ -16,13 +16,13 @@ from socialads_spark.measuring.simulator import NO_SEEDS, Simulator
 from socialads_spark.network.graphs import AdGraph, Graphs
 from socialads_spark.network.reach import reach_of
 from socialads_spark.planning.aim import Aims
-from socialads_spark.planning.market.choice import Chooser
+from socialads_spark.planning.market.choice import Chooser, Prices
 from socialads_spark.planning.market.demand import coming_of, within_attribution
 from socialads_spark.planning.market.history import with_hidden_pairs
 from socialads_spark.planning.market.outlook import Outlook, no_outlook, outlook_of
 from socialads_spark.planning.market.pairs import choose_pairs
 from socialads_spark.planning.market.posterior import posterior_of
-from socialads_spark.planning.market.prices import Solution, solve
+from socialads_spark.planning.market.prices import Solution, raised, solve
 from socialads_spark.planning.market.programme import HASTE, Programme
 from socialads_spark.planning.market.terms import Terms
 from socialads_spark.planning.planner import plan_wave
@@ -58,7 +58,11 @@ class Market:
             return no_outlook(len(self.widest.gaps))
         solution = shared = self._solution
         with self.progress.stage("forecast"):
-            if self.widest.day.policy.shortage == "earn" and solution.is_short.any():
+            if (
+                self.widest.day.policy.shortage == "earn"
+                and solution.is_short.any()
+                and len(solution.gaps) > 1
+            ):
                 shared = self._solved(self.widest.programme("share"), "share")
             outlook = outlook_of(self.widest, self._programme, self._sample, solution, shared)
         return outlook._replace(today=np.minimum(self._aims[0], outlook.today))
@@ -93,7 +97,11 @@ class Market:
         limits, (aims, ceilings) = day.limits.with_at_most(self.terms.schedule.pairs), self._aims
         if day.policy.algorithm != "fit":
             return plan_wave(self._for_a_rule(aims)).seeds
-        terms = self._solution.prices, aims[ads], ceilings[ads], limits
+        # An ad whose pace asks for more than the programme gave it needs a higher bid for that.
+        (bids, pair_prices), today = self._solution.prices, self._solution.won[0]
+        ahead = np.where(bids[0] < HASTE, aims[ads] / today.clip(1e-9), 1).clip(1, 4)
+        prices = Prices(np.vstack([raised(bids[0], ahead), bids[1:]]), pair_prices)
+        terms = prices, aims[ads], ceilings[ads], limits
         with self.progress.stage("select"):
             pairs = choose_pairs(self.engine, self._programme, population, *terms)
             order = descending(pairs["gain"])

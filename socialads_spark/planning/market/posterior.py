@@ -17,7 +17,7 @@ import numpy as np
 from socialads_spark.campaign.day import Day
 from socialads_spark.diffusion.evidence import FACTORS, Observed, delays, quantiles
 from socialads_spark.diffusion.graph import LANES
-from socialads_spark.diffusion.priors import Priors, components
+from socialads_spark.diffusion.priors import components
 from socialads_spark.engines.base import Engine
 from socialads_spark.network.graphs import Graphs
 from socialads_spark.planning.market.counts import AGES, CountLogs, Counts
@@ -74,25 +74,36 @@ def posterior_of(engine: Engine, day: Day, graphs: Graphs) -> Posterior:
     weights = 0.5 ** (np.arange(AGES) / priors.memory_waves)
     fresh = np.exp(-(decay * (lives + day.clock.wave / 2)).clip(max=MOST_PULL))
     of_clicks = [day.priors_of(ad).ctr_deviation for ad in range(len(day.ads))]
-    deviations, rates = (of_clicks, [priors.appeal_deviation] * len(fresh)), []
-    for (happened, exposure), spreads in zip((clicks, earned), deviations, strict=True):
-        exposure = exposure * np.exp((decay * ages).clip(max=50)) * fresh[:, None]
-        sums = np.sum(happened * weights, axis=1), np.sum(exposure * weights, axis=1)
-        rates.append(_filtered(*sums, priors.launch_factor, spreads, priors))
+    # Where only impressions are billed, the engagements may not be logged at all.
+    clicks[1] *= [
+        [not ad.by_impression or bool(count)]
+        for ad, count in zip(day.ads, day.flight.engagements, strict=True)
+    ]
+    clicks[1], earned[1] = np.array([clicks[1], earned[1]]) * np.exp((decay * ages).clip(max=50))
+    usual = priors.launch_factor * fresh
+    click_factors = _filtered(*np.sum(clicks * weights, axis=2), usual, of_clicks, day)
+    appeals = _filtered(
+        *np.sum(earned * weights, axis=2), usual, [priors.appeal_deviation] * len(usual), day
+    )
     served, due = (np.sum(history.weights * row, axis=0) for row in (history.served, history.due))
     spreads = [priors.serve_deviation if due.any() else 0.0] * len(due)
-    win_rates = _filtered(served, due, usual_win_rate(day), spreads, priors)
+    win_rates = _filtered(served, due, np.full(len(due), usual_win_rate(day)), spreads, day)
+    happened = np.append(history.served, clicks[0])
+    expected = np.append(
+        history.due * win_rates[:, LANES // 2], clicks[1] * click_factors[:, LANES // 2, None]
+    )
+    trust = np.append(history.weights, np.broadcast_to(weights, clicks[0].shape))
     return Posterior(
         feeds=feeds,
         history=history,
         counts=counts,
         win_rates=win_rates,
-        click_factors=rates[0] * fresh[:, None],
-        appeals=rates[1] * fresh[:, None],
+        click_factors=click_factors,
+        appeals=appeals,
         delays=lags,
         organic_rates=_organic_rates(day, *np.sum(organic * weights, axis=2)),
         decay=decay,
-        luck=_luck(history, win_rates[:, LANES // 2], priors.wave_deviation),
+        luck=_luck(happened, expected, trust, priors.wave_deviation) if day.earlier else 0.0,
     )
 
 
@@ -104,9 +115,12 @@ def _organic_rates(day: Day, counts: np.ndarray, seconds: np.ndarray) -> np.ndar
         ad = day.ads[number]
         start = ad.terms.start if ad.terms.start > -math.inf else clock.now
         span = min(ad.terms.end, clock.begin_of(day.waves(number).stop)) - start
-        paces[number] = ad.budget / ad.cpe * (ad.ctr if ad.by_impression else 1) / max(span, 1)
-    shares = counts[seconds > 0] / (paces * seconds)[seconds > 0].clip(1e-30)
-    share = np.median([*shares, *[day.priors.organic_share] * GIVEN_ADS])
+        bought = ad.budget / ad.cpe * (ad.ctr if ad.by_impression else 1)
+        paces[number] = min(bought, ad.ctr * day.campaign.users) / max(span, 1)
+    # A median, as the followers of one viral post may seem to come from nowhere.
+    shares = np.append(counts / (paces * seconds).clip(1e-30), day.priors.organic_share)
+    passed = np.append(seconds, patience / 2)[order := np.argsort(shares, kind="stable")].cumsum()
+    share = shares[order[passed.searchsorted(passed[-1] / 2)]]
     return (counts + share * paces * patience) / (seconds + patience)
 
 
@@ -140,29 +154,30 @@ def _counting(day: Day, graphs: Graphs, feeds: Feeds, span: float) -> dict[int, 
 def _filtered(
     counts: np.ndarray,
     exposures: np.ndarray,
-    level: float,
+    usual: np.ndarray,
     deviations: Sequence[float | None],
-    priors: Priors,
+    day: Day,
 ) -> np.ndarray:
-    """Return each ad's posterior. The market's level moves from the one given, by the counts."""
+    """Return each ad's posterior. The counts first move the `usual` rates of all ads alike."""
     given = np.array([math.hypot(*(w**0.5 * s for w, s in components(d))) for d in deviations])
-    due, variances = level * exposures, np.maximum(given, priors.wave_deviation) ** 2
+    least = day.priors.wave_deviation if day.earlier else 0  # no rate stays exact for ever
+    due, variances = usual * exposures, np.maximum(given, least) ** 2
     trust = due * variances / (1 + due * variances)
     errors = np.log((counts + 0.5) / (due + 0.5))
     shift = np.sum(trust * errors.clip(-MOST_PULL, MOST_PULL)) / (trust.sum() + GIVEN_ADS)
     # Where the ads differ by more than their prior and their counts explain, the prior widens.
     beyond = (errors - shift) ** 2 - 1 / (due + 0.5) - given**2
     excess = np.sum(trust**2 * beyond) / (np.sum(trust**2) + 1)
-    level, lanes, prior = level * math.exp(shift), np.empty((len(due), LANES)), cache(quantiles)
+    usual, lanes, prior = usual * math.exp(shift), np.empty((len(due), LANES)), cache(quantiles)
     for ad, deviation in enumerate(deviations):
-        if excess > priors.wave_deviation**2:
+        if excess > day.priors.wave_deviation**2:
             deviation = math.sqrt(given[ad] ** 2 + excess)
         if exposures[ad]:
-            likelihood = counts[ad] * np.log(FACTORS) - level * exposures[ad] * FACTORS
+            likelihood = counts[ad] * np.log(FACTORS) - usual[ad] * exposures[ad] * FACTORS
             lanes[ad] = quantiles(deviation, likelihood)
         else:
             lanes[ad] = prior(deviation)
-    return level * lanes
+    return usual[:, None] * lanes
 
 
 def _decay(rows: np.ndarray, ages: np.ndarray, day: Day) -> float:
@@ -172,7 +187,7 @@ def _decay(rows: np.ndarray, ages: np.ndarray, day: Day) -> float:
     counts, rates = counts * (exposures > 0), np.append(0, math.log(2) / HALF_LIVES)
     # The rows of one day share its luck, so they tell less than their number.
     totals, days = counts.sum(axis=1), (exposures > 0).sum(axis=1)
-    weights = 1 / (1 + (2 * priors.wave_deviation) ** 2 * totals / days)
+    weights = 1 / (1 + priors.wave_deviation**2 * totals / days)
     fits = np.zeros(len(rates))
     for k, rate in enumerate(rates):
         logs = (rate * ages).clip(max=500)
@@ -181,7 +196,7 @@ def _decay(rows: np.ndarray, ages: np.ndarray, day: Day) -> float:
     prior = priors.fade_chance * _around(priors.half_life_seconds, priors.half_life_deviation)
     prior[0] = 1 - priors.fade_chance
     if before:  # what ads that have ended have shown lives on in this
-        prior = 0.02 * prior + _around(math.log(2) / before, 0.3)
+        prior = prior / 4 + _around(math.log(2) / before, 0.3)
     with np.errstate(divide="ignore"):
         fits += np.log(prior)
     passed = np.cumsum(np.exp(fits - fits.max()))
@@ -194,10 +209,10 @@ def _around(half_life: float, deviation: float) -> np.ndarray:
     return np.append(0, weights / weights.sum())
 
 
-def _luck(history: History, win_rates: np.ndarray, prior: float) -> float:
-    """Return by how much the waves' impressions vary beyond a Poisson count's."""
-    due = (history.due * win_rates)[is_seen := history.weights * history.due > 0]
-    trust = due * prior**2 / (1 + due * prior**2)
-    beyond = (((history.served[is_seen] - due) ** 2 - due) / due**2).clip(max=1)
+def _luck(counts: np.ndarray, expected: np.ndarray, weights: np.ndarray, prior: float) -> float:
+    """Return by how much single waves' counts vary beyond a Poisson count. The prior is one more."""
+    counts, expected, weights = (row[expected > 0] for row in (counts, expected, weights))
+    trust = weights * expected * prior**2 / (1 + expected * prior**2)
+    beyond = (((counts - expected) ** 2 - expected) / expected.clip(1) ** 2).clip(max=1)
     variance = (np.sum(trust * beyond) + prior**2 * min(trust.sum(), 1)) / (trust.sum() + 1)
     return math.sqrt(max(variance, 0))

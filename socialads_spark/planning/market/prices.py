@@ -1,21 +1,22 @@
 """Solving the programme's dual on a sample of users. Its primal is the forecast.
 
 Each budget, daily cap and limit on pairs has a multiplier. An ad's bid is the product of those of
-its budgets. Each moves against the excess demand for its limit, by a step that grows while the
-excess keeps its sign and halves when it turns (Rprop: Riedmiller and Braun, 1993).
+its budgets. Each moves against the excess demand for its limit, as in Sinkhorn's iteration, while
+the ties between ads are cooled. A step grows while its excess keeps its sign.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from socialads_spark.planning.market.choice import Choices, Chooser, Prices
+from socialads_spark.planning.market.choice import TEMPERATURE, Choices, Chooser, Prices
 from socialads_spark.planning.market.programme import KAPPA, Programme
 
-STEPS = 40
+TEMPERATURES = np.geomspace(0.7, TEMPERATURE, 56)  # of the ties, while every fourth user is asked
+LAST_STEPS = 8  # with the whole sample
 CLOSE = 0.01  # the share of a limit by which its demand may be off
 # Bids are raised by these factors in turn, for the ads that the ones before have left short.
-RAISES = (1.03, 1.3, 3.0, np.inf)
+RAISES = (1.03, 1.15, 2.0, np.inf)
 
 
 class Solution(NamedTuple):
@@ -47,26 +48,32 @@ def solve(programme: Programme, sample: Chooser, budgets: np.ndarray | None) -> 
         return Prices(bids, toll * (1 / pairs - 1)), (gaps - shortfalls).clip(0)
 
     logs = np.zeros(cuts[-1] + len(caps))
-    highest, steps, before = logs.copy(), logs + 0.7, logs.copy()
+    highest, steps, before = logs.copy(), logs + 1, logs.copy()
     highest[: len(gaps)] = 0 if budgets is None else np.log1p(KAPPA)
-    for _ in range(STEPS):
+    schedule = [*((t, 4) for t in TEMPERATURES), *[(TEMPERATURE, 1)] * LAST_STEPS]
+    while schedule:
+        temperature, stride = schedule.pop(0)
         prices, wanted = prices_at(logs)
-        won, planned, _ = sample.choose(unlimited, prices)
+        won, planned = sample.choose(unlimited, prices, temperature, stride)
+        # The ads answer for their shares of a period's pairs, and its price for their number.
+        scale = np.minimum(programme.pairs / (planned + 1e-9), 10)
+        won *= (scale ** np.where(scale < 1, 1, prices.pairs / (prices.pairs + toll)))[:, None]
         totals = won.sum(axis=0)
         demands = totals, np.bincount(pool, price * totals, len(programme.pools)), won, planned
         supply, demand = (
             np.concatenate(rows, axis=None) + 1e-9 for rows in ((wanted, *limits[1:]), demands)
         )
         errors = np.where((supply > demand) & (logs == highest), 0, np.log(supply / demand))
-        if np.abs(errors).max() < CLOSE:
-            break
-        steps = (steps * np.select([errors * before > 0, errors * before < 0], [1.2, 0.5], 1)).clip(
-            max=1
-        )
-        logs, before = (logs + steps * np.tanh(errors / (5 * CLOSE))).clip(-12, highest), errors
+        if np.abs(errors).max() < CLOSE * stride / 2:  # then it may cool faster
+            del schedule[: LAST_STEPS if stride == 1 else min(3, len(schedule) - LAST_STEPS)]
+        steps *= np.select([errors * before > 0, errors * before < 0], [1.4, 0.5], 1)
+        steps, before = steps.clip(temperature / 2, 10 * temperature), errors
+        moves = (steps * errors.clip(-1, 1)).clip(-temperature, temperature)
+        logs = (logs + moves).clip(-12, highest)
     prices, wanted = prices_at(logs)
+    wanted = np.maximum(wanted, np.minimum(totals, gaps))
     is_short = (prices.bids * (programme.waves > 0)).max(axis=0) >= 1 - CLOSE
-    won, planned = _within_limits(programme._replace(gaps=wanted), sample, prices)[:2]
+    won, planned = _within_limits(programme._replace(gaps=wanted), sample, prices)
     return Solution(prices, wanted, is_short, won, planned)
 
 
@@ -77,15 +84,19 @@ def raised(bids: np.ndarray, factor: float | np.ndarray) -> np.ndarray:
 
 def _within_limits(programme: Programme, sample: Chooser, prices: Prices) -> Choices:
     """Let the sample choose until each limit is reached. The dual is rough, so bids may rise."""
-    factors, ads = np.full(len(programme.ads), RAISES[0]), programme.ads
-    for factor in (*RAISES[1:], None):
-        bids = raised(prices.bids, factors)
-        choices = sample.choose(programme, Prices(bids, prices.pairs / RAISES[0]))
+    ads, (of_ads, of_pairs) = (
+        programme.ads,
+        (np.full(n, RAISES[0]) for n in prices.bids.shape[::-1]),
+    )
+    for factor in (*RAISES[1:], np.inf):
+        bids = raised(prices.bids, of_ads)
+        choices = sample.choose(programme, Prices(bids, prices.pairs / of_pairs))
         won = choices.won.sum(axis=0)
         is_left = won < (1 - CLOSE) * np.minimum(programme.gaps, programme.caps.sum(axis=0))
         spent = np.bincount(ads["pool"], ads["price"] * won, len(programme.pools))
-        is_left &= (spent < (1 - CLOSE) * programme.pools)[ads["pool"]] & (bids.min(axis=0) < 1)
-        if not is_left.any():
+        is_left &= (spent < (1 - CLOSE) * programme.pools)[ads["pool"]]
+        is_unsold = (choices.planned < (1 - CLOSE) * programme.pairs) & (prices.pairs > 0)
+        if not (is_left & ((bids.min(axis=0) < 1) | is_unsold.any())).any():
             break
-        factors[is_left] = factor or np.inf
+        of_ads[is_left], of_pairs[is_unsold] = factor, factor
     return choices

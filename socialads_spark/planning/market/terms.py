@@ -20,12 +20,8 @@ from socialads_spark.planning.market.posterior import Posterior
 from socialads_spark.planning.market.programme import AD, TOLL, Programme
 from socialads_spark.planning.market.users import Population
 
-CAUTION = 1.3
-TAIL = 1.0
-RISK = 1.0
-COUNT_CAP = 1.0
-UNSURE = 0.3
-STEEPER = 1.0
+HEDGE = 1.3  # deviations of an ad's yield, for which the programme finds room beyond its gap
+COMING_DEVIATION = 0.3  # relative, of what is on its way
 
 
 @dataclass(frozen=True)
@@ -101,7 +97,9 @@ class Terms:
         visits = self.day.campaign.visits(np.arange(0, self.day.campaign.users, 7)).mean()
         misses = (1 - self.ctr * visits * self.posterior.win_rate).clip(0)
         gaps = (limits - coming).clip(0)
-        variances = (gaps * self.doubts) ** 2 + gaps * misses + (coming * UNSURE) ** 2 + coming
+        variances = (
+            (gaps * self.doubts) ** 2 + gaps * misses + (coming * COMING_DEVIATION) ** 2 + coming
+        )
         leaning = demand.leaning(self.day) * np.sqrt(variances)
         return np.minimum(limits - coming + np.maximum(leaning, -gaps / 2), 3 * limits).clip(0)
 
@@ -116,7 +114,9 @@ class Terms:
     @cached_property
     def hedged(self) -> np.ndarray:
         """What the programme finds room for: before the last wave, enough for low rates too."""
-        hedge = CAUTION * np.hypot(self.gaps * self.later_doubts, self.coming.billable * UNSURE)
+        hedge = HEDGE * np.hypot(
+            self.gaps * self.later_doubts, self.coming.billable * COMING_DEVIATION
+        )
         return self.wanted + np.minimum(hedge, 2 * self.gaps) * (self.schedule.waves_left != 1)
 
     @cached_property
@@ -181,9 +181,7 @@ class Terms:
             bounds=bounds.astype(np.float64),
             waves=waves,
             caps=caps,
-            decay=np.exp(
-                -(self.posterior.decay * STEEPER * ages * ~self.by_impression[ads]).clip(max=2)
-            ),
+            decay=np.exp(-(self.posterior.decay * ages * ~self.by_impression[ads]).clip(max=2)),
             pairs=max(self.schedule.pairs, 0) * np.diff(bounds),
             window=np.floor(window + 1e-9),
             floor=day.policy.floor_cpm / 1000,
@@ -227,19 +225,16 @@ class Terms:
         classes = max(reach.sizes.shape[-1] for reach in self.population.reach)
         sizes = np.zeros((classes, len(ads), 3), np.float32)
         for k, ad in enumerate(ads):
-            if not self.by_impression[ad]:
-                reach, appeals, gap = self.reach[ad], self.appeals[ad], self.wanted[ad]
-                useful, whole = (
-                    reach.expected(appeals, cap) for cap in (gap, gap + self.budgets[ad])
-                )
-                likely = reach.expected(appeals[LANES // 2, None], gap * COUNT_CAP)
-                figures = (
-                    likely,
-                    likely + TAIL * (useful - likely),
-                    RISK * policy.overshoot_cost * (whole - useful).clip(0),
-                )
-                sizes[: len(whole), k] = np.transpose(
-                    figures if policy.objective == "risk" else (whole, whole, 0 * whole)
-                )
+            reach, appeals, gap = self.reach[ad], self.appeals[ad], self.wanted[ad]
+            useful, whole = (reach.expected(appeals, cap) for cap in (gap, gap + self.budgets[ad]))
+            rows = sizes[: len(whole), k].T
+            if self.by_impression[ad]:  # it leaves the users who spread to the other ads
+                rows[2] = np.minimum(TOLL * whole, 0.5)
+            elif policy.objective == "risk":
+                # The mean is mostly of rare appeals, so a pace is kept by the likeliest one.
+                rows[:2] = reach.expected(appeals[LANES // 2, None], gap), useful
+                rows[2] = policy.overshoot_cost * (whole - useful).clip(0)
+            else:
+                rows[:2] = whole
         sizes[..., :2] += 1
         return sizes

@@ -45,12 +45,14 @@ def rows_of(users: np.ndarray, keys: Any, values: Any) -> np.ndarray:
 
 def with_listed_rates(users: Users, listed: Mapping[int, ClickRates]) -> Users:
     """Add the click rates that a table lists for some of the programme's ads."""
-    rows = [users.pairs]
+    if not listed:
+        return users
+    rows, (ids, firsts) = [users.pairs], np.unique(users.ids, return_index=True)
     for ad, rates in listed.items():
-        given = replace(rates, default=np.nan).of(users.ids)
+        given = replace(rates, default=np.nan).of(ids)
         at = np.flatnonzero(~np.isnan(given))
-        usual = np.maximum(rates.default * users.ctr_factors[at], 1e-12)
-        rows.append(rows_of(users.ids[at], ad, given[at] / usual))
+        usual = np.maximum(rates.default * users.ctr_factors[firsts[at]], 1e-12)
+        rows.append(rows_of(ids[at], ad, given[at] / usual))
     return users._replace(pairs=np.concatenate(rows))
 
 
@@ -86,11 +88,12 @@ class Population:
         order = descending(values * (1 + 1e-3 * lots(everyone, self.day.policy.seed, "sample")))
         steps = np.floor(np.cumsum(chances.clip(max=1)[order]) + 0.5)
         ids = np.sort(order[np.diff(steps, prepend=0) > 0])
+        ids = ids.repeat(copies := max(SAMPLE // 2 // len(ids), 1))  # which even out the hashes
         bits = [np.packbits(a.has(ids), bitorder="little") if a else None for a in self.audiences]
         is_drawn = np.zeros(len(values), np.bool_)
         is_drawn[ids] = True
         pairs, holds = (rows[is_drawn[rows["user"]]] for rows in (self._pairs, self._holds))
-        users = self._users(ids, 1 / chances[ids].clip(max=1), bits, pairs, holds)
+        users = self._users(ids, 1 / chances[ids].clip(max=1) / copies, bits, pairs, holds)
         return with_listed_rates(users, self.listed)
 
     def blocks(self, hold: Any) -> list[Users]:
