@@ -23,7 +23,7 @@ from socialads_spark.selection.ordering import descending
 TEMPERATURE = 0.04
 GUMBEL = -np.log(-np.log((np.arange(4096) + 0.5) / 4096)) - np.euler_gamma
 WAIT = 1.0  # more weight on this wave's give-away, as the next wave will know the appeal better
-SPARE_OPTIONS = 8  # that a user weighs, beyond those that it has places for
+SPARE_OPTIONS = 6  # that a user weighs, beyond those that it has places for
 MOST_PAIRS = 1 << 26  # of one block in one pass
 PATIENCE = 0.9  # what a later wave's margin is worth today, as that wave may turn out otherwise
 
@@ -75,11 +75,16 @@ class Chooser:
     """Some users, ready to choose at one set of prices after another."""
 
     def __init__(self, users: Users) -> None:
-        self._spans, tables = [], []
+        self._spans, tables, has_copies = [], [], not np.diff(users.ids).all()
         for rows in (np.asarray(users.pairs), np.asarray(users.holds)):
             tables.append(rows[np.argsort(rows["user"], kind="stable")])
-            listed = np.ascontiguousarray(tables[-1]["user"])
-            self._spans.append(np.stack([listed.searchsorted(users.ids + k) for k in (0, 1)], 1))
+            counts = np.bincount(
+                users.ids.searchsorted(tables[-1]["user"]), minlength=len(users.ids)
+            )
+            firsts = users.ids.searchsorted(users.ids) if has_copies else slice(None)
+            self._spans.append(
+                np.stack([counts.cumsum() - counts, counts.cumsum()], axis=1)[firsts]
+            )
         self._users = Users(*map(as_read_only, (*users[:-2], *tables)))
 
     def with_any_attention(self) -> "Chooser":
@@ -184,6 +189,14 @@ def _choose(
     for user in order:
         if users.visit_rates[user] == 0 or users.attention[user] == -np.inf:
             continue
+        holds, places = (
+            users.holds[hold_spans[user, 0] : hold_spans[user, 1]],
+            users.attention[user],
+        )
+        for row in holds:
+            places -= np.float32(row["key"] == 0)
+        if is_whole and places <= 0 and market.user_penalty == np.inf:
+            continue
         rows = users.pairs[pair_spans[user, 0] : pair_spans[user, 1]]
         for row in rows:
             ad, factor = market.ads[row["key"]], row["value"]
@@ -192,8 +205,8 @@ def _choose(
                 factor = ad["fatigue"] * (views[row["key"]] < ad["frequency_cap"])
             factors[row["key"]] *= factor
         waves = 1.0 if is_whole else 1 + 1.5 * users.visit_rates[user] * (market.bounds[-1] - 1)
-        places = users.attention[user] * waves if market.user_penalty == np.inf else np.inf
-        most = int(min(max(places, 0) + SPARE_OPTIONS, len(factors)))
+        wanted = users.attention[user] * waves if market.user_penalty == np.inf else np.inf
+        most = int(min(max(wanted, 0) + SPARE_OPTIONS, len(factors)))
         found = _list_options(market, users, user, factors, most, options, heap)
         for option in options[:found]:
             ad = market.ads[option["ad"]]
@@ -208,7 +221,7 @@ def _choose(
             for option in options[: found if rivals else 0]:
                 free[market.ads[option["ad"]]["rivals"], period] = length
             free[0, period] = users.attention[user] * length
-            for row in users.holds[hold_spans[user, 0] : hold_spans[user, 1]]:
+            for row in holds:
                 free[row["key"], period] -= min(
                     max(row["value"] - market.bounds[period], 0), length
                 )

@@ -34,13 +34,17 @@ def choose_pairs(
     """
     blocks, pairs = population.blocks(engine.staging.hold), np.empty(0, PAIR)
     programme = programme._replace(paces=np.full(len(aims), np.inf), pools=programme.pools + np.inf)
+    is_spent, tried = np.zeros(len(aims), np.bool_), aims
     for factor in RAISES:
         aims = aims if factor < RAISES[2] else ceilings
         lacks = (aims - np.bincount(pairs["ad"], pairs["gain"], len(aims))) * (aims > 0)
         is_left = lacks > 1e-3 * aims
+        is_left &= ~is_spent | (aims > tried)
         if not is_left.any() or (limits.are_hard and len(pairs) >= limits.seeds_left):
             break
         bids = raised(prices.bids[: len(programme.caps)], factor)
+        # An ad that has bid its whole price for pairs with no price of their own can get no more.
+        is_spent, tried = (bids[0] >= 1) & (not prices.pairs[0]), aims
         bids[0] *= is_left
         caps = np.vstack([lacks / len(blocks), programme.caps[1:]])
         offered = Prices(bids, prices.pairs[: len(bids)] / factor**2)

@@ -136,13 +136,13 @@ class Market:
     def _aims(self) -> tuple[np.ndarray, np.ndarray]:
         """What this wave is to win for each ad, and the most that it may take of the rest."""
         terms, solution, ads = self.terms, self._solution, self.widest.population.ads
-        aims, today = terms.paces.copy(), solution.won[0]
-        is_ahead = (solution.prices.bids[0] > HASTE) & (today > aims[ads])
-        aims[ads] = np.where(is_ahead | solution.is_short, today, aims[ads])
-        ceilings = aims.copy()
-        ceilings[ads] = np.where(solution.is_short, np.inf, aims[ads])
+        (aims, ceilings), today = np.tile(terms.paces, (2, 1)), solution.won[0]
+        # An ad that bids little keeps its pace. For the others, the programme knows better.
+        is_contested = solution.prices.bids[0] > HASTE
+        aims[ads] = np.where(is_contested, today, aims[ads])
+        ceilings[ads] = np.where(solution.is_short, np.inf, np.maximum(aims, ceilings)[ads])
         if terms.day.policy.shortage == "earn":
-            aims = ceilings
+            aims[ads] = np.where(solution.is_short, np.inf, aims[ads])
         caps = terms.caps * (terms.schedule.waves_left > 0)
         return np.minimum(aims, caps), np.minimum(ceilings, caps)
 
