@@ -16,7 +16,7 @@ from socialads_spark.measuring.simulator import Request, Simulator
 from socialads_spark.planning.losses import Loss
 from socialads_spark.planning.market.demand import LAST_WAVE
 from socialads_spark.planning.market.planner import Market
-from socialads_spark.planning.market.terms import Terms
+from socialads_spark.planning.market.terms import COMING_DEVIATION, Terms
 from socialads_spark.scoring.delivery import delivery_columns, noted
 from socialads_spark.scoring.figures import LEAST_TRIALS, Scored, ad_row, side_of_budget
 from socialads_spark.scoring.warnings import warn_if_rough
@@ -67,31 +67,31 @@ def _outcome(
     terms: Terms, ad: int, seeds: np.ndarray, simulated: Spread
 ) -> tuple[Spread, Spread, np.ndarray, float]:
     """Return what is to be billed, the engagements, each seed's value, and the day's room."""
-    day, clock, unseen = terms.day, terms.day.clock, terms.coming.unseen[ad]
+    day, clock, price = terms.day, terms.day.clock, terms.prices[ad]
     assert clock
+    unseen, coming, gap = terms.coming.unseen[ad], terms.coming.billable[ad], terms.wanted[ad]
     served = (day.serving_chance(ad, seeds) * terms.served_if_visiting(ad, seeds)).clip(max=1)
-    billable = engaging = simulated.plus(unseen, math.sqrt(unseen + (unseen / 4) ** 2))
     clicks = day.campaign.clicks[ad].of(seeds, day.flight.views(ad, seeds))
-    clicks = np.minimum(clicks * terms.posterior.click_factor[ad], 1)
-    reach, gap = terms.reach[ad], terms.gaps[ad]
+    clicks, reach = np.minimum(clicks * terms.posterior.click_factor[ad], 1), terms.reach[ad]
     gains = clicks * (1 + reach.expected(terms.appeals[ad], gap)[reach.classes[seeds]])
-    value, paid = terms.prices[ad] * gains.clip(max=gap), float(np.sum(served * clicks))
-    if terms.by_impression[ad]:
-        paid, value = float(served.sum()), np.full(len(seeds), terms.prices[ad])
-        variance = np.sum(served * (1 - served)) + (paid * terms.doubts[ad]) ** 2
-        billable = NO_SPREAD.plus(paid + terms.coming.billable[ad], math.sqrt(variance))
-    room, daily = math.inf, day.ads[ad].terms.daily_budget / terms.prices[ad]
+    value, paid, billable = price * gains.clip(max=gap), float(np.sum(served * clicks)), simulated
+    if is_sold := terms.by_impression[ad]:
+        value, paid = np.full(len(seeds), price), float(served.sum())
+        variance = np.sum(served * (1 - served)) + (paid * terms.deviations[ad]) ** 2
+        billable = NO_SPREAD.plus(paid + coming, math.sqrt(variance))
+    room, daily = math.inf, day.ads[ad].terms.daily_budget / price
     if 0 < daily < math.inf and len(seeds):
         waves = np.array([0, clock.waves_before(clock.now + clock.horizon)])
         # Friends respond later, and may fill the next day's budget.
-        room = day.allowances(ad, waves)[0] / terms.prices[ad] + min(
-            max(billable.mean - paid, 0), daily
-        )
+        room = day.allowances(ad, waves)[0] / price + min(max(billable.mean - paid, 0), daily)
     if day.policy.server_stops and paid:  # it stops the clicks, but not the cascades under way
-        limit = min(max(terms.budgets[ad] - day.flight.billed[ad], 0), room)
-        billable = billable.damped(limit, max(1 - paid / billable.mean, 0) / 2)
-        engaging = engaging if terms.by_impression[ad] else billable
-    return billable, engaging, value, room
+        limit = min(terms.budgets[ad] - day.flight.billed[ad], room) - (
+            0 if is_sold else unseen / 2
+        )
+        billable = billable.damped(max(limit, 0), max(1 - paid / billable.mean, 0))
+    deviation = math.hypot(math.sqrt(unseen), COMING_DEVIATION * (unseen if is_sold else coming))
+    engaging = (simulated if is_sold else billable).plus(unseen, deviation)
+    return billable if is_sold else engaging, engaging, value, room
 
 
 def _forecast(
@@ -106,7 +106,9 @@ def _forecast(
     ahead = max(
         uncapped / ad.cpe - spent - terms.coming.billable[number] - outlook.today[number], 0
     )
-    later = (outlook.later[number] * np.exp(terms.later_doubts[number] * NORMAL) - ahead).clip(0)
+    later = (outlook.later[number] * np.exp(terms.later_deviations[number] * NORMAL) - ahead).clip(
+        0
+    )
     later = later.clip(max=outlook.allowed[number])
     billing, billing_uncapped = (
         float(np.minimum(today + ad.cpe * later, ad.budget).mean())

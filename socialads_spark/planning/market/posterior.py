@@ -213,6 +213,7 @@ def _luck(counts: np.ndarray, expected: np.ndarray, weights: np.ndarray, prior: 
     """Return by how much single waves' counts vary beyond a Poisson count. The prior is one more."""
     counts, expected, weights = (row[expected > 0] for row in (counts, expected, weights))
     trust = weights * expected * prior**2 / (1 + expected * prior**2)
-    beyond = (((counts - expected) ** 2 - expected) / expected.clip(1) ** 2).clip(max=1)
+    # Each ad's rate was fitted to about three such counts, which hides a third of their variance.
+    beyond = ((1.5 * (counts - expected) ** 2 - expected) / expected.clip(1) ** 2).clip(max=1)
     variance = (np.sum(trust * beyond) + prior**2 * min(trust.sum(), 1)) / (trust.sum() + 1)
     return math.sqrt(max(variance, 0))

@@ -21,7 +21,7 @@ from socialads_spark.planning.market.programme import AD, TOLL, Programme
 from socialads_spark.planning.market.users import Population
 
 HEDGE = 1.3  # deviations of an ad's yield, for which the programme finds room beyond its gap
-COMING_DEVIATION = 0.3  # relative, of what is on its way
+COMING_DEVIATION = 0.4  # relative, of what is on its way
 
 
 @dataclass(frozen=True)
@@ -60,19 +60,19 @@ class Terms:
         return self.posterior.win_rate / (LEAST_SERVED * self.day.priors.serve_rate)
 
     @cached_property
-    def doubts(self) -> np.ndarray:
+    def deviations(self) -> np.ndarray:
         """The relative deviation of what a pair wins in this wave, from the posterior alone."""
         posterior = self.posterior
         variances = np.log(posterior.click_factors).var(axis=1) * ~self.by_impression
         return np.sqrt(variances + np.log(posterior.win_rates).var(axis=1) + posterior.luck**2)
 
     @cached_property
-    def later_doubts(self) -> np.ndarray:
+    def later_deviations(self) -> np.ndarray:
         """The same for the later waves, with what friends add."""
         by_friends = np.zeros(len(self.prices))
         for ad in self.reach.keys() - np.flatnonzero(self.by_impression):
             by_friends[ad] = 1 - 1 / (1 + self.reach[ad].typical * self.posterior.appeal[ad])
-        return np.hypot(self.doubts, by_friends * np.log(self.posterior.appeals).std(axis=1))
+        return np.hypot(self.deviations, by_friends * np.log(self.posterior.appeals).std(axis=1))
 
     def served_if_visiting(self, ad: int, users: np.ndarray) -> np.ndarray:
         """Return the chance that each would be shown the ad, and not have had that showing yet."""
@@ -98,7 +98,10 @@ class Terms:
         misses = (1 - self.ctr * visits * self.posterior.win_rate).clip(0)
         gaps = (limits - coming).clip(0)
         variances = (
-            (gaps * self.doubts) ** 2 + gaps * misses + (coming * COMING_DEVIATION) ** 2 + coming
+            (gaps * self.deviations) ** 2
+            + gaps * misses
+            + (coming * COMING_DEVIATION) ** 2
+            + coming
         )
         leaning = demand.leaning(self.day) * np.sqrt(variances)
         return np.minimum(limits - coming + np.maximum(leaning, -gaps / 2), 3 * limits).clip(0)
@@ -115,7 +118,7 @@ class Terms:
     def hedged(self) -> np.ndarray:
         """What the programme finds room for: before the last wave, enough for low rates too."""
         hedge = HEDGE * np.hypot(
-            self.gaps * self.later_doubts, self.coming.billable * COMING_DEVIATION
+            self.gaps * self.later_deviations, self.coming.billable * COMING_DEVIATION
         )
         return self.wanted + np.minimum(hedge, 2 * self.gaps) * (self.schedule.waves_left != 1)
 
