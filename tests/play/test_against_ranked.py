@@ -32,7 +32,6 @@ def billed_by_ours_and_by_ranked(seed):
         max_seeds_per_wave=200,
         appeal_deviation=0.4,
         priors={"delay": "3h", "delay_deviation": 0.7},
-        shortage="earn",
         server_stops=True,
         world=WORLD,
         against="ranked",

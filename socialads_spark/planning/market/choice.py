@@ -11,6 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from socialads_spark.diffusion.streams import mix
 from socialads_spark.jit.compiled import as_read_only, helper, kernel
 from socialads_spark.planning.market.programme import HASTE, Programme
 from socialads_spark.planning.market.users import Users
@@ -67,7 +68,8 @@ class _Market(NamedTuple):
     bounds: np.ndarray
     overlaps: np.ndarray
     pairs: np.ndarray  # that each period has left
-    pair_prices: np.ndarray
+    usual_prices: np.ndarray  # of a pair in each period
+    pair_prices: np.ndarray  # those for the user in hand, with a hash, as periods may tie too
     user_penalty: float
 
 
@@ -88,7 +90,7 @@ class Chooser:
         self._users = Users(*map(as_read_only, (*users[:-2], *tables)))
 
     def with_any_attention(self) -> "Chooser":
-        return Chooser(self._users._replace(attention=np.ones_like(self._users.attention)))
+        return Chooser(self._users._replace(attention=np.full_like(self._users.attention, 1e6)))
 
     def choose(
         self,
@@ -145,6 +147,7 @@ class Chooser:
             bounds=programme.bounds,
             overlaps=programme.overlaps(),
             pairs=np.minimum(programme.pairs, 2.0**50, dtype=np.float64),
+            usual_prices=prices.pairs.astype(np.float64),
             pair_prices=prices.pairs.astype(np.float64),
             user_penalty=float(programme.user_penalty),
         )
@@ -218,6 +221,8 @@ def _choose(
             continue
         for period in range(periods):
             length = market.bounds[period + 1] - market.bounds[period]
+            tie = market.ties[mix(np.uint64(user * periods + period)) >> np.uint64(52)]
+            market.pair_prices[period] = market.usual_prices[period] / tie
             for option in options[: found if rivals else 0]:
                 free[market.ads[option["ad"]]["rivals"], period] = length
             free[0, period] = users.attention[user] * length
@@ -364,6 +369,7 @@ def _take(
     """Give a user's places in a period to the best options. Count the whole `pairs`, if any."""
     offers, overlaps, taken, heap[0, 0] = market.offers[period], market.overlaps[period], 0, 0
     length = market.bounds[period + 1] - market.bounds[period]
+    lasts = overlaps[min(period + 1, len(overlaps) - 1)] > 0
     for k, option in enumerate(options):
         offer = offers[option["ad"]]
         if offer["waves"] and offer["cap"] > 0 and option["left"] > 1e-3:
@@ -380,10 +386,10 @@ def _take(
         option = options[pop(heap)]
         number, served, left = option["ad"], option["served"], option["left"]
         ad, offer = market.ads[number], offers[number]
-        gain, takes = (
-            weight * served * option["gain"] * offer["decay"],
-            1 + served * overlaps[period],
-        )
+        gain = weight * served * option["gain"] * offer["decay"]
+        # Under a longer window, a wave in which a pair is planned takes up so many.
+        is_held = overlaps[period] == length - 1
+        takes = length / _tries(served, length) if is_held else 1 + served * overlaps[period]
         places = min(places, free[ad["rivals"], period]) if ad["rivals"] else places
         room = min(market.gaps[number], market.pools[ad["pool"]] / ad["price"])
         if len(pairs):
@@ -397,9 +403,7 @@ def _take(
         if len(pairs):
             pair, taken = pairs[taken], taken + 1
             pair["ad"], pair["gain"], pair["margin"] = number, gain, margin
-        for later in range(
-            period, len(overlaps) if overlaps[min(period + 1, len(overlaps) - 1)] else period + 1
-        ):
+        for later in range(period, len(overlaps) if lasts else period + 1):
             held = waves * (takes if later == period else served * overlaps[later])
             free[0, later] -= held
             free[ad["rivals"], later] -= held if ad["rivals"] else 0

@@ -126,8 +126,10 @@ def periods_of(spans: np.ndarray) -> np.ndarray:
         wanted = np.geomspace(1, bounds[-1], MOST_PERIODS).round()
         bounds = np.union1d(0, bounds[bounds.searchsorted(wanted)])
     while len(bounds) <= MOST_PERIODS:
-        running = np.sum((spans[:, :1] < bounds[1:]) & (bounds[:-1] < spans[:, 1:]), axis=0)
-        needs = running**2 * np.log(np.diff(bounds)) / np.log1p(bounds[1:])
+        # A period is as rough as it is long beside the flights of the ads that run in it,
+        # and a near one matters more.
+        runs = (spans[:, :1] < bounds[1:]) & (bounds[:-1] < spans[:, 1:])
+        needs = np.sum(runs / np.diff(spans), axis=0) * (np.diff(bounds) - 1) / np.log1p(bounds[1:])
         if not needs.any():
             break
         bounds = np.insert(bounds, needs.argmax() + 1, bounds[needs.argmax() :][:2].sum() // 2)

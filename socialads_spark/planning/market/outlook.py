@@ -73,7 +73,6 @@ def _alone(programme: Programme, sample: Chooser) -> np.ndarray:
         gaps=programme.gaps + np.inf,
         paces=programme.paces + np.inf,
         pairs=np.array([np.inf]),
-        user_penalty=0.0,
     )
     return (
         sample.with_any_attention()

@@ -1,20 +1,26 @@
 """Choosing this wave's pairs on the workers, a block of users to each task.
 
-Each block gets an even part of every ad's aim. What the blocks return is trimmed to the aims and to
+Each block gets its part of every ad's aim. What the blocks return is trimmed to the aims and to
 the limit on pairs. Ads that are left short then choose again, at higher bids.
 """
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
 from socialads_spark.campaign.clicks import ClickRates
-from socialads_spark.engines.base import Engine
+from socialads_spark.engines.base import Engine, sized
 from socialads_spark.planning.market.choice import PAIR, Chooser, Prices
 from socialads_spark.planning.market.prices import RAISES, raised
 from socialads_spark.planning.market.programme import Programme
-from socialads_spark.planning.market.users import Population, Users, rows_of, with_listed_rates
+from socialads_spark.planning.market.users import (
+    BLOCK_USERS,
+    Population,
+    Users,
+    rows_of,
+    with_listed_rates,
+)
 from socialads_spark.selection.attention import Limits
 from socialads_spark.selection.ordering import descending
 
@@ -32,7 +38,8 @@ def choose_pairs(
 
     What is left over after that may take an ad up to its ceiling.
     """
-    blocks, pairs = population.blocks(engine.staging.hold), np.empty(0, PAIR)
+    blocks, shares = population.blocks(engine.staging.hold)
+    pairs, listed = np.empty(0, PAIR), population.listed
     programme = programme._replace(paces=np.full(len(aims), np.inf), pools=programme.pools + np.inf)
     is_spent, tried = np.zeros(len(aims), np.bool_), aims
     for factor in RAISES:
@@ -46,14 +53,13 @@ def choose_pairs(
         # An ad that has bid its whole price for pairs with no price of their own can get no more.
         is_spent, tried = (bids[0] >= 1) & (not prices.pairs[0]), aims
         bids[0] *= is_left
-        caps = np.vstack([lacks / len(blocks), programme.caps[1:]])
-        offered = Prices(bids, prices.pairs[: len(bids)] / factor**2)
-        terms = programme._replace(gaps=lacks, caps=caps), offered, population.listed
+        offered, tasks = Prices(bids, prices.pairs[: len(bids)] / factor**2), []
         of_block = (pairs["user"] >> 3) % len(blocks)
-        size = int(min(4 * PAIR.itemsize * population.day.campaign.users, 1 << 40)) // len(blocks)
-        tasks = [
-            _Choose(users, pairs[of_block == k], *terms, size) for k, users in enumerate(blocks)
-        ]
+        for block, (users, share) in enumerate(zip(blocks, shares, strict=True)):
+            caps = np.vstack([lacks * share[programme.ads["audience"]], programme.caps[1:]])
+            terms = programme._replace(gaps=lacks, caps=caps), offered, listed
+            task = partial(_choose, users, pairs[of_block == block], *terms)
+            tasks.append(sized(task, 4 * PAIR.itemsize * BLOCK_USERS))
         new = _trimmed(np.concatenate(list(engine.run(tasks))), lacks)
         if limits.seeds_left < len(pairs) + len(new):
             new = new[descending(new["margin"])]
@@ -75,20 +81,17 @@ def _trimmed(pairs: np.ndarray, aims: np.ndarray) -> np.ndarray:
     return pairs[middles <= (np.cumsum(totals) - totals + aims * (1 + 1e-6))[pairs["ad"]]]
 
 
-@dataclass(frozen=True)
-class _Choose:
-    users: Users
-    taken: np.ndarray  # PAIR; of these users, in the passes before
-    programme: Programme
-    prices: Prices
-    listed: Mapping[int, ClickRates]
-    result_bytes: int
-
-    def __call__(self) -> np.ndarray:
-        users = with_listed_rates(Users(*map(np.asarray, self.users)), self.listed)
-        who, ads = self.taken["user"], self.taken["ad"]
-        rivals, bids = self.programme.ads["rivals"][ads], self.prices.bids.max(axis=0) > 0
-        pairs = np.append(users.pairs, rows_of(who, ads, 0))
-        holds = [users.holds, rows_of(who, 0, 1), rows_of(who, rivals, 1)[rivals > 0]]
-        users = users._replace(pairs=pairs[bids[pairs["key"]]], holds=np.concatenate(holds))
-        return Chooser(users).whole_pairs(self.programme, self.prices)
+def _choose(
+    staged: Users,
+    taken: np.ndarray,
+    programme: Programme,
+    prices: Prices,
+    listed: Mapping[int, ClickRates],
+) -> np.ndarray:
+    """Return a block's new PAIRs, beside those `taken` in the passes before."""
+    users = with_listed_rates(Users._make(map(np.asarray, staged)), listed)
+    who, rivals = taken["user"], programme.ads["rivals"][taken["ad"]]
+    pairs = np.append(users.pairs, rows_of(who, taken["ad"], 0))
+    pairs = pairs[prices.bids.max(axis=0)[pairs["key"]] > 0]
+    holds = np.concatenate([users.holds, rows_of(who, 0, 1), rows_of(who, rivals, 1)[rivals > 0]])
+    return Chooser(users._replace(pairs=pairs, holds=holds)).whole_pairs(programme, prices)

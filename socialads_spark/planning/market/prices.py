@@ -67,8 +67,8 @@ def solve(programme: Programme, sample: Chooser, budgets: np.ndarray | None) -> 
         if np.abs(errors).max() < CLOSE * stride / 2:  # then it may cool faster
             del schedule[: LAST_STEPS if stride == 1 else min(3, len(schedule) - LAST_STEPS)]
         steps *= np.select([errors * before > 0, errors * before < 0], [1.4, 0.5], 1)
-        steps, before = steps.clip(temperature / 2, 10 * temperature), errors
-        moves = (steps * errors.clip(-1, 1)).clip(-temperature, temperature)
+        steps, before = steps.clip(temperature / 2, max(10 * temperature, 1)), errors
+        moves = (steps * errors.clip(-1, 1)).clip(-max(temperature, 0.15), max(temperature, 0.15))
         logs = (logs + moves).clip(-12, highest)
     prices, wanted = prices_at(logs)
     wanted = np.maximum(wanted, np.minimum(totals, gaps))
@@ -88,9 +88,10 @@ def _within_limits(programme: Programme, sample: Chooser, prices: Prices) -> Cho
         programme.ads,
         (np.full(n, RAISES[0]) for n in prices.bids.shape[::-1]),
     )
+    tries = []
     for factor in (*RAISES[1:], np.inf):
         bids = raised(prices.bids, of_ads)
-        choices = sample.choose(programme, Prices(bids, prices.pairs / of_pairs))
+        tries.append(choices := sample.choose(programme, Prices(bids, prices.pairs / of_pairs)))
         won = choices.won.sum(axis=0)
         is_left = won < (1 - CLOSE) * np.minimum(programme.gaps, programme.caps.sum(axis=0))
         spent = np.bincount(ads["pool"], ads["price"] * won, len(programme.pools))
@@ -99,4 +100,4 @@ def _within_limits(programme: Programme, sample: Chooser, prices: Prices) -> Cho
         if not (is_left & ((bids.min(axis=0) < 1) | is_unsold.any())).any():
             break
         of_ads[is_left], of_pairs[is_unsold] = factor, factor
-    return choices
+    return max(tries, key=lambda choices: np.sum(ads["weight"] * choices.won))

@@ -20,7 +20,7 @@ from socialads_spark.planning.market.posterior import Posterior
 from socialads_spark.planning.market.programme import AD, TOLL, Programme
 from socialads_spark.planning.market.users import Population
 
-HEDGE = 1.3  # deviations of an ad's yield, for which the programme finds room beyond its gap
+HEDGE = 1.0  # deviations of an ad's yield, for which the programme finds room beyond its gap
 COMING_DEVIATION = 0.4  # relative, of what is on its way
 
 
@@ -152,6 +152,7 @@ class Terms:
         """The users, as the ads that have anything left to win see them."""
         day, audiences = self.day, self.day.campaign.audiences
         ads = [ad for ad in day.running if self.wanted[ad] > 1e-9 and day.waves(ad)]
+        ads = [ad for ad in ads if day.ads[ad].terms.daily_budget]
         order = {one: k for k, one in enumerate(dict.fromkeys(audiences[ad] for ad in ads))}
         ads.sort(key=lambda ad: order[audiences[ad]])
         rivals = grouped([day.ads[ad].exclusion_group for ad in ads])
@@ -179,7 +180,7 @@ class Terms:
             ads=self._ad_terms(ads, shortage),
             sizes=self._sizes,
             gaps=self.hedged[ads],
-            paces=self.paces[ads],
+            paces=np.where(self.schedule.waves_left > 1, self.paces, np.inf)[ads],
             pools=np.array([np.inf, *self.pools.values()]),
             bounds=bounds.astype(np.float64),
             waves=waves,

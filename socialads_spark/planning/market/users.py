@@ -1,8 +1,7 @@
 """Users as the programme sees them: a weighted sample for the prices, and blocks for the pairs."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
-from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ import numpy as np
 from socialads_spark.campaign.audiences import Audience
 from socialads_spark.campaign.clicks import ClickRates
 from socialads_spark.campaign.day import Day
+from socialads_spark.diffusion.branching import Hold
 from socialads_spark.diffusion.reach import CAPS, Reach
 from socialads_spark.diffusion.streams import lots
 from socialads_spark.selection.ordering import descending
@@ -92,28 +92,33 @@ class Population:
         bits = [np.packbits(a.has(ids), bitorder="little") if a else None for a in self.audiences]
         is_drawn = np.zeros(len(values), np.bool_)
         is_drawn[ids] = True
-        pairs, holds = (rows[is_drawn[rows["user"]]] for rows in (self._pairs, self._holds))
+        pairs, holds = (rows[is_drawn[rows["user"]]] for rows in (self._pairs(), self._holds()))
         users = self._users(ids, 1 / chances[ids].clip(max=1) / copies, bits, pairs, holds)
         return with_listed_rates(users, self.listed)
 
-    def blocks(self, hold: Any) -> list[Users]:
-        """Deal the users out eight at a time, so that each block is like a small copy of all."""
-        users = self.day.campaign.users
-        count, blocks = -(-users // BLOCK_USERS), []
-        pairs, holds = (
-            (rows, ((rows["user"] >> 3) % count).astype(np.uint16))
-            for rows in (self._pairs, self._holds)
+    def blocks(self, hold: Hold) -> tuple[list[Users], np.ndarray]:
+        """Return blocks of the users, and the share that each has of each audience.
+
+        Users are dealt out eight at a time, so that each block is like a small copy of all.
+        """
+        users, blocks, members = self.day.campaign.users, [], []
+        count, bits_set = (
+            -(-users // BLOCK_USERS),
+            np.array([*map(int.bit_count, range(256))], np.uint8),
         )
-        parts = [
-            np.split(np.argsort(of, kind="stable"), np.bincount(of, minlength=count).cumsum()[:-1])
-            for _, of in (pairs, holds)
-        ]
-        for block, (own_pairs, own_holds) in enumerate(zip(*parts, strict=True)):
+
+        def dealt(rows: np.ndarray) -> Iterator[np.ndarray]:
+            of_block = ((rows["user"] >> 3) % count).astype(np.uint16)
+            ends = np.bincount(of_block, minlength=count).cumsum()
+            return map(rows.take, np.split(np.argsort(of_block, kind="stable"), ends[:-1]))
+
+        for block, rows in enumerate(zip(dealt(self._pairs()), dealt(self._holds()), strict=True)):
             ids = (np.arange(8 * block, users, 8 * count)[:, None] + np.arange(8)).ravel()
             bits = [audience and audience.bits[block::count] for audience in self.audiences]
-            rows = pairs[0][own_pairs], holds[0][own_holds]
-            blocks.append(Users(*map(hold, self._users(ids[ids < users], 1.0, bits, *rows))))
-        return blocks
+            found = self._users(ids[ids < users], 1.0, bits, *rows)
+            members.append(bits_set[found.members].sum(axis=0))
+            blocks.append(Users._make(map(hold, found)))
+        return blocks, members / np.sum(members, axis=0).clip(1)
 
     def _users(self, ids: np.ndarray, weights: Any, bits: list[Any], *rows: np.ndarray) -> Users:
         day, factors = self.day, self.day.campaign.ctr_factors
@@ -136,7 +141,6 @@ class Population:
         sizes = 1 + reach.expected(np.ones(1), CAPS[3])[reach.classes[users]]
         return sizes if factors is None else sizes * factors[users]
 
-    @cached_property
     def _pairs(self) -> np.ndarray:
         flight, rows = self.day.flight, []
         for k, ad in enumerate(self.ads):
@@ -148,7 +152,6 @@ class Population:
                 rows.append(rows_of(users, k, 1 - chances))
         return np.concatenate(rows)
 
-    @cached_property
     def _holds(self) -> np.ndarray:
         day, held = self.day, self.day.flight.held
         assert day.clock
