@@ -74,7 +74,7 @@ class Branching:
         self._run, self._release, self._engaged = workers.run, workers.release, view.engaged
         count = max(1, -(-workers.edges // BLOCK_EDGES))
         shares = np.array_split(np.arange(count), min(workers.width, count))
-        found = list(self._run([partial(_find_returns, view, own, count) for own in shares]))
+        found = list(self._run([partial(_find_returns, view, share, count) for share in shares]))
         self._shares = [blocks for blocks, *_ in found]
         self._returns = [(pull, pairs) for _, pull, pairs in found]  # the first sweep uses them up
 
@@ -83,7 +83,7 @@ class Branching:
             self._release(array)
 
     def close(self) -> None:
-        self.release(array for own in self._shares for block in own for array in block[2:])
+        self.release(array for share in self._shares for block in share for array in block[2:])
 
     def means(
         self, ceiling: float, unreached: ArrayLike | None = None, sweeps: int = MOST_SWEEPS
@@ -112,7 +112,7 @@ class Branching:
     def _settle(self, rule: _Rule, unreached: ArrayLike | None, sweeps: int) -> tuple[list, list]:
         def step(is_last: bool) -> list[tuple[ArrayLike, float, float]]:
             terms = (self._returns, rule, is_last, self._engaged, unreached, state)
-            swept = list(self._run([partial(_sweep, own, *terms) for own in self._shares]))
+            swept = list(self._run([partial(_sweep, share, *terms) for share in self._shares]))
             self.release(itertools.chain(*self._returns))
             self._shares, self._returns = [blocks for blocks, _ in swept], []
             return [outcome for _, outcomes in swept for outcome in outcomes]
@@ -311,11 +311,11 @@ def _sweep_transform(
 
     The rows of `terms` are 1 / s for each scale, exp(-1 / s), and room for `_transform`.
     """
-    own, followers = terms[1], terms[2]
+    itself, followers = terms[1], terms[2]
     for user in range(first, first + len(counts)):
         _transform(graph, first, p, lost, user, followers)
-        for k in range(len(own)):
-            lost[user, k] = counts[user - first] * (1 - own[k] * followers[k])
+        for k in range(len(itself)):
+            lost[user, k] = counts[user - first] * (1 - itself[k] * followers[k])
 
 
 @kernel

@@ -151,7 +151,7 @@ def pick_edges(
         picks[j] = fired_slot(nodes, slots, sources[j] & LOW, picks[j])
         prefetch(slots, picks[j] & LOW)
     if len(envelope):
-        _keep_own(spreading, draws, total, key)
+        _keep_by_topics(spreading, draws, total, key)
     for j in range(total):
         user = sources[j] & LOW if picks[j] >= MISSED else np.uint64(slots[picks[j]]["target"])
         prefetch(nodes, user)
@@ -190,7 +190,7 @@ def _bent(pick: np.uint64, appeals: np.ndarray, lane: np.uint64) -> np.uint64:
 
 
 @helper
-def _keep_own(spreading: Spreading, draws: Draws, count: np.uint64, key: np.uint64) -> None:
+def _keep_by_topics(spreading: Spreading, draws: Draws, count: np.uint64, key: np.uint64) -> None:
     """Let each edge that was drawn at an envelope miss, unless the ad keeps it.
 
     An edge that one visit picked twice is kept by the same lot, as it gets one chance only.

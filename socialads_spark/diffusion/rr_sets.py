@@ -129,9 +129,9 @@ def _test_guess(
         number, user = (visits[i] >> HALF) - ONE, visits[i] & LOW
         begin, end = end, end + np.uint64(counts[i])
         if waiting[number] > -math.inf:
-            own, others, again = missed[user, 0], waiting[number] - missed[user, 3], 1.0
+            no_click, others, again = missed[user, 0], waiting[number] - missed[user, 3], 1.0
             errors[number] += math.exp(others) * (np.float64(missed[user, 2]) - missed[user, 1])
-            others += math.log(own) if own < 1 else 0.0
+            others += math.log(no_click) if no_click < 1 else 0.0
             for j in range(begin, end):
                 if kinds[j] == NEW:
                     others += missed[picks[j] & LOW, 3]

@@ -30,8 +30,8 @@ except (ImportError, AttributeError) as error:
 
 def _njit(function: Function, makes_arrays: bool, is_helper: bool) -> Any:
     # No fastmath: results must not depend on the processor that runs a task.
-    own = {} if _IS_STOCK else options(makes_arrays, is_helper)
-    return numba.njit(error_model="numpy", nogil=not is_helper, **own)(function)
+    settings = {} if _IS_STOCK else options(makes_arrays, is_helper)
+    return numba.njit(error_model="numpy", nogil=not is_helper, **settings)(function)
 
 
 def kernel(function: Function, makes_arrays: bool = False) -> Function:

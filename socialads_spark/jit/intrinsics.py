@@ -34,7 +34,7 @@ def _prefetch(typing_context: Any, array: Any, index: Any) -> Any:
 @intrinsic
 def _lessen(typing_context: Any, products: Any, at: Any, shares: Any, start: Any, by: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        doubles, singles = (ir.VectorType(own, VECTOR) for own in (ir.DoubleType(), ir.FloatType()))
+        doubles, singles = (ir.VectorType(of, VECTOR) for of in (ir.DoubleType(), ir.FloatType()))
         target = _address(context, builder, products, arguments[0], arguments[1], doubles)
         source = _address(context, builder, shares, arguments[2], arguments[3], singles)
         factors = doubles([0.0] * VECTOR)

@@ -45,8 +45,8 @@ def _borrowed(context: Any, builder: Any, kind: Any, value: Any) -> Any:
         array.meminfo, array.parent = array.meminfo.type(None), array.parent.type(None)
         return array._getvalue()
     for place, member in enumerate(kind if isinstance(kind, types.BaseTuple) else ()):
-        own = _borrowed(context, builder, member, builder.extract_value(value, place))
-        value = builder.insert_value(value, own, place)
+        field = _borrowed(context, builder, member, builder.extract_value(value, place))
+        value = builder.insert_value(value, field, place)
     return value
 
 

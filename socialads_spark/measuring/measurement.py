@@ -113,7 +113,7 @@ class Measurement:
                     design, trials, tally = other, afresh, None
             if trials <= 0:
                 break
-            work = trials * design.trial_work + known.control_work * bool(design.control)
+            work = trials * design.trial_work + (known.control_work if design.control else 0)
             if design.control and not known.gain:  # a few trials tell how many are needed
                 trials = min(trials, design.least_trials)
                 work = min(work, SWITCH * (trials * design.trial_work + known.control_work))

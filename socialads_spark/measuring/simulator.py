@@ -103,12 +103,12 @@ class Simulator:
         return Seeding(graph, np.concatenate([graph.pending, seeds.astype(np.uint32)]), ctr, name)
 
     def _runaway(self, ad: int) -> Thinning:
-        """Finish only some of the cascades that go far past an ad's budget."""
-        own = self._day.ads[ad]
-        size = max(RUNAWAY_BUDGETS * own.budget / own.cpe, LEAST_RUNAWAY)
-        return (
-            Thinning(int(min(size, KEEP_ALL.cap)), RUNAWAYS_TO_ONE) if self._day.clock else KEEP_ALL
-        )
+        """Finish only some of the cascades that go far past the budget of a market's ad."""
+        if not self._day.clock:
+            return KEEP_ALL
+        budget = self._day.ads[ad].budget / self._day.ads[ad].cpe
+        size = max(RUNAWAY_BUDGETS * budget, LEAST_RUNAWAY)
+        return Thinning(int(min(size, KEEP_ALL.cap)), RUNAWAYS_TO_ONE)
 
     def _measure_in_blocks(self, measurements: Mapping[int, Measurement]) -> None:
         steps = {ad: measurement.steps() for ad, measurement in measurements.items()}

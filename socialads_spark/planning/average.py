@@ -27,17 +27,16 @@ FEW_USERS = 1000  # on so few, RR sets cost nothing and allow a search
 MOST_OVERLAP = 0.06  # of their means that seeds may lose; RR sets would need noticeably fewer
 MOST_CUT_OFF = 0.25  # and that they may gain by paths longer than sweeps follow
 SLACK = 0.3  # of an ad's tolerance: the gap to leave
-RESERVE = 1.5  # standard errors under the target, to aim at until those are small
 
 
 def plan_for_average(wave: Wave) -> Allocation:
     plan, rater, estimates = empty_plan(wave), Rater(wave), dict[int, Estimate]()
-    ratings, price, has_searched = _first_ratings(wave, rater), None, False
+    ratings, has_searched = _first_ratings(wave, rater), False
     for _ in range(MOST_ROUNDS):
         kept = {ad: known for ad, known in estimates.items() if ad not in ratings}
         with wave.progress.stage("select"):
             plan.rate(ratings)
-            price = _select(wave, plan, kept, price)
+            _select(wave, plan, kept)
         estimates = check(wave, plan, kept)
         ratings = _finer_ratings(rater, plan, estimates)
         if ratings or any(known.is_new for known in estimates.values()):
@@ -73,10 +72,8 @@ def _finer_ratings(
     return ratings or rater.by_more_sets(plan, estimates, are_corrected=True)
 
 
-def _select(
-    wave: Wave, plan: Plan, kept: Mapping[int, Estimate], price: float | None
-) -> float | None:
-    """Draft the ads with new ratings, correct the others, and return the price of a seed."""
+def _select(wave: Wave, plan: Plan, kept: Mapping[int, Estimate]) -> None:
+    """Draft the ads with new ratings, and correct the others."""
     aims, fresh = wave.aims, [ad for ad in wave.aims.live if ad not in kept]
     plan.terms["aim"][fresh] = aims.targets[fresh]
     plan.terms["slack"][fresh] = aims.tolerances[fresh]
@@ -84,22 +81,19 @@ def _select(
         plan.coverages[ad].correct(known.corrections)
         goal = _goal(known, aims.targets[ad], aims.tolerances[ad])
         plan.terms[ad]["aim"], plan.terms[ad]["slack"] = goal
-    price, misses = draft_anew(wave, plan, fresh, price), Misses(plan, np.zeros(len(plan.ads)))
+    draft_anew(wave, plan, fresh)
+    misses = Misses(plan, np.zeros(len(plan.ads)))
     for ad in sorted(kept, key=plan.gap):  # trimming frees attention, so it goes first
         may_change = plan.coverages[ad].count or plan.attention.total_price < np.inf
         if may_change and abs(plan.gap(ad)) > plan.terms[ad]["slack"]:
             attempt(misses, [ad], [partial(refit, plan, [ad])])
     for ad in aims.live:
         plan.coverages[ad].sort()
-    return price
 
 
 def _goal(known: Estimate, target: float, tolerance: float) -> tuple[float, float]:
-    """Return what an ad's ratings should add up to, and the slack in that.
-
-    It aims low while the mean is unsure, as topping up is a smaller change than trimming.
-    """
+    """Return what an ad's ratings should add up to, and the slack in that."""
     unsure = min(known.stderr, target / 8) if known.is_unsure(target, tolerance) else 0.0
-    gap, slack = target - known.mean - RESERVE * unsure, max(SLACK * tolerance, unsure / 2)
+    gap, slack = target - known.mean, max(SLACK * tolerance, unsure / 2)
     is_near = abs(gap) <= max(slack, unsure, known.stderr or tolerance)
     return known.pick.rated + (0 if is_near else gap / known.yield_), slack

@@ -47,9 +47,8 @@ def rate_by_sweeps(wave: Wave, live: Sequence[int]) -> dict[int, Rating]:
             kinds.setdefault(kind, []).append(ad)
         for ads in kinds.values():
             rate = functools.partial(_rating, wave, dealer, dealer.pool(ads[0], family[ads[0]]))
-            ratings |= zip(
-                ads, wave.engine.threads.map(rate, ads, map(family.get, ads)), strict=True
-            )
+            rated = wave.engine.threads.map(rate, ads, map(family.get, ads))
+            ratings |= zip(ads, rated, strict=True)
     return ratings
 
 
@@ -89,12 +88,10 @@ class Dealer:
         count, wanted = len(pool.ranked), np.array([self._best, int(self._sizes[ad])])
         drawn, first = wanted.clip(max=count), int(self._starts[ad] * count)
         while True:
+            best = pool.ranked[: drawn[0]]
             dealt = pool.shuffled.take(np.arange(first, first + drawn[1]), mode="wrap")
             # The two lowest bits tell which of the two lists each user is from.
-            marked = np.append(
-                4 * pool.ranked[: drawn[0]].astype(int) + 1, 4 * dealt.astype(int) + 2
-            )
-            marked.sort()
+            marked = np.sort(np.append(4 * best.astype(int) + 1, 4 * dealt.astype(int) + 2))
             starts = np.flatnonzero(np.diff(marked >> 2, prepend=-1))
             marks = np.bitwise_or.reduceat(marked, starts)
             figures = _figures(self._wave, ad, marks >> 2, worth)
@@ -122,13 +119,13 @@ def _rating(wave: Wave, dealer: Dealer, pool: _Pool | None, ad: int, worth: Wort
     means, risks = ctr * brought[:, -1], None
     if len(worth.scales):
         shares = np.empty((len(users), len(worth.scales)), np.float32)
-        risks = Risks(shares, worth.scales, not wave.aims.is_last)
         for k, scale in enumerate(worth.scales):
             equivalents = brought[:, k].astype(np.float64)
             if ctr.min(initial=1) < 1:
                 lost = ctr * np.expm1(-equivalents / scale).clip(1e-15 - 1)
                 equivalents = -scale * np.log1p(lost)
             shares[:, k] = (1 - equivalents / means).clip(0)
+        risks = Risks(shares, worth.scales, is_capped=not wave.aims.is_last)
         if risks.is_capped:  # ads take turns by these, and no cascade is worth more than the gap
             means = means * (1 - shares[:, 2])
     return Rating(users.astype(np.uint32), min(audience, wave.campaign.users), means, risks)

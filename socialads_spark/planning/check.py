@@ -1,7 +1,8 @@
 """Check: simulate the seeds that were picked, to learn their mean to each ad's tolerance.
 
 What is known of an ad's seeds has a standard error. Measuring lowers it, and changing seeds raises
-it, as in a Kalman filter. Measurements start rough, and grow finer as the changes grow smaller.
+it, as in a Kalman filter. Measurements start rough, and grow finer as the changes grow smaller:
+where cascades are large, fine ones from the start would take twice the time.
 """
 
 import math

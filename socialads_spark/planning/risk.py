@@ -65,7 +65,7 @@ class _Checked(NamedTuple):
 
 def plan_for_risk(wave: Wave) -> Allocation:
     aims, plan, rater = wave.aims, empty_plan(wave), Rater(wave)
-    ratings, price, goals = rater.by_sweeps(aims.live), None, dict[int, _Goal]()
+    ratings, goals = rater.by_sweeps(aims.live), dict[int, _Goal]()
     least, best, checked = math.inf, dict[int, _Checked](), dict[int, _Checked]()
     for _ in range(MOST_ROUNDS):
         kept = {ad: known for ad, known in checked.items() if ad not in ratings}
@@ -77,7 +77,7 @@ def plan_for_risk(wave: Wave) -> Allocation:
                 if known.is_new:
                     plan.coverages[ad].correct(known.corrections)
             list(plan.mapper(lambda item: _set_goal(wave, plan, *item), moved.items()))
-            price = draft_anew(wave, plan, sorted(moved), price)
+            draft_anew(wave, plan, sorted(moved))
         goals, checked, ratings = goals | moved, _check(wave, plan, kept), {}
         if aims.is_last and (miss := sum(_whole_miss(wave, plan, checked))) < least:
             least, best = miss, checked

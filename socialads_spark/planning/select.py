@@ -18,8 +18,7 @@ from socialads_spark.selection.plan import Plan
 MOST_ROUNDS = 32  # of selecting and checking, as a guard: most plans take under ten
 MANY_SEEDS = 10_000  # among so many, no better single seeds would show
 CLEARLY_OFF = 0.25  # of a seed's rating; whoever took its place might well be as far off
-# The search's effort in members touched: so many for each one sampled, but from 1 to 3 seconds.
-EFFORT, LEAST_EFFORT, MOST_EFFORT = 15, 300_000_000, 1_000_000_000
+SEARCH_EFFORT = 300_000_000  # members of RR sets touched, which take about a second
 
 
 class Pick(NamedTuple):
@@ -67,28 +66,21 @@ def pick_of(plan: Plan, ad: int, earlier: Pick | None) -> Pick:
     return Pick(seeds, coverage.steps, rated, changed, resolution, is_short(plan, ad))
 
 
-def draft_anew(wave: Wave, plan: Plan, ads: Sequence[int], price: float | None) -> float | None:
-    """Give these ads new seeds, and return the price of a seed, as searched from an earlier one.
-
-    At an ad's least price, each e-fold of seeds must lower its miss by half the tolerance.
-    """
+def draft_anew(wave: Wave, plan: Plan, ads: Sequence[int]) -> None:
+    """At an ad's least price for a seed, each e-fold of seeds must gain half its tolerance."""
     if not ads:
-        return price
+        return
     seeds = [plan.coverages[ad].count or plan.terms[ad]["aim"] / wave.usual_ctr(ad) for ad in ads]
     least_prices = wave.aims.tolerances[ads] / 2 / np.maximum(seeds, 1)
     least_prices[least_prices == 0] = 1.0
-    may_favour = wave.aims.is_last or wave.policy.shortage == "earn"
-    return draft(plan, ads, least_prices, price, may_favour)
+    draft(plan, ads, least_prices, may_favour=wave.aims.is_last or wave.policy.shortage == "earn")
 
 
 def search(wave: Wave, misses: Misses) -> None:
     """Look for better seeds than the greedy's, by a local search."""
-    live = wave.aims.live
-    members = sum(len(misses.plan.coverages[ad].rating.sample.members) for ad in live)
-    effort = min(max(EFFORT * members, LEAST_EFFORT), MOST_EFFORT)
     with wave.progress.stage("search"):
         rng = np.random.default_rng(int(stream(wave.policy.seed, "search")))
-        LocalSearch(misses, live, effort).run(rng)
+        LocalSearch(misses, wave.aims.live, SEARCH_EFFORT).run(rng)
 
 
 def allocation_of(wave: Wave, plan: Plan, picks: Mapping[int, tuple[Pick, float]]) -> Allocation:

@@ -12,9 +12,8 @@ import numpy as np
 from socialads_spark.selection.greedy import fill_to_fit
 from socialads_spark.selection.plan import Plan
 
-# The first steps of the search, from no price and from an earlier one, and its last. Within that,
-# the number of seeds hardly changes.
-BOLD_STEP, NEAR_STEP, LAST_STEP = 4.0, 1.3, 1.05
+# The search's first and last steps. Within the last, the number of seeds hardly changes.
+FIRST_STEP, LAST_STEP = 4.0, 1.05
 SEARCH_WORK = 30_000_000  # candidates ranked, after which no finer price is tried: seconds
 FAR_SHORT = 0.05  # of an aim; a smaller shortfall is not worth favouring the ads that pay most
 
@@ -28,14 +27,11 @@ class _Draft(NamedTuple):
     seeds: list[np.ndarray]
 
 
-def draft(
-    plan: Plan, ads: Sequence[int], least_prices: np.ndarray, near: float | None, may_favour: bool
-) -> float:
-    """Give these ads new seeds, and return the price of a seed in money, or 0 if they are plenty.
+def draft(plan: Plan, ads: Sequence[int], least_prices: np.ndarray, may_favour: bool) -> None:
+    """Give these ads new seeds. `least_prices` are in engagements, and other prices in money.
 
-    `least_prices` are in engagements, and `near` is an earlier price. The ads take turns, which
-    shares out a shortage. If the plan `may_favour` some, the seeds that earn most go first wherever
-    that misses by less.
+    The ads take turns, which shares out a shortage. If the plan `may_favour` some, the seeds that
+    earn most go first wherever that misses by less.
     """
     ads = list(ads)
     cpe, aims, slacks = (plan.terms[name][ads] for name in ("cpe", "aim", "slack"))
@@ -55,16 +51,11 @@ def draft(
         is_full = plan.attention.total_price > price or (has_short and work < SEARCH_WORK / 8)
         return _Draft(float(miss) + risk + plan.paid, risk, price, has_short, is_full, seeds)
 
-    had_short = any(is_far_short(plan, ad) for ad in ads)
-    last = best = at(near or lowest)
-    if best.has_short and not had_short:
-        near = None  # the earlier price was found for other risks, and no longer serves
+    last = best = at(lowest)
     # With no risks and no penalties, every price gives the same order.
     matters = not plan.limits.are_hard or any(plan.coverages[ad].rating.risks for ad in ads)
-    step = NEAR_STEP if near else BOLD_STEP
-    while matters and not near and last.price < np.max(cpe * aims):
-        if near is not None and not last.is_full:
-            break
+    step = FIRST_STEP
+    while matters and last.price < np.max(cpe * aims):
         last = at(last.price * step)  # past any plateau, for as long as the seeds run out
         best = last if last.loss < best.loss - negligible else best
         if best is not last and (not last.is_full or last.loss > best.loss + negligible):
@@ -83,7 +74,6 @@ def draft(
         plan.clear(ads)
         for ad, seeds in zip(ads, best.seeds, strict=True):
             plan.add(ad, seeds)
-    return best.price if best.price > lowest else 0.0
 
 
 def is_short(plan: Plan, ad: int) -> bool:

@@ -130,7 +130,8 @@ class Plan:
 
 def _unranked(coverage: Coverage) -> AdArrays:
     rating, places = coverage.rating, len(coverage.rating.users)
-    scores, risks = (np.zeros(count, np.float32) for count in (places, places * bool(rating.risks)))
+    scores = np.zeros(places, np.float32)
+    risks = np.zeros(places if rating.risks else 0, np.float32)
     return AdArrays(coverage.arrays, np.zeros(places, np.uint32), scores, risks, new_heap(places))
 
 

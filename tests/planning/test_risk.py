@@ -119,12 +119,11 @@ def test_a_last_wave_ends_no_worse_than_a_plan_that_it_checked(seed, monkeypatch
     """Every draft after the first is spoilt, as ads that compete for few seeds can spoil it."""
     rounds, draft = [], risk.draft_anew
 
-    def spoilt(wave, plan, ads, price):
-        price = draft(wave, plan, ads, price)
+    def spoilt(wave, plan, ads):
+        draft(wave, plan, ads)
         if rounds:
             plan.clear(plan.ads)
         rounds.append([len(seeds) for seeds in plan.seeds()])
-        return price
 
     monkeypatch.setattr(risk, "draft_anew", spoilt)
     tables = campaign(social_edges(seed, 2000, 10_000, strength=0.3), [300.0, 200.0])
