@@ -89,7 +89,7 @@ def _check_algorithms(variants: Sequence[Settings]) -> _Need:
                 f"--algorithm {settings.algorithm} follows a fixed rule. Use --algorithm fit, or "
                 "leave out --shortage and --overshoot-cost."
             )
-    return "required" if any(own.algorithm == "pagerank" for own in variants) else "no"
+    return "required" if any(one.algorithm == "pagerank" for one in variants) else "no"
 
 
 def earlier_of(places: Mapping[str, Any]) -> Any:
@@ -260,7 +260,7 @@ def experiment_of(
 ) -> Iterator[Experiment]:
     """Yield a market that is ready to be played, with its engine running."""
     options, settings = options_of(settings), settings.model_copy(update={"run_id": None})
-    pagerank = _check_algorithms([own for _, own in options.variants])
+    pagerank = _check_algorithms([varied for _, varied in options.variants])
     with started(places, CAMPAIGN_TABLES, settings, progress, pagerank) as (engine, tables):
         inputs, witness = _read(engine, tables, earlier_of(places), progress, is_lasting=True)
         if witness:

@@ -31,5 +31,11 @@ class Policy:
 
     @property
     def given_priors(self) -> dict[str, float]:
-        own = {"appeal_deviation": self.appeal_deviation, "ctr_deviation": self.ctr_deviation}
-        return {**self.priors, **{name: value for name, value in own.items() if value is not None}}
+        deviations = {
+            "appeal_deviation": self.appeal_deviation,
+            "ctr_deviation": self.ctr_deviation,
+        }
+        return {
+            **self.priors,
+            **{name: value for name, value in deviations.items() if value is not None},
+        }

@@ -83,16 +83,16 @@ class Day:
 
     def even_allowance(self, ad: int) -> float:
         """Return the share of an ad's money left that this wave may spend to keep its day even."""
-        own, clock = self.ads[ad], self.clock
+        sold, clock = self.ads[ad], self.clock
         assert clock
-        spent = _spent_today(self.flight, ad, own, clock)
+        spent = _spent_today(self.flight, ad, sold, clock)
         left, days = (
-            own.budget - own.cpe * self.flight.billed[ad],
-            clock.days(own.terms.end),
+            sold.budget - sold.cpe * self.flight.billed[ad],
+            clock.days(sold.terms.end),
         )
         if left <= 0 or not 0 < days < math.inf:
             return 0.0
-        terms = replace(own.terms, daily_budget=(left + (spent or 0)) / math.ceil(days))
+        terms = replace(sold.terms, daily_budget=(left + (spent or 0)) / math.ceil(days))
         return min(terms.allowances(clock, self.waves(ad), np.arange(2), spent)[0] / left, 1)
 
     def waves(self, ad: int) -> range:
@@ -137,7 +137,7 @@ class Day:
     def with_budgets(self, budgets: np.ndarray) -> "Day":
         pairs = zip(self.ads, budgets.tolist(), strict=True)
         return replace(
-            self, ads=[ad if ad.budget == own else replace(ad, budget=own) for ad, own in pairs]
+            self, ads=[ad if ad.budget == part else replace(ad, budget=part) for ad, part in pairs]
         )
 
 

@@ -97,4 +97,4 @@ def _seeds(store: Store, campaign: Campaign, run: Row) -> list[np.ndarray]:
     ads, users = find_ids(rows["ad_id"], ad_ids(campaign.ads)), campaign.index.find(rows["user_id"])
     ads, users = (column[(ads >= 0) & (users >= 0)] for column in (ads, users))
     order = np.argsort(ads, kind="stable")
-    return [users[own] for own in split_by_ad(ads, order, len(campaign.ads))]
+    return [users[rows_of_ad] for rows_of_ad in split_by_ad(ads, order, len(campaign.ads))]

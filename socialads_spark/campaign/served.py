@@ -33,7 +33,7 @@ def with_evidence(day: Day) -> Day:
     for log, rows in (("shown", len(late.rows.ads)), ("engaged", int(np.sum(late.engagements)))):
         if rows:
             inputs[log] = inputs[log] | {LATER_ROWS: rows}
-    if day.clock and any(map(len, times)) and all(np.isnan(own).all() for own in times):
+    if day.clock and any(map(len, times)) and all(np.isnan(seconds).all() for seconds in times):
         inputs["shown"] = inputs["shown"] | {"has_times": False}
     return replace(day, campaign=replace(day.campaign, inputs=inputs))
 
@@ -67,8 +67,8 @@ def served_wave(
 
 def _in_logs(record: Record, day: Day, new: NewRun) -> Served | None:
     """Outside a market, the logs tell by their pairs whether a run was served."""
-    own = next((run for run in record.runs if run["run_id"] == new.run_id), None)
-    if day.clock or not (own and has_logs(new.inputs) and (stored := whole_run(record.store, own))):
+    run = next((row for row in record.runs if row["run_id"] == new.run_id), None)
+    if day.clock or not (run and has_logs(new.inputs) and (stored := whole_run(record.store, run))):
         return None
     ads = find_ids(stored.allocations["ad_id"], ad_ids(day.ads))
     users = day.campaign.index.find(stored.allocations["user_id"])

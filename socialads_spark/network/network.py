@@ -66,7 +66,7 @@ class Network:
         }
         if not wanted:
             return self
-        turned = {number: own for number, own in self._turned.items() if number not in wanted}
+        turned = {number: one for number, one in self._turned.items() if number not in wanted}
         builds = [Build(self.groups[n].rows, self.users, layout) for n, layout in wanted.items()]
         if self.groups[0].rows.probability == "weighted-cascade":  # its rows are read turned round
             builds = [build._replace(layout=Layout(is_even=True)) for build in builds]
@@ -74,7 +74,7 @@ class Network:
             turned |= zip(wanted, first, strict=True)
             forward = self._turn(engine, list(map(Laid, wanted.values(), first)), progress)
             built = [
-                own._replace(dropped=of.dropped) for own, of in zip(forward, first, strict=True)
+                one._replace(dropped=of.dropped) for one, of in zip(forward, first, strict=True)
             ]
         else:
             built = build_all(engine, builds, progress)
@@ -102,7 +102,7 @@ class Network:
     def tables(self) -> list[StagedTable]:
         """The graphs that are built, either way round."""
         built = [*(laid.built for laid in self.graphs.values()), *self._turned.values()]
-        return [own.graph for own in built]
+        return [one.graph for one in built]
 
     @property
     def dropped(self) -> dict[str, int]:
@@ -139,7 +139,7 @@ def network_of(
     is_lasting: bool,
     progress: Progress,
 ) -> Network:
-    """Give each ad, of those whose `mixes` are given by id, its own edges or else the shared ones.
+    """Give each ad, of those whose `mixes` are given by id, its one edges or else the shared ones.
 
     A network that `is_lasting` keeps the rows that a later day may lay out anew.
     """

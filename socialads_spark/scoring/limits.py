@@ -41,23 +41,23 @@ def broken_limits(day: Day, seeds: Sequence[np.ndarray]) -> Iterator[BrokenLimit
         text = f"{len(again):,} of the pairs are in --shown; they bring nothing."
         yield broken(f"shown before: {text}", again)
     is_inside = [
-        audience.has(own) if audience else np.ones(len(own), np.bool_)
-        for audience, own in zip(campaign.audiences, by_ad, strict=True)
+        audience.has(listed) if audience else np.ones(len(listed), np.bool_)
+        for audience, listed in zip(campaign.audiences, by_ad, strict=True)
     ]
     if len(outside := pairs[~np.concatenate(is_inside)]):
         text = f"{len(outside):,} of the pairs are outside it; they bring nothing."
         yield broken(f"audience: {text}", outside)
     for name, members in grouped([ad.exclusion_group for ad in day.ads]).items():
-        own = pairs[np.isin(ads, members)]
-        is_clash = np.ones(len(own), np.bool_)
-        is_clash[np.unique(own & 0xFFFFFFFF, return_index=True)[1]] = False
+        listed = pairs[np.isin(ads, members)]
+        is_clash = np.ones(len(listed), np.bool_)
+        is_clash[np.unique(listed & 0xFFFFFFFF, return_index=True)[1]] = False
         if name in day.rivalled:
-            is_clash |= day.rivalled[name].has(own & 0xFFFFFFFF) & ~np.isin(own, again)
+            is_clash |= day.rivalled[name].has(listed & 0xFFFFFFFF) & ~np.isin(listed, again)
         if is_clash.any():
             text = (
                 f"{is_clash.sum():,} of the pairs show a user a second ad of {name_some([name])}."
             )
-            yield broken(f"exclusion_group: {text}", own[is_clash])
+            yield broken(f"exclusion_group: {text}", listed[is_clash])
     if day.clock and (resting := [ad for ad in np.unique(ads) if 0 not in day.waves(ad)]):
         ids = name_some(day.ads[ad].id for ad in resting)
         yield broken(f"dates: this wave is outside those of {ids}.", pairs[ads == resting[0]])

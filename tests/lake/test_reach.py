@@ -56,7 +56,7 @@ def test_the_next_day_plans_the_same_without_a_sweep_unless_the_edges_differ(
     shutil.copytree(out, tmp_path / "without", ignore=shutil.ignore_patterns("graph_reach"))
     swept = plan(edges, 1, out=tmp_path / "without")
     with monkeypatch.context() as patch:
-        patch.setattr(reach, "_Sweep", lambda *_: pytest.fail("the graph was swept again"))
+        patch.setattr(reach, "_sweep", lambda *_: pytest.fail("the graph was swept again"))
         assert plan(edges, 1, engine, out=out) == swept
     assert seeds_of(swept) == {5, 1000, 2000}
     assert DeltaTable(out / "graph_reach").version() == 0

@@ -12,9 +12,7 @@ from socialads_spark.diffusion.reach import Reach
 from socialads_spark.planning.market.history import MOMENTS
 from socialads_spark.planning.market.posterior import Posterior
 
-LAST_WAVE = (
-    0.25  # of an even share, which is left to an ad's last wave, so that it can land closely
-)
+LAST_WAVE = 0.25  # of an even share, which is left to an ad's last wave, so that it lands closely
 MOST_PERIODS = 16
 # Of the prior win rate. An ad that is served less gets no more pairs than at this, as they would
 # flood it if its serving came back.
@@ -68,52 +66,47 @@ def within_attribution(day: Day, posterior: Posterior) -> np.ndarray:
 def coming_of(
     day: Day, posterior: Posterior, reach: dict[int, Reach], appeals: np.ndarray
 ) -> Coming:
-    clock = day.clock
-    assert clock
-    history, lateness, late = posterior.history, posterior.feeds.clicks.mean, day.flight.late
-    coming = Coming(*np.zeros((5, len(day.ads))))
+    columns = np.zeros((len(Coming._fields), len(day.ads)))
     for ad in day.running:
-        terms, shown = day.ads[ad].terms, day.flight.shown[ad]
-        ctr = (
-            day.campaign.clicks[ad].of(shown[:: len(shown) // 1000 + 1])
-            if len(shown)
-            else day.ads[ad].ctr
-        )
-        clicks = posterior.win_rate[ad] * history.unlogged[:, ad].sum() * np.mean(ctr)
-        begin = max(terms.start, clock.now - posterior.feeds.engaged.mean)
-        end = min(terms.end, clock.begin_of(day.waves(ad).stop))
-        organic, by_friends, soon = posterior.organic_rates[ad] * max(end - begin, 0), 0.0, 0.0
-        left = day.ads[ad].budget / day.ads[ad].cpe - day.flight.billed[ad]
-        appeal = appeals[ad, LANES // 2]
-        sizes = 1 + reach[ad].expected(np.array([appeal]), max(left, 1))
-        if counts := posterior.counts.get(ad):
-            clicks += counts.unlogged
-            chances = np.minimum(appeal * counts.chances, 1)
-            by_friends = float(np.sum(chances * sizes[reach[ad].classes[counts.followers]]))
-            soon = appeal * counts.soon
-        clicks *= posterior.click_factor[ad] * math.exp(min(posterior.decay * clock.wave / 2, 1))
-        some = shown[:: len(shown) // 1000 + 1]
-        size = sizes[reach[ad].classes[some]].mean() if len(some) else 1.0
-        # A run that starts late finds rows of its own wave, which no bill holds yet.
-        morning = late.engagements[ad] if len(late.counted.ads) and len(late.engagements) > 1 else 0
-        coming.late_clicks[ad], coming.unseen[ad] = (
-            clicks,
-            size * clicks + (1 + appeal * reach[ad].typical) * organic + morning,
-        )
-        coming.billable[ad] = coming.unseen[ad] + by_friends
-        soon += clicks * min((clock.now - clock.midnight) / (lateness or 1), 1) + morning
-        coming.soon[ad] = soon + min(posterior.organic_rates[ad] * clock.horizon, organic)
-        if terms.daily_budget < math.inf and not day.ads[ad].by_impression:
-            waits, delay = clock.horizon - clock.wave * MOMENTS, posterior.delays[ad, LANES // 2]
-            earned = counts.earned[0].sum() / max(len(day.flight.engaged[ad]), 1) if counts else 0
-            later = 1 - day.priors.share_due(waits, delay).mean()
-            coming.tomorrow[ad] = min(earned * later, 0.25)
-        if day.ads[ad].by_impression:
-            unlogged = posterior.win_rate[ad] * np.sum((history.visits - history.due)[:, ad])
-            morning = len(late.counted.users_of([ad]))
-            coming.billable[ad] = unlogged + morning
-            coming.soon[ad] = unlogged * (clock.now > clock.midnight) + morning
-    return coming
+        columns[:, ad] = _coming(day, posterior, ad, reach[ad], appeals[ad, LANES // 2])
+    return Coming(*columns)
+
+
+def _coming(day: Day, posterior: Posterior, ad: int, reach: Reach, appeal: float) -> list[float]:
+    clock, terms, flight, history = day.clock, day.ads[ad].terms, day.flight, posterior.history
+    assert clock
+    seeds = flight.shown[ad][:: len(flight.shown[ad]) // 1000 + 1]  # which stand for the late ones
+    left = day.ads[ad].budget / day.ads[ad].cpe - flight.billed[ad]
+    sizes = 1 + reach.expected(np.array([appeal]), max(left, 1))
+    ctr = day.campaign.clicks[ad].of(seeds).mean() if len(seeds) else day.ads[ad].ctr
+    clicks = posterior.win_rate[ad] * history.unlogged[:, ad].sum() * ctr
+    by_friends = soon = earned = (
+        0.0  # the last is the share of its engagements that friends brought
+    )
+    if counts := posterior.counts.get(ad):
+        clicks, soon = clicks + counts.unlogged, appeal * counts.soon
+        chances = np.minimum(appeal * counts.chances, 1)
+        by_friends = np.sum(chances * sizes[reach.classes[counts.followers]])
+        earned = counts.earned[0].sum() / max(len(flight.engaged[ad]), 1)
+    clicks *= posterior.click_factor[ad] * math.exp(min(posterior.decay * clock.wave / 2, 1))
+    begin = max(terms.start, clock.now - posterior.feeds.engaged.mean)
+    end = min(terms.end, clock.begin_of(day.waves(ad).stop))
+    organic = posterior.organic_rates[ad] * max(end - begin, 0)
+    # A run that starts late finds rows of its own wave, which no bill holds yet.
+    late = flight.late
+    morning = late.engagements[ad] if len(late.counted.ads) and len(late.engagements) > 1 else 0
+    size = sizes[reach.classes[seeds]].mean() if len(seeds) else 1
+    unseen = size * clicks + (1 + appeal * reach.typical) * organic + morning
+    if day.ads[ad].by_impression:
+        unlogged = posterior.win_rate[ad] * np.sum((history.visits - history.due)[:, ad])
+        morning = len(late.counted.users_of([ad]))
+        today = unlogged if clock.now > clock.midnight else 0
+        return [clicks, unseen, unlogged + morning, today + morning, 0]
+    soon += clicks * min((clock.now - clock.midnight) / (posterior.feeds.clicks.mean or 1), 1)
+    soon += min(posterior.organic_rates[ad] * clock.horizon, organic) + morning
+    waits, delay = clock.horizon - clock.wave * MOMENTS, posterior.delays[ad, LANES // 2]
+    tomorrow = earned * (1 - day.priors.share_due(waits, delay).mean())
+    return [clicks, unseen, unseen + by_friends, soon, min(tomorrow, 0.25)]
 
 
 def periods_of(spans: np.ndarray) -> np.ndarray:

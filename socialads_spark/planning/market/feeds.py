@@ -34,7 +34,7 @@ class Feeds(NamedTuple):
     def stalls(self, longer_than: float) -> dict[str, float]:
         """Return the seconds for which each stalled log has been silent."""
         logs = {"shown": self.shown, "engaged": self.engaged}
-        return {name: own.silence for name, own in logs.items() if own.silence > longer_than}
+        return {name: log.silence for name, log in logs.items() if log.silence > longer_than}
 
 
 def read_feeds(day: Day) -> Feeds:
@@ -46,7 +46,7 @@ def read_feeds(day: Day) -> Feeds:
     # Where the earlier runs tell of one log alone, the other is taken to be like it.
     known = [lag for lag in (of_shown, of_engaged, day.priors.log_lag_seconds) if lag is not None]
     shown, engaged = (Lateness(known[0] if lag is None else lag) for lag in (of_shown, of_engaged))
-    medians = [np.median(own) for ad in day.running if len(own := click_delays(day, ad)[1])]
+    medians = [np.median(waits) for ad in day.running if len(waits := click_delays(day, ad)[1])]
     feeds = Feeds(shown, engaged, max(float(np.median(medians or [0])), 0) / np.log(2))
     shown, engaged = _shown_stall(day, shown), _engaged_stall(day, feeds)
     assert day.clock
@@ -83,8 +83,8 @@ def _lag(day: Day, name: str, times: Times) -> float | None:
     )
     counts, missed = np.zeros((len(nows), len(AGES) - 1)), np.zeros(len(nows))
     for ad in day.running:
-        if len(own := times.seconds[ad]) and not np.isnan(own).any():
-            before = np.sort(own + times.tick / 2).searchsorted(nows[:, None] - AGES)
+        if len(seconds := times.seconds[ad]) and not np.isnan(seconds).any():
+            before = np.sort(seconds + times.tick / 2).searchsorted(nows[:, None] - AGES)
             counts -= np.diff(before) * np.isfinite(notes[:, ad, None])
             missed += np.nan_to_num(before[:, 0] - notes[:, ad])
     ages, lags, weights = (AGES[1:] + AGES[:-1]) / 2, [], []

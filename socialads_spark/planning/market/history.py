@@ -37,13 +37,13 @@ def history_of(day: Day, feeds: Feeds) -> History:
         planned, shown = np.array(
             [(w.notes["visits"][ad], w.notes["shown"][ad]) for w in day.earlier]
         ).T
-        if len(own := times.seconds[ad]) and np.isnan(own).all():
-            rows = np.diff(shown, append=len(own))
+        if len(seconds := times.seconds[ad]) and np.isnan(seconds).all():
+            rows = np.diff(shown, append=len(seconds))
         else:  # a date stands for the middle of its day
             rows = np.diff(
-                np.sort(own + times.tick / 2).searchsorted([starts, starts + spans]), axis=0
+                np.sort(seconds + times.tick / 2).searchsorted([starts, starts + spans]), axis=0
             )[0]
-        is_known = (planned > 0) & (rows >= 0) & (times.tick <= lengths if len(own) else True)
+        is_known = (planned > 0) & (rows >= 0) & (times.tick <= lengths if len(seconds) else True)
         visits[is_known, ad], served[is_known, ad] = (
             (planned * spans / lengths)[is_known],
             rows[is_known],
@@ -97,18 +97,14 @@ def maybe_served(
                     users = users[
                         (day.flight.views(ad, users) == cap - 1) & ~np.isin(users, logged)
                     ]
-                served = np.minimum(
-                    rates[ad] * day.campaign.visits(users), 0.99
-                )  # so odds are finite
-                odds.setdefault(ad, []).append(
-                    (users, served * (1 - due[ad] / visits[ad]) / (1 - served))
-                )
+                served = np.minimum(rates[ad] * day.campaign.visits(users), 0.99)
+                unlogged = served * (1 - due[ad] / visits[ad])
+                odds.setdefault(ad, []).append((users, unlogged / (1 - served)))
     chances = {}
     for ad, waves in odds.items():
-        users, places = np.unique(
-            np.concatenate([users for users, _ in waves]), return_inverse=True
-        )
-        sums = np.bincount(places, np.concatenate([own for _, own in waves]), len(users))
+        planned, of_planned = map(np.concatenate, zip(*waves, strict=True))
+        users, places = np.unique(planned, return_inverse=True)
+        sums = np.bincount(places, of_planned, len(users))
         chances[ad] = users, sums / (1 + sums)
     return chances
 
@@ -123,10 +119,12 @@ def with_hidden_pairs(day: Day, feeds: Feeds, history: History) -> Day:
         since = [times - wave.now + flight.shown_times.tick for times in flight.shown_times.seconds]
         if np.isnan(times := np.concatenate(since)).any():
             continue
-        rows, span = np.sum(times > 0), end - wave.now
+        span = end - wave.now
+        rows = np.sum((times > 0) & (times < span + flight.shown_times.tick))
         # Rows are late by the usual lag, or they stop sooner than chance would have it.
         late = rows * (1 - feeds.shown.logged(clock.now - wave.now - span * MOMENTS)).mean()
-        if not rows or late > 1 or rows * np.log(span / times.max()) > SURPRISE:
+        last = times.max(initial=0)
+        if not last or late > 1 or rows * np.log(span / last) > SURPRISE:
             for ad, seeds in enumerate(wave.seeds()):
                 unlogged = np.setdiff1d(seeds, flight.shown[ad][since[ad] > 0]).astype(np.int64)
                 hidden.append(ad << 32 | unlogged[: None if planned[ad] >= FOLLOWED else 0])

@@ -65,17 +65,22 @@ def choose_pairs(
             new = new[descending(new["margin"])]
             new = new[new["margin"] > limits.total_prices(len(pairs) + np.arange(len(new)))]
         pairs, programme = np.append(pairs, new), programme.this_wave()
-    for block in blocks:
-        for array in block:
+    for users in blocks:
+        for array in users:
             engine.discard(array)
     return pairs
 
 
+def by_ad(pairs: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """Sort pairs by their ads, with each ad's highest score first."""
+    order, ads = descending(scores), pairs["ad"]
+    ads = ads.astype(np.min_scalar_type(ads.max(initial=0)))  # few bits are sorted much faster
+    return pairs[order[np.argsort(ads[order], kind="stable")]]
+
+
 def _trimmed(pairs: np.ndarray, aims: np.ndarray) -> np.ndarray:
     """Keep the pairs with the best margin for each unit won, as many as come nearest to the aim."""
-    order = descending(pairs["margin"] / pairs["gain"])
-    ads = pairs["ad"][order].astype(np.min_scalar_type(len(aims)))
-    pairs = pairs[order[np.argsort(ads, kind="stable")]]
+    pairs = by_ad(pairs, pairs["margin"] / pairs["gain"])
     totals = np.bincount(pairs["ad"], pairs["gain"], len(aims))
     middles = np.cumsum(pairs["gain"], dtype=np.float64) - pairs["gain"] / 2
     return pairs[middles <= (np.cumsum(totals) - totals + aims * (1 + 1e-6))[pairs["ad"]]]

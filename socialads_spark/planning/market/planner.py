@@ -20,7 +20,7 @@ from socialads_spark.planning.market.choice import Chooser, Prices
 from socialads_spark.planning.market.demand import coming_of, within_attribution
 from socialads_spark.planning.market.history import with_hidden_pairs
 from socialads_spark.planning.market.outlook import Outlook, no_outlook, outlook_of
-from socialads_spark.planning.market.pairs import choose_pairs
+from socialads_spark.planning.market.pairs import by_ad, choose_pairs
 from socialads_spark.planning.market.posterior import posterior_of
 from socialads_spark.planning.market.prices import Solution, raised, solve
 from socialads_spark.planning.market.programme import HASTE, Programme
@@ -28,7 +28,6 @@ from socialads_spark.planning.market.terms import Terms
 from socialads_spark.planning.planner import plan_wave
 from socialads_spark.planning.wave import Wave
 from socialads_spark.progress import Progress
-from socialads_spark.selection.ordering import descending
 
 
 @dataclass(frozen=True)
@@ -57,35 +56,31 @@ class Market:
         if not self.widest.population.ads:
             return no_outlook(len(self.widest.gaps))
         solution = shared = self._solution
+        is_contested = solution.is_short.any() and len(solution.is_short) > 1
         with self.progress.stage("forecast"):
-            if (
-                self.widest.day.policy.shortage == "earn"
-                and solution.is_short.any()
-                and len(solution.gaps) > 1
-            ):
+            if self.widest.day.policy.shortage == "earn" and is_contested:
                 shared = self._solved(self.widest.programme("share"), "share")
             outlook = outlook_of(self.widest, self._programme, self._sample, solution, shared)
         return outlook._replace(today=np.minimum(self._aims[0], outlook.today))
 
     @cached_property
     def beliefs(self) -> list[AdGraph]:
-        """How each ad spreads, for a simulation. Click factors hold the win rate's doubt too."""
+        """How each ad spreads, for a simulation. Click factors hold the win rate's error too."""
         terms, posterior, beliefs = self.widest, self.widest.posterior, list(self.graphs.of_ad)
         shuffled, again = (np.arange(LANES) * step % LANES for step in (27, 19))
         for ad in terms.day.running:
-            doubt = np.hypot(np.log(posterior.win_rates[ad]).std(), posterior.luck)
+            error = np.hypot(np.log(posterior.win_rates[ad]).std(), posterior.luck)
             view = beliefs[ad].view._replace(
                 appeals=terms.appeals[ad],
                 engaged=terms.day.flight.engaged[ad],
                 doubts_sure_edges=terms.day.priors.appeal_deviation is None,
             )
-            factors = posterior.click_factors[ad, shuffled] * np.exp(doubt * NORMAL[again])
+            factors = posterior.click_factors[ad, shuffled] * np.exp(error * NORMAL[again])
             beliefs[ad] = replace(beliefs[ad], view=view, click_factors=factors)
             if counts := posterior.counts.get(ad):
                 chances = np.minimum(terms.appeals[ad, LANES // 2] * counts.chances, 1)
-                beliefs[ad] = replace(
-                    beliefs[ad], pending=counts.followers, pending_chances=chances
-                )
+                pending = {"pending": counts.followers, "pending_chances": chances}
+                beliefs[ad] = replace(beliefs[ad], **pending)
         return beliefs
 
     def seeds(self) -> Sequence[np.ndarray]:
@@ -104,15 +99,10 @@ class Market:
         terms = prices, aims[ads], ceilings[ads], limits
         with self.progress.stage("select"):
             pairs = choose_pairs(self.engine, self._programme, population, *terms)
-            order = descending(pairs["gain"])
-            order = order[
-                np.argsort(pairs["ad"][order].astype(np.min_scalar_type(len(ads))), kind="stable")
-            ]
-            ends = np.bincount(pairs["ad"], minlength=len(ads)).cumsum()
-            for ad, users in zip(
-                ads, np.split(pairs["user"][order].astype(np.int64), ends[:-1]), strict=True
-            ):
-                seeds[ad] = users
+        pairs = by_ad(pairs, pairs["gain"])
+        ends = np.bincount(pairs["ad"], minlength=len(ads)).cumsum()
+        for ad, users in zip(ads, np.split(pairs["user"].astype(np.int64), ends[:-1]), strict=True):
+            seeds[ad] = users
         return seeds
 
     @cached_property

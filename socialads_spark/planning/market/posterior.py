@@ -73,25 +73,20 @@ def posterior_of(engine: Engine, day: Day, graphs: Graphs) -> Posterior:
     decay = _decay(np.concatenate([clicks, earned], axis=1), ages, day)
     weights = 0.5 ** (np.arange(AGES) / priors.memory_waves)
     fresh = np.exp(-(decay * (lives + day.clock.wave / 2)).clip(max=MOST_PULL))
-    of_clicks = [day.priors_of(ad).ctr_deviation for ad in range(len(day.ads))]
     # Where only impressions are billed, the engagements may not be logged at all.
-    clicks[1] *= [
-        [not ad.by_impression or bool(count)]
-        for ad, count in zip(day.ads, day.flight.engagements, strict=True)
-    ]
+    clicks[1, np.array([ad.by_impression for ad in day.ads]) & (day.flight.engagements == 0)] = 0
     clicks[1], earned[1] = np.array([clicks[1], earned[1]]) * np.exp((decay * ages).clip(max=50))
-    usual = priors.launch_factor * fresh
-    click_factors = _filtered(*np.sum(clicks * weights, axis=2), usual, of_clicks, day)
-    appeals = _filtered(
-        *np.sum(earned * weights, axis=2), usual, [priors.appeal_deviation] * len(usual), day
-    )
-    served, due = (np.sum(history.weights * row, axis=0) for row in (history.served, history.due))
-    spreads = [priors.serve_deviation if due.any() else 0.0] * len(due)
-    win_rates = _filtered(served, due, np.full(len(due), usual_win_rate(day)), spreads, day)
+    usual, ads = priors.launch_factor * fresh, range(len(day.ads))
+    deviations = [day.priors_of(ad).ctr_deviation for ad in ads]
+    click_factors = _filtered(np.sum(clicks * weights, axis=2), usual, deviations, day)
+    deviations = [priors.appeal_deviation for _ in ads]
+    appeals = _filtered(np.sum(earned * weights, axis=2), usual, deviations, day)
+    served = np.sum(history.weights * [history.served, history.due], axis=1)
+    deviations = [priors.serve_deviation if served.any() else 0.0 for _ in ads]
+    win_rates = _filtered(served, np.full(len(ads), usual_win_rate(day)), deviations, day)
+    middle = slice(LANES // 2, LANES // 2 + 1)
     happened = np.append(history.served, clicks[0])
-    expected = np.append(
-        history.due * win_rates[:, LANES // 2], clicks[1] * click_factors[:, LANES // 2, None]
-    )
+    expected = np.append(history.due * win_rates[:, middle].T, clicks[1] * click_factors[:, middle])
     trust = np.append(history.weights, np.broadcast_to(weights, clicks[0].shape))
     return Posterior(
         feeds=feeds,
@@ -152,13 +147,13 @@ def _counting(day: Day, graphs: Graphs, feeds: Feeds, span: float) -> dict[int, 
 
 
 def _filtered(
-    counts: np.ndarray,
-    exposures: np.ndarray,
-    usual: np.ndarray,
-    deviations: Sequence[float | None],
-    day: Day,
+    sums: np.ndarray, usual: np.ndarray, deviations: Sequence[float | None], day: Day
 ) -> np.ndarray:
-    """Return each ad's posterior. The counts first move the `usual` rates of all ads alike."""
+    """Return each ad's posterior, by its count and its exposure, which are the rows of `sums`.
+
+    They first move the `usual` rates of all ads alike.
+    """
+    counts, exposures = sums
     given = np.array([math.hypot(*(w**0.5 * s for w, s in components(d))) for d in deviations])
     least = day.priors.wave_deviation if day.earlier else 0  # no rate stays exact for ever
     due, variances = usual * exposures, np.maximum(given, least) ** 2
@@ -210,7 +205,7 @@ def _around(half_life: float, deviation: float) -> np.ndarray:
 
 
 def _luck(counts: np.ndarray, expected: np.ndarray, weights: np.ndarray, prior: float) -> float:
-    """Return by how much single waves' counts vary beyond a Poisson count. The prior is one more."""
+    """Return by how much single waves' counts vary beyond a Poisson count, shrunk to a prior."""
     counts, expected, weights = (row[expected > 0] for row in (counts, expected, weights))
     trust = weights * expected * prior**2 / (1 + expected * prior**2)
     # Each ad's rate was fitted to about three such counts, which hides a third of their variance.

@@ -21,7 +21,6 @@ RAISES = (1.03, 1.15, 2.0, np.inf)
 
 class Solution(NamedTuple):
     prices: Prices
-    gaps: np.ndarray  # [ads]; what each is to win: under `share`, less its part of the shortage
     is_short: np.ndarray  # [ads]; whether it bids its whole price
     won: np.ndarray  # [periods, ads]; within every limit
     planned: np.ndarray  # [periods]; pairs
@@ -32,19 +31,15 @@ def solve(programme: Programme, sample: Chooser, budgets: np.ndarray | None) -> 
     gaps, caps, pool = programme.gaps, programme.caps, programme.ads["pool"]
     limits = (gaps, programme.pools, caps, programme.pairs)
     cuts, price = np.cumsum([limit.size for limit in limits])[:-1], programme.ads["price"]
-    unlimited = programme._replace(
-        **{
-            name: np.full_like(getattr(programme, name), np.inf)
-            for name in ("gaps", "pools", "caps", "pairs")
-        }
-    )
+    names = ("gaps", "pools", "caps", "pairs")
+    unlimited = programme._replace(**{n: getattr(programme, n) + np.inf for n in names})
     # A pair's price is the inverse of its multiplier, less 1, in units of the mean toll.
     toll = max(float(programme.ads["toll"].mean()), 1e-30)
 
     def prices_at(logs: np.ndarray) -> tuple[Prices, np.ndarray]:
-        own, pools, days, pairs = np.split(np.exp(logs), cuts)
-        bids = own * pools[pool] * days.reshape(caps.shape)
-        shortfalls = 0 if budgets is None else budgets * (own - 1).clip(0) / KAPPA
+        of_ads, pools, days, pairs = np.split(np.exp(logs), cuts)
+        bids = of_ads * pools[pool] * days.reshape(caps.shape)
+        shortfalls = 0 if budgets is None else budgets * (of_ads - 1).clip(0) / KAPPA
         return Prices(bids, toll * (1 / pairs - 1)), (gaps - shortfalls).clip(0)
 
     logs = np.zeros(cuts[-1] + len(caps))
@@ -74,7 +69,7 @@ def solve(programme: Programme, sample: Chooser, budgets: np.ndarray | None) -> 
     wanted = np.maximum(wanted, np.minimum(totals, gaps))
     is_short = (prices.bids * (programme.waves > 0)).max(axis=0) >= 1 - CLOSE
     won, planned = _within_limits(programme._replace(gaps=wanted), sample, prices)
-    return Solution(prices, wanted, is_short, won, planned)
+    return Solution(prices, is_short, won, planned)
 
 
 def raised(bids: np.ndarray, factor: float | np.ndarray) -> np.ndarray:
@@ -84,11 +79,8 @@ def raised(bids: np.ndarray, factor: float | np.ndarray) -> np.ndarray:
 
 def _within_limits(programme: Programme, sample: Chooser, prices: Prices) -> Choices:
     """Let the sample choose until each limit is reached. The dual is rough, so bids may rise."""
-    ads, (of_ads, of_pairs) = (
-        programme.ads,
-        (np.full(n, RAISES[0]) for n in prices.bids.shape[::-1]),
-    )
-    tries = []
+    of_pairs, of_ads = (np.full(count, RAISES[0]) for count in prices.bids.shape)
+    ads, tries = programme.ads, []
     for factor in (*RAISES[1:], np.inf):
         bids = raised(prices.bids, of_ads)
         tries.append(choices := sample.choose(programme, Prices(bids, prices.pairs / of_pairs)))

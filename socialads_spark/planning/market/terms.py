@@ -20,7 +20,6 @@ from socialads_spark.planning.market.posterior import Posterior
 from socialads_spark.planning.market.programme import AD, TOLL, Programme
 from socialads_spark.planning.market.users import Population
 
-HEDGE = 1.0  # deviations of an ad's yield, for which the programme finds room beyond its gap
 COMING_DEVIATION = 0.4  # relative, of what is on its way
 
 
@@ -97,30 +96,24 @@ class Terms:
         visits = self.day.campaign.visits(np.arange(0, self.day.campaign.users, 7)).mean()
         misses = (1 - self.ctr * visits * self.posterior.win_rate).clip(0)
         gaps = (limits - coming).clip(0)
-        variances = (
-            (gaps * self.deviations) ** 2
-            + gaps * misses
-            + (coming * COMING_DEVIATION) ** 2
-            + coming
-        )
+        variances = (gaps * self.deviations) ** 2 + gaps * misses
+        variances += (coming * COMING_DEVIATION) ** 2 + coming
         leaning = demand.leaning(self.day) * np.sqrt(variances)
         return np.minimum(limits - coming + np.maximum(leaning, -gaps / 2), 3 * limits).clip(0)
 
     @cached_property
     def wanted(self) -> np.ndarray:
         """The gaps, but leaning past them in an ad's last wave."""
-        leaning = self.leaning(
-            (self.budgets - self.day.flight.billed).clip(0), self.coming.billable
-        )
+        left = (self.budgets - self.day.flight.billed).clip(0)
+        leaning = self.leaning(left, self.coming.billable)
         return np.where(self.schedule.waves_left == 1, leaning, self.gaps)
 
     @cached_property
     def hedged(self) -> np.ndarray:
-        """What the programme finds room for: before the last wave, enough for low rates too."""
-        hedge = HEDGE * np.hypot(
-            self.gaps * self.later_deviations, self.coming.billable * COMING_DEVIATION
-        )
-        return self.wanted + np.minimum(hedge, 2 * self.gaps) * (self.schedule.waves_left != 1)
+        """What the programme finds room for: before the last wave, one deviation more."""
+        coming = self.coming.billable * COMING_DEVIATION
+        hedge = np.minimum(np.hypot(self.gaps * self.later_deviations, coming), 2 * self.gaps)
+        return self.wanted + np.where(self.schedule.waves_left == 1, 0, hedge)
 
     @cached_property
     def paces(self) -> np.ndarray:
