@@ -106,7 +106,7 @@ class Chooser:
         return Choices(market.offers["won"].copy(), before - market.pairs)
 
     def whole_pairs(self, programme: Programme, prices: Prices) -> np.ndarray:
-        """Return this wave's PAIRs. One may pass an ad's cap, but its gap only by half of itself."""
+        """Return this wave's PAIRs. One may pass an ad's cap, but its gap only by half itself."""
         market = self._market(programme, prices, TEMPERATURE, is_whole=True)
         places = self._users.attention + (0 if programme.user_penalty == np.inf else 1e9)
         most = places.clip(0, len(market.listed)).sum(dtype=float)

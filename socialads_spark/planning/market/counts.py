@@ -69,6 +69,7 @@ class CountLogs:
         bounds = np.append(self.span * np.arange(AGES), np.inf).clip(newest, max(oldest, newest))
         later = priors.share_due(ages + self.horizon, found.delay)
         soon = np.nan_to_num(later - priors.share_due(ages, found.delay))
+        ctr, logged = observed.ctr[~is_seed], self.clicks_logged[~is_seed]  # with no click yet
         return Counts(
             clicks=self._binned(
                 (np.append(self.shown_ages, 0)[last], clicked),
@@ -77,7 +78,7 @@ class CountLogs:
             earned=self._binned((ages[links.parent], earned), (ages, exposure)),
             organic=np.array([*self._binned((ages, uncaused)), np.diff(bounds)]),
             delays=delays(priors, found.log_posterior),
-            unlogged=float(np.sum(observed.ctr * (1 - self.clicks_logged))),
+            unlogged=float(np.sum(ctr * (1 - logged) / (1 - ctr * logged).clip(1e-9))),
             followers=(pending := found.pending(found.p))[0],
             chances=pending[1],
             soon=float(np.sum(found.p * soon[found.parent])),
