@@ -161,7 +161,7 @@ class Chooser:
             np.empty(ads + 1, _OPTION),
             new_heap(ads + 1),
             np.empty((periods, ads)),  # the options' values
-            np.empty(periods),  # and those of a user's last place, for a wave
+            np.zeros((3, periods)),  # what a user's places are worth, as `_value_options` has it
             np.ones(ads, np.float32),  # a user's factor on each ad's click rate
             np.zeros(ads, np.float32),  # and its showings
             np.zeros((market.ads["rivals"].max() + 1, periods)),  # its places, and each group's
@@ -235,7 +235,7 @@ def _choose(
             break
         for period in range(1 if is_whole else periods):
             new = pairs[taken : len(pairs) if is_whole else taken]
-            terms = options[:found], values[period], free, heap, new
+            terms = options[:found], values[period], worths[2, period], free, heap, new
             for pair in new[
                 : _take(market, period, stride * np.float64(users.weights[user]), *terms)
             ]:
@@ -323,18 +323,26 @@ def _value_options(
 
     That is the more of two losses. The pair would have gained what its margin has over that of the
     ad which takes its place. And under a longer window, another ad would have had the user's place.
+
+    The rows of `worths` get what one wave of a place earns in each period, for the marginal ad and
+    for the best, and what it costs to take the last place, which the best would have had.
     """
-    last = len(values) - 1
+    last, (marginal, best, last_place) = len(values) - 1, (worths[0], worths[1], worths[2])
     for k, option in enumerate(options):
         values[last, k] = option["kept"] = 0
     for period in range(last, 0, -1):
         offers, places = market.offers[period], int(min(max(attention, 1), len(options)))
-        heap[0, 0], least = 0, market.pair_prices[period]
+        heap[0, 0] = best[period] = 0
+        least = market.pair_prices[period]
         for k, option in enumerate(options):
             if offers[option["ad"]]["waves"]:
-                margin = PATIENCE * _margin(option, offers[option["ad"]]) - values[period, k]
-                if (margin := margin * option["served"]) > least:
-                    push(heap, (margin, 0.0, float(k)))
+                margin, served = PATIENCE * _margin(option, offers[option["ad"]]), option["served"]
+                alone = served * (margin - last_place[period]) - market.pair_prices[period]
+                takes = 1 + served * market.overlaps[period, period]
+                best[period] = max(best[period], alone / takes)
+                net = served * (margin - values[period, k])
+                if net > least:
+                    push(heap, (net, 0.0, float(k)))
                     if heap[0, 0] > places:
                         least = heap[1, 0]
                         pop(heap)
@@ -345,12 +353,13 @@ def _value_options(
             used = 1 / left if fatigue == 1 else (1 - fatigue) / (1 - fatigue**left)
             waves = _tries(used * option["served"], offers[option["ad"]]["waves"])
             option["kept"] += used * waves * (heap[row, 0] - least)
-        held, worths[period] = 0.0, 0.0
+        held = marginal[period] = last_place[period - 1] = 0.0
         if heap[0, 0] >= max(attention, 1):
             takes = 1 + options[int(heap[1, 2])]["served"] * market.overlaps[period, period]
-            worths[period] = (heap[1, 0] - market.pair_prices[period]) / takes
+            marginal[period] = (heap[1, 0] - market.pair_prices[period]) / takes
         for later in range(period, last + 1 if market.overlaps[0, 1] else period):
-            held += market.overlaps[period - 1, later] * worths[later]
+            held += market.overlaps[period - 1, later] * marginal[later]
+            last_place[period - 1] += market.overlaps[period - 1, later] * best[later]
         for k, option in enumerate(options):
             values[period - 1, k] = max(option["kept"], held)
 
@@ -362,6 +371,7 @@ def _take(
     weight: float,
     options: np.ndarray,
     values: np.ndarray,
+    last_place: float,
     free: np.ndarray,
     heap: np.ndarray,
     pairs: np.ndarray,
@@ -383,7 +393,11 @@ def _take(
             places = length
         if not margin > market.pair_prices[period]:
             break
-        option = options[pop(heap)]
+        k = pop(heap)
+        option = options[k]
+        cost = option["served"] * (last_place - values[k]) if places < 1.5 * length else 0
+        if not margin - cost > market.pair_prices[period]:
+            continue
         number, served, left = option["ad"], option["served"], option["left"]
         ad, offer = market.ads[number], offers[number]
         gain = weight * served * option["gain"] * offer["decay"]

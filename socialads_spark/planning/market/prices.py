@@ -65,6 +65,8 @@ def solve(programme: Programme, sample: Chooser, budgets: np.ndarray | None) -> 
         steps, before = steps.clip(temperature / 2, max(10 * temperature, 1)), errors
         moves = (steps * errors.clip(-1, 1)).clip(-max(temperature, 0.15), max(temperature, 0.15))
         logs = (logs + moves).clip(-12, highest)
+    # An ad of a group that its own budget holds back is the better one, and fills before the rest.
+    logs[: len(gaps)] += np.log(RAISES[1]) * ((pool > 0) & (logs[: len(gaps)] < -np.log(RAISES[1])))
     prices, wanted = prices_at(logs)
     wanted = np.maximum(wanted, np.minimum(totals, gaps))
     is_short = (prices.bids * (programme.waves > 0)).max(axis=0) >= 1 - CLOSE
