@@ -12,8 +12,8 @@ from socialads_spark.campaign.billing.account import totals
 from socialads_spark.campaign.billing.budgets import budgets_of
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
+from socialads_spark.campaign.delivery_log import DeliveryLog, Held, repeats_of
 from socialads_spark.campaign.earlier import EarlierWave
-from socialads_spark.campaign.flight import Flight, Held, repeats_of
 from socialads_spark.diffusion.priors import Priors
 from socialads_spark.policy import Policy
 from socialads_spark.selection.attention import Limits
@@ -29,7 +29,7 @@ class Day:
     campaign: Campaign
     policy: Policy
     clock: Clock | None  # None outside a market
-    flight: Flight
+    delivery: DeliveryLog
     ads: list[Ad]  # each with a finite budget, which in a group is its part
     limits: Limits
     priors: Priors
@@ -42,17 +42,17 @@ class Day:
         """For each ad, whether nothing of it is to be planned or measured."""
         return [
             not (ad.budget or self.given or len(engaged)) or ad.terms.has_ended(self.clock)
-            for ad, engaged in zip(self.ads, self.flight.engaged, strict=True)
+            for ad, engaged in zip(self.ads, self.delivery.engaged, strict=True)
         ]
 
     def ctr(self, ad: int, users: np.ndarray) -> np.ndarray:
         """Return the chance that each user would visit and engage as a seed, by the rates given."""
-        views = self.flight.views(ad, users)
+        views = self.delivery.views(ad, users)
         return self.campaign.clicks[ad].of(users, views) * self.serving_chance(ad, users)
 
     def logged_ctr(self, ad: int) -> np.ndarray:
         """Return the click rate of each of an ad's logged impressions, as given."""
-        shown = self.flight.shown[ad]
+        shown = self.delivery.shown[ad]
         return self.campaign.clicks[ad].of(shown, repeats_of(shown))
 
     def priors_of(self, ad: int) -> Priors:
@@ -60,7 +60,7 @@ class Day:
 
     def may_seed(self, ad: int, users: np.ndarray) -> np.ndarray:
         """Say whether each user is in an ad's audience, not done with it, and not a rival's."""
-        is_new, audience = ~self.flight.is_done(ad, users), self.campaign.audiences[ad]
+        is_new, audience = ~self.delivery.is_done(ad, users), self.campaign.audiences[ad]
         if rivalled := self.rivalled.get(self.ads[ad].exclusion_group or ""):
             is_new &= ~rivalled.has(users)
         return is_new & audience.has(users) if audience else is_new
@@ -78,16 +78,16 @@ class Day:
     def allowances(self, ad: int, bounds: np.ndarray) -> np.ndarray:
         """Return the money that an ad's daily budget allows between these waves, from 0 on."""
         assert self.clock
-        spent = _spent_today(self.flight, ad, self.ads[ad], self.clock)
+        spent = _spent_today(self.delivery, ad, self.ads[ad], self.clock)
         return self.ads[ad].terms.allowances(self.clock, self.chances(ad), bounds, spent)
 
     def even_allowance(self, ad: int) -> float:
         """Return the share of an ad's money left that this wave may spend to keep its day even."""
         sold, clock = self.ads[ad], self.clock
         assert clock
-        spent = _spent_today(self.flight, ad, sold, clock)
+        spent = _spent_today(self.delivery, ad, sold, clock)
         left, days = (
-            sold.budget - sold.cpe * self.flight.billed[ad],
+            sold.budget - sold.cpe * self.delivery.billed[ad],
             clock.days(sold.terms.end),
         )
         if left <= 0 or not 0 < days < math.inf:
@@ -98,7 +98,7 @@ class Day:
     def waves(self, ad: int) -> range:
         """Return the waves that are left to an ad of a market, where this one is 0."""
         assert self.clock
-        left = self.ads[ad].budget - self.ads[ad].cpe * self.flight.billed[ad]
+        left = self.ads[ad].budget - self.ads[ad].cpe * self.delivery.billed[ad]
         return self.ads[ad].terms.waves(self.clock, left)
 
     def chances(self, ad: int) -> range:
@@ -112,27 +112,27 @@ class Day:
     @property
     def spent(self) -> np.ndarray:
         """The money that each ad is billed and, once its budget is spent, was given beyond it."""
-        return self.flight.billed * [ad.cpe for ad in self.ads]
+        return self.delivery.billed * [ad.cpe for ad in self.ads]
 
     @property
     def billed(self) -> np.ndarray:
-        return self.spent - self.flight.overshoot
+        return self.spent - self.delivery.overshoot
 
     def holding(self, pairs: Held) -> "Day":
         """Return the day with more pairs against attention and the exclusion groups."""
-        held, rivalled, users = self.flight.held, dict(self.rivalled), self.campaign.users
+        held, rivalled, users = self.delivery.held, dict(self.rivalled), self.campaign.users
         if held:
             order = np.argsort(np.append(held.ads, pairs.ads), kind="stable")
             held = Held(*(np.append(*columns)[order] for columns in zip(held, pairs, strict=True)))
         for name, members in grouped([ad.exclusion_group for ad in self.ads]).items():
             barred = Audience.of(pairs.users_of(members), users).bits
             rivalled[name] = Audience(barred | rivalled[name].bits if name in rivalled else barred)
-        load = self.flight.load + np.bincount(pairs.users, minlength=users).astype(np.int32)
-        flight, limits = (
-            replace(self.flight, held=held, load=load),
+        load = self.delivery.load + np.bincount(pairs.users, minlength=users).astype(np.int32)
+        delivery, limits = (
+            replace(self.delivery, held=held, load=load),
             replace(self.limits, earlier_load=load),
         )
-        return replace(self, flight=flight, limits=limits, rivalled=rivalled)
+        return replace(self, delivery=delivery, limits=limits, rivalled=rivalled)
 
     def with_budgets(self, budgets: np.ndarray) -> "Day":
         pairs = zip(self.ads, budgets.tolist(), strict=True)
@@ -141,24 +141,24 @@ class Day:
         )
 
 
-def day_of(campaign: Campaign, policy: Policy, clock: Clock | None, flight: Flight) -> Day:
+def day_of(campaign: Campaign, policy: Policy, clock: Clock | None, delivery: DeliveryLog) -> Day:
     ads = campaign.ads
     if clock:
-        ads = [with_budget(ad, flight, number, clock) for number, ad in enumerate(ads)]
+        ads = [with_budget(ad, delivery, number, clock) for number, ad in enumerate(ads)]
     learnt = dict(campaign.learnt_priors)
     if policy.objective != "risk":
         learnt.pop("appeal_deviation", None)
     groups, rivalled = grouped([ad.exclusion_group for ad in ads]), {}
     for name, members in groups.items():
-        if len(users := flight.recently_shown(members)):
+        if len(users := delivery.recently_shown(members)):
             rivalled[name] = Audience.of(users, campaign.users)
     day = Day(
         campaign,
         policy,
         clock,
-        flight,
+        delivery,
         ads,
-        _limits(campaign, policy, flight),
+        _limits(campaign, policy, delivery),
         Priors(**{**learnt, **policy.given_priors}),
         rivalled,
     )
@@ -168,20 +168,20 @@ def day_of(campaign: Campaign, policy: Policy, clock: Clock | None, flight: Flig
     return day.with_budgets(budgets_of(ads, day.billed, np.array(can_spend, np.float64)))
 
 
-def with_budget(ad: Ad, flight: Flight, number: int, clock: Clock) -> Ad:
+def with_budget(ad: Ad, delivery: DeliveryLog, number: int, clock: Clock) -> Ad:
     """Give an ad that has only a daily budget what it has spent and may yet spend as its budget."""
     if ad.has_total:
         return ad
-    waves, spent = ad.terms.waves(clock, np.inf), _spent_today(flight, number, ad, clock)
+    waves, spent = ad.terms.waves(clock, np.inf), _spent_today(delivery, number, ad, clock)
     (to_come,) = ad.terms.allowances(clock, waves, np.array([0, waves.stop]), spent)
-    return replace(ad, budget=float(ad.cpe * flight.billed[number] + to_come))
+    return replace(ad, budget=float(ad.cpe * delivery.billed[number] + to_come))
 
 
-def _spent_today(flight: Flight, number: int, ad: Ad, clock: Clock) -> float | None:
+def _spent_today(delivery: DeliveryLog, number: int, ad: Ad, clock: Clock) -> float | None:
     """Return what an ad has spent since midnight, or None where the logs cannot tell."""
     postings, log = (
-        flight.postings[number],
-        flight.shown_times if ad.by_impression else flight.engaged_times,
+        delivery.postings[number],
+        delivery.shown_times if ad.by_impression else delivery.engaged_times,
     )
     is_untimed = (
         len(postings)
@@ -194,7 +194,7 @@ def _spent_today(flight: Flight, number: int, ad: Ad, clock: Clock) -> float | N
     return totals([today], "billed", "credits", "given_away")[0]
 
 
-def _limits(campaign: Campaign, policy: Policy, flight: Flight) -> Limits:
+def _limits(campaign: Campaign, policy: Policy, delivery: DeliveryLog) -> Limits:
     def or_none(limit: float | None) -> float:
         return np.inf if limit is None else float(limit)
 
@@ -206,7 +206,7 @@ def _limits(campaign: Campaign, policy: Policy, flight: Flight) -> Limits:
         max_seeds=or_none(policy.max_seeds),
         user_penalty=or_none(policy.user_penalty),
         total_penalty=or_none(policy.total_penalty),
-        earlier_load=flight.load,
-        earlier_seeds=flight.pairs_shown,
+        earlier_load=delivery.load,
+        earlier_seeds=delivery.pairs_shown,
         wave_seeds=or_none(policy.max_seeds_per_wave),
     )

@@ -21,7 +21,7 @@ from socialads_spark.campaign.billing.rows import (
 )
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
-from socialads_spark.campaign.flight import NONE_HELD, Held, Late, without_run
+from socialads_spark.campaign.delivery_log import NONE_HELD, Held, Late, without_run
 from socialads_spark.campaign.horizon import FAR_AHEAD, LONG_AGO, RECENT, recent
 from socialads_spark.engines.base import Engine, sized
 from socialads_spark.errors import InputError

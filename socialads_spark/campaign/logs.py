@@ -1,4 +1,4 @@
-"""From the ad server's two logs to the bills and the flight so far."""
+"""From the ad server's two logs to the bills, and what has been delivered so far."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
@@ -10,8 +10,8 @@ from socialads_spark.campaign.billing.account import Account, totals
 from socialads_spark.campaign.billing.posting import Billable, bill
 from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clock import Clock
+from socialads_spark.campaign.delivery_log import NONE_LATE, DeliveryLog, read_delivery
 from socialads_spark.campaign.filtering import COUNTS, FilteredLog, LogFilter
-from socialads_spark.campaign.flight import NONE_LATE, Flight, read_flight
 from socialads_spark.campaign.horizon import horizon_of
 from socialads_spark.engines.base import Engine
 from socialads_spark.errors import InputError
@@ -33,7 +33,7 @@ class Logs:
     found: Mapping[str, FilteredLog] = field(default_factory=dict)
     billable: Billable | None = None
     added: Sequence[Account] = ()  # what the rows add to the accounts
-    recent: np.ndarray | int = 0  # as `Flight.recent_rows`
+    recent: np.ndarray | int = 0  # as `DeliveryLog.recent_rows`
 
     def filtered(
         self,
@@ -86,14 +86,14 @@ class Logs:
         accounts = list(map(Account.followed_by, self.accounts, self.added))
         return Logs({}, accounts, recent=self.recent)
 
-    def flight(
+    def delivery(
         self,
         campaign: Campaign,
         clock: Clock | None,
         run_id: str | None,
         faults: Faults,
         warnings: list[str],
-    ) -> Flight:
+    ) -> DeliveryLog:
         """Read filtered logs, but for the pairs that are marked as those of this very run."""
         rows = {}
         for name, source in self.sources.items():
@@ -103,10 +103,10 @@ class Logs:
         for number, added in enumerate(self.added):
             postings[number] = np.append(postings[number], added.postings)
         shown, engaged = map(rows.get, LOGS)
-        flight = read_flight(shown, engaged, campaign, postings, run_id, warnings, clock)
+        delivery = read_delivery(shown, engaged, campaign, postings, run_id, warnings, clock)
         late = self.found["shown"].late if "shown" in self.found else NONE_LATE
         late = late._replace(engagements=self.counts("engaged", len(postings))["late"])
-        return replace(flight, late=late, recent_rows=flight.recent_rows + self.recent)
+        return replace(delivery, late=late, recent_rows=delivery.recent_rows + self.recent)
 
     def check_billed(self, ads: Sequence[Ad], accounts: Sequence[Account], clock: Clock) -> None:
         """Refuse a log that has rows of ads which have started, and none within their dates."""

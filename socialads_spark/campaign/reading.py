@@ -15,7 +15,7 @@ from socialads_spark.campaign.campaign import Campaign
 from socialads_spark.campaign.clicks import ClickRates, read_clicks
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.day import Day, day_of
-from socialads_spark.campaign.flight import Flight, check_both_logs
+from socialads_spark.campaign.delivery_log import DeliveryLog, check_both_logs
 from socialads_spark.campaign.horizon import Horizon, horizon_of
 from socialads_spark.campaign.logs import LOGS, Logs
 from socialads_spark.campaign.matching import check_amounts, check_match
@@ -85,7 +85,7 @@ def read_inputs(
         logs = Logs({name: sources[name] for name in LOGS if name in sources}, accounts)
         allocation = []
         with faults.gathering():
-            filtered, flight = given.read_logs(logs, campaign, sheet)
+            filtered, delivery = given.read_logs(logs, campaign, sheet)
         with faults.gathering():
             if ads and edges and (rows := given.collect("allocation")):
                 allocation = read_allocation(rows, ads, campaign.index, settings.run_id)
@@ -97,7 +97,7 @@ def read_inputs(
         for warnings in (*(source.warnings for source in sources.values()), given.log_warnings):
             for warning in warnings:
                 progress.warn(warning)
-        day = replace(day_of(campaign, settings.policy, clock, flight), given=allocation)
+        day = replace(day_of(campaign, settings.policy, clock, delivery), given=allocation)
         mixes = {ad.id: ad.topics for ad in ads}
         staged_ids, index = campaign.staged_ids, campaign.index
         network = network_of(engine, edges, groups, mixes, staged_ids, index, is_lasting, progress)
@@ -217,7 +217,9 @@ class TableReader:
         )
         return model.filled_in(campaign, users, self.clock)
 
-    def read_logs(self, logs: Logs, campaign: Campaign, sheet: Sheet | None) -> tuple[Logs, Flight]:
+    def read_logs(
+        self, logs: Logs, campaign: Campaign, sheet: Sheet | None
+    ) -> tuple[Logs, DeliveryLog]:
         """Filter the logs and, unless the run only looks back and does that itself, bill them."""
         engine, faults, clock, ads = self.engine, self.faults, self.clock, campaign.ads
         policy, run_id = self.settings.policy, self.settings.run_id
@@ -228,17 +230,17 @@ class TableReader:
         logs = logs.filtered(engine, campaign, policy, clock, faults, self.looks_back, run_id)
         if is_billed := ads and not (self.looks_back or faults.found):
             logs = logs.billed(engine, ads, clock)
-        flight = logs.flight(campaign, clock, run_id, faults, self.log_warnings)
+        delivery = logs.delivery(campaign, clock, run_id, faults, self.log_warnings)
         if is_billed and not faults.found:
-            check_both_logs(flight, clock, self.log_warnings)
+            check_both_logs(delivery, clock, self.log_warnings)
             if clock:
                 logs.check_billed(ads, [*logs.accounts, *logs.added], clock)
         for name in (name for name in LOGS if name in self.sources):
             is_named = logs.counts(name, len(ads))["named"][:-1].any()
-            if sheet and ads and not (is_named or any(map(len, getattr(flight, name)))):
+            if sheet and ads and not (is_named or any(map(len, getattr(delivery, name)))):
                 table, log = self.tables[name], self.sources[name]
                 check_match(engine, self._schema(name), table, log, sheet, ads)
-        return logs, flight
+        return logs, delivery
 
     def _schema(self, name: str) -> TableSchema:
         """Leave out the columns that the settings make idle."""

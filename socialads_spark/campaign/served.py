@@ -6,8 +6,8 @@ import numpy as np
 
 from socialads_spark.campaign.ads import ad_ids
 from socialads_spark.campaign.day import Day
+from socialads_spark.campaign.delivery_log import Held
 from socialads_spark.campaign.earlier import earlier_waves
-from socialads_spark.campaign.flight import Held
 from socialads_spark.lake.publish import whole_run
 from socialads_spark.lake.record import LATER_ROWS, NewRun, Record, Served, has_logs, served_run
 from socialads_spark.lake.results import RunTables
@@ -29,7 +29,11 @@ def with_earlier(day: Day, record: Record) -> Day:
 
 def with_evidence(day: Day) -> Day:
     """Note among the inputs what the logs say of this wave, for whoever stores or prunes it."""
-    inputs, late, times = dict(day.campaign.inputs), day.flight.late, day.flight.shown_times.seconds
+    inputs, late, times = (
+        dict(day.campaign.inputs),
+        day.delivery.late,
+        day.delivery.shown_times.seconds,
+    )
     for log, rows in (("shown", len(late.rows.ads)), ("engaged", int(np.sum(late.engagements)))):
         if rows:
             inputs[log] = inputs[log] | {LATER_ROWS: rows}
@@ -73,7 +77,7 @@ def _in_logs(record: Record, day: Day, new: NewRun) -> Served | None:
     ads = find_ids(stored.allocations["ad_id"], ad_ids(day.ads))
     users = day.campaign.index.find(stored.allocations["user_id"])
     pairs = sum(
-        int(day.flight.is_done(ad, users[(ads == ad) & (users >= 0)]).sum())
+        int(day.delivery.is_done(ad, users[(ads == ad) & (users >= 0)]).sum())
         for ad in np.unique(ads[ads >= 0])
     )
     evidence = f"--shown or --engaged has {counted(pairs, 'pair')} of it"
@@ -85,12 +89,12 @@ def counting_late_rows(day: Day, elsewhere: Record | None, progress: Progress) -
 
     A wave that is over, or that is planned again from another destination, stays as it was.
     """
-    flight, clock = day.flight, day.clock
-    if not (clock and flight.late.is_under_way):
+    delivery, clock = day.delivery, day.clock
+    if not (clock and delivery.late.is_under_way):
         return day
     if elsewhere and any(run["now"].timestamp() == clock.now for run in elsewhere.waves):
         return day
-    rows = flight.late.rows
+    rows = delivery.late.rows
     progress.warn(
         f"shown: {counted(len(rows.ads), 'row')} from after --now show that this wave is "
         "under way. They count against the limits and the budgets. Run the "
@@ -99,8 +103,8 @@ def counting_late_rows(day: Day, elsewhere: Record | None, progress: Progress) -
     ads, users, times = (column[rows.users >= 0] for column in rows)
     _, firsts = np.unique(ads << 32 | users, return_index=True)
     late = Held(ads[firsts], users[firsts], times[firsts])
-    flight = replace(flight, late=flight.late._replace(counted=late))
-    day = replace(day, flight=flight).holding(late)
+    delivery = replace(delivery, late=delivery.late._replace(counted=late))
+    day = replace(day, delivery=delivery).holding(late)
     wave_seeds = max(day.limits.wave_seeds - len(firsts), 0)
     shown = day.limits.earlier_seeds + len(firsts)
     return replace(day, limits=replace(day.limits, wave_seeds=wave_seeds, earlier_seeds=shown))

@@ -15,7 +15,7 @@ from socialads_spark.campaign.ads import Ad
 from socialads_spark.campaign.billing.account import POSTING, Account
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.day import Day, day_of
-from socialads_spark.campaign.flight import Flight
+from socialads_spark.campaign.delivery_log import DeliveryLog
 from socialads_spark.campaign.terms import Terms
 from socialads_spark.errors import InputError
 from socialads_spark.lake.publish import MOST_WAVES, wave_length
@@ -50,14 +50,14 @@ class Sighting(NamedTuple):
         return self.row["logged"] or noted | {"delivered": self.row.get("spent") or 0.0}
 
 
-def logged(flight: Flight, ad: int, time: float = math.inf) -> dict[str, float]:
+def logged(delivery: DeliveryLog, ad: int, time: float = math.inf) -> dict[str, float]:
     """Return an ad's rows in each log before a time, and their money before caps and credits."""
     counts = {
-        log: int(np.sum(~(times.seconds[ad] >= time)) + flight.strangers[log][ad])
-        for log, times in (("shown", flight.shown_times), ("engaged", flight.engaged_times))
+        log: int(np.sum(~(times.seconds[ad] >= time)) + delivery.strangers[log][ad])
+        for log, times in (("shown", delivery.shown_times), ("engaged", delivery.engaged_times))
         if times.is_given
     }
-    return counts | {"delivered": round(flight.delivered_before(ad, time), 6)}
+    return counts | {"delivered": round(delivery.delivered_before(ad, time), 6)}
 
 
 class Witness:
@@ -123,12 +123,14 @@ class Witness:
         return self._with_stored_spend(day, unsettled)
 
     def _with_stored_spend(self, day: Day, seen: dict[int, Sighting]) -> Day:
-        ads, flight, lost = day.campaign.ads, day.flight, dict[int, float]()
+        ads, delivery, lost = day.campaign.ads, day.delivery, dict[int, float]()
         groups = {ads[number].budget_group for number in day.running} - {None}
         for number, sighting in seen.items():
             ad = ads[number]
             if ad.has_total and (ad.budget_group in groups or not ad.terms.has_ended(day.clock)):
-                fall = sighting.logged["delivered"] - flight.delivered_before(number, sighting.now)
+                fall = sighting.logged["delivered"] - delivery.delivered_before(
+                    number, sighting.now
+                )
                 if fall > LEAST_MONEY:
                     lost[number] = fall
         if not lost:
@@ -138,15 +140,15 @@ class Witness:
             "spent less than the stored waves say, with no credit for it. The stored spend counts, "
             "until `socialads review` stores a statement."
         )
-        billed, postings = flight.billed.copy(), list(flight.postings)
+        billed, postings = delivery.billed.copy(), list(delivery.postings)
         for number, money in lost.items():
             billed[number] += money / ads[number].cpe
             posting = np.zeros(1, POSTING)
             posting[["day", "first", "last", "billed"]] = np.nan, -np.inf, -np.inf, money
             postings[number] = np.append(posting, postings[number])
-        flight = replace(flight, billed=billed, postings=postings)
-        budgeted = day_of(day.campaign, day.policy, day.clock, flight).ads
-        return replace(day, flight=flight, ads=budgeted)
+        delivery = replace(delivery, billed=billed, postings=postings)
+        budgeted = day_of(day.campaign, day.policy, day.clock, delivery).ads
+        return replace(day, delivery=delivery, ads=budgeted)
 
     @cached_property
     def _waves(self) -> Waves:
@@ -230,7 +232,7 @@ def _lost_rows(day: Day, seen: dict[int, Sighting]) -> Iterator[str]:
     lost = dict[str, list[tuple[str, float, float, str]]]()
     for number in seen.keys() & day.running:
         ad, sighting = day.campaign.ads[number], seen[number]
-        before, now = dict(sighting.logged), logged(day.flight, number, sighting.now)
+        before, now = dict(sighting.logged), logged(day.delivery, number, sighting.now)
         if "shown" in before:  # showings are counted up to the cap, which may have been lowered
             cap = sighting.row["terms"].get("frequency_cap", 1)
             before["shown"] *= min(ad.frequency_cap / cap, 1)

@@ -58,7 +58,7 @@ class AdView(NamedTuple):
     weights: np.ndarray  # float32, [topics]; an edge's chance is their sum with its own, up to 1
     appeals: np.ndarray  # float64, [LANES]; equally likely, and ascending
     engaged: np.ndarray  # uint32; users who have engaged already, and so are out of the graph
-    doubts_sure_edges: bool = False  # whether an appeal under 1 is also the highest chance
+    scales_sure_edges: bool = False  # whether an appeal under 1 is also the highest chance
 
     @property
     def is_as_given(self) -> bool:
@@ -66,7 +66,7 @@ class AdView(NamedTuple):
 
     def lanes(self) -> np.ndarray:
         """Return each lane's appeal and highest chance, or no rows where the chances stand."""
-        highest = np.minimum(self.appeals, 1) if self.doubts_sure_edges else CERTAIN
+        highest = np.minimum(self.appeals, 1) if self.scales_sure_edges else CERTAIN
         return np.stack([self.appeals, highest], axis=1)[: 0 if self.is_as_given else LANES]
 
     def at(self, appeal: float) -> "AdView":

@@ -62,7 +62,7 @@ class Reach:
 
 def sweep_reach(workers: Workers, weights: np.ndarray, appeal: float) -> np.ndarray:
     """Return ln(1 + reach) at one appeal: float16, [CAPS, users]."""
-    view = AS_GIVEN.at(appeal)._replace(weights=weights, doubts_sure_edges=True)
+    view = AS_GIVEN.at(appeal)._replace(weights=weights, scales_sure_edges=True)
     with closing(Branching(workers, view)) as branching:
         equivalents = joined(branching.certainty_equivalents(CAPS))
     logs = np.empty(equivalents.shape[::-1], np.float16)

@@ -37,7 +37,7 @@ class AdGraph:
         return self.view.is_as_given and bool((self.click_factors == 1).all())
 
     @cached_property
-    def doubt(self) -> float:
+    def deviation(self) -> float:
         """The relative deviation of the appeal and the click factor together."""
         lanes = (self.view.appeals, self.click_factors)
         return float(np.hypot(*(factors.std() / median(factors) for factors in lanes)))

@@ -52,7 +52,7 @@ def aim(day: Day, pending: Sequence[Spread], coming: np.ndarray) -> Aims:
         seeds = min(limits.max_seeds - limits.earlier_seeds, limits.room.clip(0).sum(dtype=float))
         limits = limits.with_at_most(float(np.ceil(max(seeds, 0) / waves)))
     money, cpe = np.array([(ad.budget, ad.cpe) for ad in day.ads]).T
-    gaps = (money / cpe - day.flight.billed - coming).clip(0)
+    gaps = (money / cpe - day.delivery.billed - coming).clip(0)
     targets = gaps * (1 - (1 - 1 / waves) ** FRONT_LOADING)
     return Aims(
         limits, waves, cpe, money / cpe, pending, coming, gaps, targets, day.policy.precision

@@ -20,13 +20,13 @@ FAR_OFF = 2.0  # a factor beyond this and beyond 3 deviations of its prior sugge
 
 def believe(engine: Engine, day: Day, graphs: Graphs, progress: Progress) -> list[AdGraph]:
     """Return each ad's posterior. Alike ads with no logs share one object, which has the prior."""
-    flight, nobody = day.flight, np.empty(0, np.uint32)
+    delivery, nobody = day.delivery, np.empty(0, np.uint32)
 
     def updated(graph: AdGraph, inferred: Inferred, engaged: np.ndarray) -> AdGraph:
         view = graph.view._replace(appeals=inferred.appeals, engaged=engaged)
         return replace(
             graph,
-            view=view._replace(doubts_sure_edges=day.priors.appeal_deviation is None),
+            view=view._replace(scales_sure_edges=day.priors.appeal_deviation is None),
             # They are shuffled, so that a lane's click factor does not follow its appeal.
             click_factors=inferred.click_factors[np.arange(LANES) * 27 % LANES],
             pending=inferred.pending,
@@ -44,7 +44,7 @@ def believe(engine: Engine, day: Day, graphs: Graphs, progress: Progress) -> lis
 
     inferred = _infer_all(engine, day, graphs, progress)
     beliefs = [
-        updated(graph, inferred[ad], flight.engaged[ad])
+        updated(graph, inferred[ad], delivery.engaged[ad])
         if ad in inferred
         else prior(graph, day.priors_of(ad).ctr_deviation)
         for ad, graph in enumerate(graphs.of_ad)
@@ -56,12 +56,12 @@ def believe(engine: Engine, day: Day, graphs: Graphs, progress: Progress) -> lis
 
 def _infer_all(engine: Engine, day: Day, graphs: Graphs, progress: Progress) -> dict[int, Inferred]:
     """Return the posteriors of the ads that have begun."""
-    flight, tasks = day.flight, {}
-    for ad, (shown, engaged) in enumerate(zip(flight.shown, flight.engaged, strict=True)):
-        if len(shown) or flight.engagements[ad] or len(engaged):
-            heeded = slice(None if flight.engaged_times.is_given else 0)
+    delivery, tasks = day.delivery, {}
+    for ad, (shown, engaged) in enumerate(zip(delivery.shown, delivery.engaged, strict=True)):
+        if len(shown) or delivery.engagements[ad] or len(engaged):
+            heeded = slice(None if delivery.engaged_times.is_given else 0)
             impressions = shown[heeded], day.logged_ctr(ad)[heeded]
-            observed = Observed(*impressions, engaged, flight.ages[ad], flight.tick)
+            observed = Observed(*impressions, engaged, delivery.ages[ad], delivery.tick)
             task = functools.partial(_infer, graphs.of_ad[ad], observed, day.priors_of(ad))
             tasks[ad] = sized(task, 100 * len(engaged))
     if not tasks:

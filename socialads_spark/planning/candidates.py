@@ -62,7 +62,7 @@ class Dealer:
             self._best = max(1, pairs // 4 // live)
             self._sizes = 0.75 * pairs * needs / needs.sum() + 1
             self._starts = (np.cumsum(self._sizes) - self._sizes) / users % 1
-            state = stream(wave.policy.seed, "deal", wave.day.flight.pairs_shown)
+            state = stream(wave.policy.seed, "deal", wave.day.delivery.pairs_shown)
             self._deck = np.random.default_rng(int(state)).random(users, np.float32)
 
     def pool(self, ad: int, worth: Worth) -> _Pool | None:

@@ -68,7 +68,7 @@ def _carried(wave: Wave, plan: Plan, ad: int, known: Estimate | None) -> Estimat
     """Carry what was known of an ad over to its new seeds."""
     pick = pick_of(plan, ad, known.pick if known else None)
     if known is None:
-        floor = wave.aims.targets[ad] * wave.beliefs[ad].doubt / 2
+        floor = wave.aims.targets[ad] * wave.beliefs[ad].deviation / 2
         return Estimate(pick, pick.rated, floor, moved=pick.rated)
     moved = pick.rated - known.pick.rated
     surprise = min(max(2 * abs(1 - known.yield_), known.misrated), 1) * pick.changed

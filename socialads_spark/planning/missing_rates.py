@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 
 from socialads_spark.campaign.day import Day
-from socialads_spark.campaign.flight import repeats_of
+from socialads_spark.campaign.delivery_log import repeats_of
 from socialads_spark.planning.market.feeds import Feeds, read_feeds
 from socialads_spark.planning.market.history import History, has_unknown_visits, history_of
 from socialads_spark.progress import Progress, name_some
@@ -72,11 +72,11 @@ def _typical_ctr(day: Day, feeds: Feeds) -> float | None:
         for number in day.running
         # Where only impressions are billed, the engagements may not be logged at all.
         if not (ad := day.ads[number]).has_ctr
-        and (day.flight.engagements[number] or not ad.by_impression)
+        and (day.delivery.engagements[number] or not ad.by_impression)
     ]
     counts = np.vstack([np.reshape(running, (-1, 2)), _past_totals(day)])
     clicks, exposures = counts[counts[:, 1] > 0].T
-    if not (len(exposures) and day.flight.engaged_times.is_given):
+    if not (len(exposures) and day.delivery.engaged_times.is_given):
         return float(np.mean(given)) if given else None
     least = 0.5 / (exposures.sum() + 0.5)  # no click so far does not show that none will come
     due = max(clicks.sum() / exposures.sum(), least) * exposures * day.priors.ctr_spread**2 + 1e-9
@@ -87,13 +87,13 @@ def _typical_ctr(day: Day, feeds: Feeds) -> float | None:
 
 def _clicks_and_exposure(day: Day, feeds: Feeds, ad: int) -> tuple[float, float]:
     """Return an ad's logged clicks, and how many there would be at a click rate of 1."""
-    flight, clock, factors = day.flight, day.clock, day.campaign.ctr_factors
-    shown = flight.shown[ad]
+    delivery, clock, factors = day.delivery, day.clock, day.campaign.ctr_factors
+    shown = delivery.shown[ad]
     exposure = day.priors.fatigue ** repeats_of(shown)
-    exposure *= feeds.clicks_logged(flight.shown_times.ages(ad, clock.now if clock else 0))
+    exposure *= feeds.clicks_logged(delivery.shown_times.ages(ad, clock.now if clock else 0))
     if factors is not None:
         exposure *= factors[shown]
-    return np.isin(flight.engaged[ad], shown).sum(), exposure.sum()
+    return np.isin(delivery.engaged[ad], shown).sum(), exposure.sum()
 
 
 def _past_totals(day: Day) -> np.ndarray:
@@ -101,7 +101,7 @@ def _past_totals(day: Day) -> np.ndarray:
 
     Only their rows are counted, so these clicks include the engagements through friends.
     """
-    campaign, (impressions, engagements) = day.campaign, day.flight.recent_rows
+    campaign, (impressions, engagements) = day.campaign, day.delivery.recent_rows
     is_past = engagements > 0  # an ad with none may have been left out of that log
     is_past[: len(day.ads)] &= [ad.terms.has_ended(day.clock) and not ad.has_ctr for ad in day.ads]
     factor = 1.0

@@ -58,7 +58,7 @@ class Rater:
             known, graph = estimates[ad], wave.beliefs[ad]
             off = OFF_IF_CORRECTED if are_corrected and ad not in short else OFF
             # No sample need tell a fraction of one user, or more than the beliefs do.
-            least = max(0.25 / max(known.pick.rated, 0.25), graph.doubt)
+            least = max(0.25 / max(known.pick.rated, 0.25), graph.deviation)
             ratio = known.overrating / max(min(off * wave.policy.precision, 0.5), least)
             if known.checks == 1 and ratio > 1:
                 factors[graph] = max(factors.get(graph, 1), min(max(1.5 * ratio, 2), 8))

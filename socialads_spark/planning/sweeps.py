@@ -86,10 +86,10 @@ def _families(wave: Wave, ads: Sequence[int]) -> dict[AdGraph, dict[int, list[fl
         graph, view = wave.beliefs[ad], wave.beliefs[ad].view
         if len(view.engaged) <= FEW_ENGAGED * wave.campaign.users:
             view = view._replace(engaged=view.engaged[:0])
-        key = graph.number, view.weights.tobytes(), view.engaged.tobytes(), view.doubts_sure_edges
+        key = graph.number, view.weights.tobytes(), view.engaged.tobytes(), view.scales_sure_edges
         family = AdGraph(graph.number, graph.table, graph.edges, view)
         _, appeals = groups.setdefault(key, (family, {}))
-        highest = -1 - FAR_OFF_LANES if view.doubts_sure_edges else -1
+        highest = -1 - FAR_OFF_LANES if view.scales_sure_edges else -1
         lanes = [LANES // 2, highest if wave.policy.objective == "risk" else LANES // 2]
         appeals[ad] = view.appeals[lanes]
     return {

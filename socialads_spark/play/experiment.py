@@ -51,7 +51,7 @@ class Experiment:
         names = {"appeal_deviation", "ctr_deviation"}
         deviations = options.world.model_dump(include=names, exclude_none=True)
         policy = replace(day.policy, objective="risk", **deviations)
-        world = day_of(day.campaign, policy, day.clock, day.flight)
+        world = day_of(day.campaign, policy, day.clock, day.delivery)
         market = session.market(replace(world, earlier=day.earlier))  # it sweeps for all plays
         self._world, self._terms, self._graphs = market.widest.day, market.widest, market.graphs
         warn_of_missing_rates(self._world, self._terms.posterior.history, progress)
@@ -162,5 +162,5 @@ def _budgets(day: Day, clock: Clock, waves: int) -> np.ndarray:
     for number, ad in enumerate(day.campaign.ads):
         ad = day.ads[number] if ad.budget_group else ad
         terms = replace(ad.terms, end=min(ad.terms.end, until))
-        budgets.append(with_budget(replace(ad, terms=terms), day.flight, number, clock).budget)
+        budgets.append(with_budget(replace(ad, terms=terms), day.delivery, number, clock).budget)
     return np.array(budgets)

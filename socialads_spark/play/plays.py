@@ -77,9 +77,9 @@ class Play:
         logs = replace(self.arm.closed, sources=sources)
         logs = logs.filtered(InlineEngine(), campaign, policy, clock, faults)
         logs = logs.billed(InlineEngine(), campaign.ads, clock)
-        flight = logs.flight(campaign, clock, None, faults, [])
+        delivery = logs.delivery(campaign, clock, None, faults, [])
         faults.raise_any()
-        return day_of(campaign, policy, clock, flight)
+        return day_of(campaign, policy, clock, delivery)
 
 
 def wave_task(play: Play, campaign: Campaign, network: Network, wave: int) -> Task[Played]:

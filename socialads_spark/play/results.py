@@ -123,13 +123,13 @@ def _billed_by(play: Play, day: Day, ads: list[Ad], times: list[float]) -> np.nd
     """Return what each ad has been delivered, and billed, before each time: [2, times, ads]."""
     assert day.clock
     money, server = np.zeros((2, len(times), len(ads))), play.server
-    logs = zip(server.shown, day.flight.shown, day.flight.engagements, strict=True)
+    logs = zip(server.shown, day.delivery.shown, day.delivery.engagements, strict=True)
     is_served = np.array([len(new.users) + len(old) + engaged > 0 for new, old, engaged in logs])
     is_served |= not is_served.any()  # an empty log says nothing
     for pool in pools_of(ads):
         events = {n: server.shown[n] if ads[n].by_impression else server.engaged(n) for n in pool}
         moments = [np.sort(events[n].times) if is_served[n] else np.empty(0) for n in pool]
-        postings = [day.flight.postings[n] for n in pool]
+        postings = [day.delivery.postings[n] for n in pool]
         bills = billed_at([ads[n] for n in pool], postings, moments, day.clock)
         for n, at, figures in zip(pool, moments, bills, strict=True):
             money[:, :, n] = [np.append(0, f.cumsum())[at.searchsorted(times)] for f in figures]

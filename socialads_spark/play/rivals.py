@@ -30,7 +30,7 @@ def rival(name: str, day: Day, followers: np.ndarray) -> Pacer:
         return Ranked()
     visits = day.campaign.visits(np.arange(day.campaign.users))
     scores = visits * (1 + followers) if name == "followers" else visits
-    shown = np.array(list(map(len, day.flight.shown)), np.float64)
+    shown = np.array(list(map(len, day.delivery.shown)), np.float64)
     return Simple(descending(scores).astype(np.int64), shown)
 
 
@@ -39,7 +39,7 @@ def _aims(day: Day, schedule: Schedule) -> np.ndarray:
     budgets, prices = np.array([(ad.budget, ad.cpe) for ad in day.ads]).T
     hastes = np.where([ad.terms.is_asap for ad in day.ads], np.inf, HASTE)
     shares = np.minimum(hastes / schedule.waves_left.clip(1), 1) * (schedule.waves_left > 0)
-    gaps = (budgets / prices - day.flight.billed).clip(0)
+    gaps = (budgets / prices - day.delivery.billed).clip(0)
     return np.minimum(gaps * shares, schedule.caps / prices)
 
 
@@ -56,10 +56,10 @@ class Simple:
 
     def plan(self, session: Session, day: Day, logs: dict[str, pa.Table]) -> Planned:
         day = with_rates(day)
-        schedule, flight = schedule_of(day), day.flight
-        shown, is_live = np.array(list(map(len, flight.shown))), schedule.waves_left > 0
+        schedule, delivery = schedule_of(day), day.delivery
+        shown, is_live = np.array(list(map(len, delivery.shown))), schedule.waves_left > 0
         guessed = FIRST_REACH * GUESS_IMPRESSIONS * np.array([ad.ctr for ad in day.ads])
-        yields = (flight.engagements + guessed) / (shown + GUESS_IMPRESSIONS)
+        yields = (delivery.engagements + guessed) / (shown + GUESS_IMPRESSIONS)
         yields[[ad.by_impression for ad in day.ads]] = 1
         served, due = (row[is_live].sum() + GUESS_IMPRESSIONS for row in (shown, self.expected))
         yields *= min(served / due, 1)
@@ -88,9 +88,9 @@ class Ranked:
 
     def plan(self, session: Session, day: Day, logs: dict[str, pa.Table]) -> Planned:
         day = with_rates(day)
-        schedule, flight = schedule_of(day), day.flight
+        schedule, delivery = schedule_of(day), day.delivery
         by_impression = np.array([ad.by_impression for ad in day.ads])
-        delivered = np.where(by_impression, list(map(len, flight.shown)), flight.engagements)
+        delivered = np.where(by_impression, list(map(len, delivery.shown)), delivery.engagements)
         before = delivered if self.delivered is None else self.delivered
         won = MEMORY * self.won + delivered - before
         # The feedback counts clicks per unit of an ad's rate, which may change from wave to wave.
@@ -124,7 +124,7 @@ def _shrunk(won: np.ndarray, due: np.ndarray, guess: np.ndarray | float) -> np.n
 def _click_rates(day: Day, ad: int, users: np.ndarray) -> np.ndarray:
     if day.ads[ad].by_impression:
         return np.ones(len(users))
-    return day.campaign.clicks[ad].of(users, day.flight.views(ad, users))
+    return day.campaign.clicks[ad].of(users, day.delivery.views(ad, users))
 
 
 def _orders(day: Day, wanted: np.ndarray, worth_of: ByUser) -> dict[int, np.ndarray]:

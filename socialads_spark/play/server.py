@@ -91,18 +91,18 @@ class AdServer:
 def open_server(truth: Truth, day: Day, until: float, stops: bool) -> AdServer:
     """Take over from a day's logs: their cascades go on, and users find the posts until a time."""
     assert day.clock
-    now, flight, reached = day.clock.now, day.flight, []
+    now, delivery, reached = day.clock.now, day.delivery, []
     visits = day.campaign.visits(np.arange(day.campaign.users))
     for ad, post in enumerate(truth.posts):
         if (terms := day.ads[ad].terms).has_ended(day.clock):
             reached.append(Events())
             continue
-        ages = np.nan_to_num(flight.ages[ad] + flight.tick / 2, nan=LONG_AGO)
-        known = Events(flight.engaged[ad].astype(np.int64), now - ages)
+        ages = np.nan_to_num(delivery.ages[ad] + delivery.tick / 2, nan=LONG_AGO)
+        known = Events(delivery.engaged[ad].astype(np.int64), now - ages)
         prompted = post.passed_on(known, quiet_until=now)
         # Nobody knows whose clicks the logs still lack, so users like its seeds stand in.
-        users = flight.shown[ad] if len(flight.shown[ad]) else np.arange(len(visits))
-        users = np.setdiff1d(users, flight.engaged[ad])
+        users = delivery.shown[ad] if len(delivery.shown[ad]) else np.arange(len(visits))
+        users = np.setdiff1d(users, delivery.engaged[ad])
         chances = post.late_clicks / max(len(users), 1)
         late = Events(users.astype(np.int64), np.full(len(users), now))
         prompted = prompted.joined(late.where(lots(users, *post.name, "late") < chances))
@@ -111,7 +111,9 @@ def open_server(truth: Truth, day: Day, until: float, stops: bool) -> AdServer:
             expected = post.organic_rate * span * visits / (visits.sum() or 1)
             prompted = prompted.joined(post.finders(expected, start, span))
         reached.append(spread(post, known, prompted))
-    return AdServer(now, stops, flight.postings, flight.shown, [Events()] * len(reached), reached)
+    return AdServer(
+        now, stops, delivery.postings, delivery.shown, [Events()] * len(reached), reached
+    )
 
 
 def spread(post: Post, reached: Events, prompted: Events) -> Events:

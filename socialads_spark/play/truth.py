@@ -135,8 +135,10 @@ def draw_truth(
         lags = dict.fromkeys(lags, world.log_lag / math.log(2))
     for number, (ad, graph) in enumerate(zip(day.ads, graphs.of_ad, strict=True)):
         post_name, start, end = (*name, ad.id), ad.terms.start, ad.terms.end
-        appeal, clicks, delay, doubt = (LANES * lots(np.arange(4), *post_name, "lanes")).astype(int)
-        serve_rate = posterior.win_rates[number, doubt]
+        appeal, clicks, delay, deviation = (LANES * lots(np.arange(4), *post_name, "lanes")).astype(
+            int
+        )
+        serve_rate = posterior.win_rates[number, deviation]
         organic_rate, fade_rate = posterior.organic_rates[number], posterior.decay
         if world.organic is not None:
             span = (end if end < math.inf else until) - (start if start > -math.inf else now)
@@ -145,7 +147,7 @@ def draw_truth(
             name=post_name,
             graph=graph.table,
             view=graph.view.at(posterior.appeals[number, appeal] * world.chances)._replace(
-                doubts_sure_edges=day.priors.appeal_deviation is None
+                scales_sure_edges=day.priors.appeal_deviation is None
             ),
             click_factor=posterior.click_factors[number, clicks],
             delay=posterior.delays[number, delay],

@@ -13,7 +13,7 @@ from socialads_spark.campaign.billing.rows import Rows, StagedRows, is_within_da
 from socialads_spark.campaign.clicks import ClickRates
 from socialads_spark.campaign.clock import Clock
 from socialads_spark.campaign.day import Day
-from socialads_spark.campaign.flight import CLOCK_TICKS
+from socialads_spark.campaign.delivery_log import CLOCK_TICKS
 from socialads_spark.campaign.logs import LOGS, Logs
 from socialads_spark.diffusion.graph import AdView, edges_from
 from socialads_spark.engines.base import Engine

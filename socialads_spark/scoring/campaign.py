@@ -43,7 +43,7 @@ def _stderr(wave: Wave, ad: int, seeds: int) -> float:
     aims = wave.aims
     if not (seeds or aims.gaps[ad]):
         return math.inf
-    unsure = (aims.targets[ad] + aims.pending[ad].mean) * wave.beliefs[ad].doubt / 2
+    unsure = (aims.targets[ad] + aims.pending[ad].mean) * wave.beliefs[ad].deviation / 2
     return float(max(wave.policy.precision * (aims.budgets[ad] or seeds), unsure))
 
 
@@ -55,7 +55,7 @@ def _status(wave: Wave, allocation: Allocation, loss: Loss, ad: int, spread: Spr
         return Status.NOBODY_CLICKS
     status = Status.SHORT if side < 0 else Status.OVERSHOT
     if allocation.plan and aims.targets[ad]:
-        left = aims.budgets[ad] - wave.day.flight.billed[ad]
+        left = aims.budgets[ad] - wave.day.delivery.billed[ad]
         status = obstacle(allocation.plan, ad, left - spread.mean)
     if aims.is_last or side > 0:
         return status

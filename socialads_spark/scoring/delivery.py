@@ -27,7 +27,7 @@ def noted(market: Market, seeds: Sequence[np.ndarray]) -> EarlierWave:
     notes = np.full(len(day.ads), np.nan, NOTES)
     for ad in day.running:
         served = day.campaign.visits(seeds[ad]) * terms.served_if_visiting(ad, seeds[ad])
-        rows = len(day.flight.shown[ad]), len(day.flight.engaged[ad])
+        rows = len(day.delivery.shown[ad]), len(day.delivery.engaged[ad])
         followed = posterior.history.planned[-1, ad] if day.earlier else np.nan
         notes[ad] = (*rows, served.sum() / posterior.win_rate[ad], followed, posterior.decay)
     rate = median_rate([_serve_factor(posterior, ad) for ad in day.running])

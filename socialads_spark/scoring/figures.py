@@ -72,13 +72,13 @@ def ad_row(
     day: Day, number: int, billable: Spread, engaging: Spread, room: float = math.inf
 ) -> dict[str, Any]:
     """Return an ad's figures, where a daily budget has `room` for so much of what is `billable`."""
-    ad, so_far = day.ads[number], day.flight.engagements[number]
-    billed, terms = day.flight.billed[number], day.campaign.ads[number].described()
+    ad, so_far = day.ads[number], day.delivery.engagements[number]
+    billed, terms = day.delivery.billed[number], day.campaign.ads[number].described()
     value, left = ad.cpe * (billed + billable.mean), ad.budget / ad.cpe - billed
     # What passes a day's budget is given away too, and leaves the whole budget short.
     most = ad.budget - ad.cpe * max(left - room, 0)
     miss = max(ad.cpe * billable.miss(min(left, room)), abs(most - value))  # but for rounding
-    charged = ad.cpe * billed - day.flight.overshoot[number]
+    charged = ad.cpe * billed - day.delivery.overshoot[number]
     return {
         "ad_id": ad.id,
         "budget": ad.budget,
@@ -96,13 +96,13 @@ def ad_row(
         "expected_miss": miss + (ad.budget - most),
         "expected_billing": max(0.0, min(value, most) - (miss - abs(most - value)) / 2),
         "billed": round(charged, 8),
-        "spent": round(charged + totals([day.flight.postings[number]], "given_away")[0], 8),
+        "spent": round(charged + totals([day.delivery.postings[number]], "given_away")[0], 8),
     }
 
 
 def side_of_budget(day: Day, number: int, billable: Spread, loss: Loss) -> int:
     """Return -1 where an ad would end under its budget, 1 over it, and 0 where it counts as met."""
     budget = day.ads[number].budget / day.ads[number].cpe
-    left, (low, high) = budget - day.flight.billed[number], loss.met_between(billable)
+    left, (low, high) = budget - day.delivery.billed[number], loss.met_between(billable)
     slack = 2 * (day.policy.precision * budget + billable.stderr)
     return int(left < low - slack) - int(left > high + slack)

@@ -34,7 +34,7 @@ def broken_limits(day: Day, seeds: Sequence[np.ndarray]) -> Iterator[BrokenLimit
         text = f"{len(repeats):,} rows repeat an (ad_id, user_id); each counts once."
         yield broken(f"repeated pairs: {text}", repeats)
     is_capped = [
-        np.isin(users, day.flight.shown[ad]) & day.flight.is_done(ad, users)
+        np.isin(users, day.delivery.shown[ad]) & day.delivery.is_done(ad, users)
         for ad, users in enumerate(by_ad)
     ]
     if len(again := pairs[np.concatenate(is_capped)]):

@@ -30,7 +30,7 @@ def score_market(market: Market, seeds: Sequence[np.ndarray], loss: Loss) -> Sco
     # Tomorrow's logs tell more than any number of trials, so an error is reached only if asked for.
     is_fine = "precision" in market.engine.settings.model_fields_set
     for ad in day.running:
-        unsure = market.outlook.today[ad] * market.beliefs[ad].doubt / 2
+        unsure = market.outlook.today[ad] * market.beliefs[ad].deviation / 2
         stderr = max(day.policy.precision * (terms.budgets[ad] or len(seeds[ad])), unsure)
         stderr = stderr if is_fine and len(seeds[ad]) else math.inf
         served = terms.served_if_visiting(ad, seeds[ad])
@@ -71,7 +71,7 @@ def _outcome(
     assert clock
     unseen, coming, gap = terms.coming.unseen[ad], terms.coming.billable[ad], terms.wanted[ad]
     served = (day.serving_chance(ad, seeds) * terms.served_if_visiting(ad, seeds)).clip(max=1)
-    clicks = day.campaign.clicks[ad].of(seeds, day.flight.views(ad, seeds))
+    clicks = day.campaign.clicks[ad].of(seeds, day.delivery.views(ad, seeds))
     clicks, reach = np.minimum(clicks * terms.posterior.click_factor[ad], 1), terms.reach[ad]
     gains = clicks * (1 + reach.expected(terms.appeals[ad], gap)[reach.classes[seeds]])
     value, paid, billable = price * gains.clip(max=gap), float(np.sum(served * clicks)), simulated
@@ -85,7 +85,7 @@ def _outcome(
         # Friends respond later, and may fill the next day's budget.
         room = day.allowances(ad, waves)[0] / price + min(max(billable.mean - paid, 0), daily)
     if day.policy.server_stops and paid:  # it stops the clicks, but not the cascades under way
-        limit = min(terms.budgets[ad] - day.flight.billed[ad], room) - (
+        limit = min(terms.budgets[ad] - day.delivery.billed[ad], room) - (
             0 if is_sold else unseen / 2
         )
         billable = billable.damped(max(limit, 0), max(1 - paid / billable.mean, 0))
@@ -101,7 +101,7 @@ def _forecast(
     terms, outlook = market.terms, market.outlook
     day, clock, posterior = terms.day, terms.day.clock, terms.posterior
     assert clock
-    ad, waves, spent = day.ads[number], day.waves(number), day.flight.billed[number]
+    ad, waves, spent = day.ads[number], day.waves(number), day.delivery.billed[number]
     # What this wave wins beyond its share may be of the very users that later ones counted on.
     ahead = max(
         uncapped / ad.cpe - spent - terms.coming.billable[number] - outlook.today[number], 0
@@ -160,13 +160,13 @@ def _moment(seconds: float) -> datetime | None:
 def _spend_history(day: Day, number: int) -> list[tuple[int, float]]:
     """Return (seconds before now, spend by then) from the ad's start on, if its log has times."""
     ad, clock = day.ads[number], day.clock
-    postings = day.flight.postings[number]
+    postings = day.delivery.postings[number]
     first = postings["first"][np.isfinite(postings["first"])].min(initial=math.inf)
     if not clock or ad.terms.has_ended(clock) or first == math.inf:
         return []
     span = clock.now - ad.terms.start
     moments = np.linspace(span if 0 < span < math.inf else clock.now - first + 1, 0, HISTORY + 1)
-    figures = ("billed", "given_away") if day.flight.overshoot[number] else ("billed",)
+    figures = ("billed", "given_away") if day.delivery.overshoot[number] else ("billed",)
     spends = entered_by(postings, clock.now - moments, *figures)
-    spends += ad.cpe * day.flight.billed[number] - totals([postings], *figures)
+    spends += ad.cpe * day.delivery.billed[number] - totals([postings], *figures)
     return [(round(age), round(spend, 2)) for age, spend in zip(moments, spends, strict=True)]

@@ -73,7 +73,7 @@ def run_tables(
                 | {
                     "run_id": run_id,
                     "seeds": counts[number],
-                    "logged": json.dumps(logged(day.flight, number)),
+                    "logged": json.dumps(logged(day.delivery, number)),
                 }
                 for number, row in enumerate(scored.ad_rows)
             ],

@@ -11,7 +11,7 @@ NEAR_ENOUGH = 0.99  # of all budgets; above it, no tighter bound is worth its ti
 
 def upper_bound(wave: Wave, scored: Scored, plan: Plan | None) -> Bound:
     day, certain = wave.day, scored.certain_bound.value
-    if day.flight.has_begun or not wave.aims.is_last:  # a sample speaks of one wave only
+    if day.delivery.has_begun or not wave.aims.is_last:  # a sample speaks of one wave only
         return Bound(certain, 1.0)
     if day.limits.are_hard and (day.limits.max_seeds == 0 or not day.limits.attention.any()):
         return Bound(0.0, 1.0)

@@ -24,15 +24,15 @@ LAYOUTS = {"envelope": (Layout(ceilings=(1, 1)), MIX), "mixed": (Layout(mix=(*MI
 APPEALS = (0.5, 1.5)
 
 
-def graph_and_view(layout, appeals, engaged, doubts_sure_edges=False):
+def graph_and_view(layout, appeals, engaged, scales_sure_edges=False):
     layout, weights = LAYOUTS[layout]
     graph = build_graph(*zip(*PAIRS, strict=True), CHANCES, USERS, layout)[0]
     lanes = np.repeat(appeals, 64 // len(appeals))
-    return graph, AdView(weights, lanes, np.array(engaged, np.uint32), doubts_sure_edges)
+    return graph, AdView(weights, lanes, np.array(engaged, np.uint32), scales_sure_edges)
 
 
-def own_edges(appeal, engaged, doubts_sure_edges=False):
-    chances = np.minimum(1 - (1 - CHANCES @ MIX) ** appeal, appeal if doubts_sure_edges else 1)
+def own_edges(appeal, engaged, scales_sure_edges=False):
+    chances = np.minimum(1 - (1 - CHANCES @ MIX) ** appeal, appeal if scales_sure_edges else 1)
     return [(*pair, p) for pair, p in zip(PAIRS, chances, strict=True) if not {*pair} & {*engaged}]
 
 

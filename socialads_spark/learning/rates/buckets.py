@@ -11,7 +11,7 @@ import numpy as np
 import pyarrow as pa
 
 from socialads_spark.campaign.clock import Clock
-from socialads_spark.campaign.flight import repeats_of
+from socialads_spark.campaign.delivery_log import repeats_of
 from socialads_spark.engines.base import Engine, Outcome, sized
 from socialads_spark.learning.arrays import pack, starts_of
 from socialads_spark.learning.logs import Log, calendar_of, looked_up, rows_within

@@ -73,10 +73,12 @@ def coming_of(
 
 
 def _coming(day: Day, posterior: Posterior, ad: int, reach: Reach, appeal: float) -> list[float]:
-    clock, terms, flight, history = day.clock, day.ads[ad].terms, day.flight, posterior.history
+    clock, terms, delivery, history = day.clock, day.ads[ad].terms, day.delivery, posterior.history
     assert clock
-    seeds = flight.shown[ad][:: len(flight.shown[ad]) // 1000 + 1]  # which stand for the late ones
-    left = day.ads[ad].budget / day.ads[ad].cpe - flight.billed[ad]
+    seeds = delivery.shown[ad][
+        :: len(delivery.shown[ad]) // 1000 + 1
+    ]  # which stand for the late ones
+    left = day.ads[ad].budget / day.ads[ad].cpe - delivery.billed[ad]
     sizes = 1 + reach.expected(np.array([appeal]), max(left, 1))
     ctr = day.campaign.clicks[ad].of(seeds).mean() if len(seeds) else day.ads[ad].ctr
     clicks = posterior.win_rate[ad] * history.unlogged[:, ad].sum() * ctr
@@ -87,13 +89,13 @@ def _coming(day: Day, posterior: Posterior, ad: int, reach: Reach, appeal: float
         clicks, soon = clicks + counts.unlogged, appeal * counts.soon
         chances = np.minimum(appeal * counts.chances, 1)
         by_friends = np.sum(chances * sizes[reach.classes[counts.followers]])
-        earned = counts.earned[0].sum() / max(len(flight.engaged[ad]), 1)
+        earned = counts.earned[0].sum() / max(len(delivery.engaged[ad]), 1)
     clicks *= posterior.click_factor[ad] * math.exp(min(posterior.decay * clock.wave / 2, 1))
     begin = max(terms.start, clock.now - posterior.feeds.engaged.mean)
     end = min(terms.end, clock.begin_of(day.waves(ad).stop))
     organic = posterior.organic_rates[ad] * max(end - begin, 0)
     # A run that starts late finds rows of its own wave, which no bill holds yet.
-    late = flight.late
+    late = delivery.late
     morning = late.engagements[ad] if len(late.counted.ads) and len(late.engagements) > 1 else 0
     size = sizes[reach.classes[seeds]].mean() if len(seeds) else 1
     unseen = size * clicks + (1 + appeal * reach.typical) * organic + morning

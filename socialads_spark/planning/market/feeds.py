@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from socialads_spark.campaign.day import Day
-from socialads_spark.campaign.flight import Times
+from socialads_spark.campaign.delivery_log import Times
 from socialads_spark.diffusion.lateness import Lateness
 from socialads_spark.sources.times.parsing import DAY
 
@@ -38,10 +38,10 @@ class Feeds(NamedTuple):
 
 
 def read_feeds(day: Day) -> Feeds:
-    flight = day.flight
+    delivery = day.delivery
     of_shown, of_engaged = (
-        _lag(day, "shown", flight.shown_times),
-        _lag(day, "engaged", flight.engaged_times),
+        _lag(day, "shown", delivery.shown_times),
+        _lag(day, "engaged", delivery.engaged_times),
     )
     # Where the earlier runs tell of one log alone, the other is taken to be like it.
     known = [lag for lag in (of_shown, of_engaged, day.priors.log_lag_seconds) if lag is not None]
@@ -52,7 +52,7 @@ def read_feeds(day: Day) -> Feeds:
     assert day.clock
     if (
         shown.silence > engaged.silence
-        and _last_row(day, flight.engaged_times) <= day.clock.now - shown.silence
+        and _last_row(day, delivery.engaged_times) <= day.clock.now - shown.silence
     ):
         engaged = _silent_for(feeds.engaged, shown.silence)  # no impression could show it missing
     return feeds._replace(shown=shown, engaged=engaged)
@@ -60,12 +60,12 @@ def read_feeds(day: Day) -> Feeds:
 
 def click_delays(day: Day, ad: int) -> tuple[np.ndarray, np.ndarray]:
     """Return the last impression of each user who engaged, as a place, and how long after it."""
-    flight = day.flight
-    shown, engaged = flight.shown[ad], flight.engaged[ad]
+    delivery = day.delivery
+    shown, engaged = delivery.shown[ad], delivery.engaged[ad]
     places = np.searchsorted(shown, engaged, "right") - 1
     is_seed = shown[places] == engaged if len(shown) else np.zeros(len(engaged), np.bool_)
     places = places[is_seed]
-    delays = flight.engaged_times.seconds[ad][is_seed] - flight.shown_times.seconds[ad][places]
+    delays = delivery.engaged_times.seconds[ad][is_seed] - delivery.shown_times.seconds[ad][places]
     return places[np.isfinite(delays)], delays[np.isfinite(delays)]
 
 
@@ -107,11 +107,11 @@ def _lag(day: Day, name: str, times: Times) -> float | None:
 def _shown_stall(day: Day, usual: Lateness) -> Lateness:
     """Return how late `shown` is, if whole waves were planned since its last row."""
     assert day.clock
-    last, now = _last_row(day, day.flight.shown_times), day.clock.now
+    last, now = _last_row(day, day.delivery.shown_times), day.clock.now
     silent = [wave for wave in day.earlier if wave.now >= last]
     if not silent or last == -np.inf:
         return usual
-    rows = np.array([len(day.flight.shown[ad]) for ad in day.running]).sum()
+    rows = np.array([len(day.delivery.shown[ad]) for ad in day.running]).sum()
     visits = [np.nansum(wave.notes["visits"][day.running]) for wave in day.earlier]
     shares = usual.logged(
         np.array([now - w.now - min(w.length, now - w.now) / 2 for w in day.earlier])
@@ -124,12 +124,12 @@ def _shown_stall(day: Day, usual: Lateness) -> Lateness:
 def _engaged_stall(day: Day, feeds: Feeds) -> Lateness:
     """Return how late `engaged` is, if the impressions since its last row were due some."""
     assert day.clock
-    flight, now, surprise = day.flight, day.clock.now, 0.0
-    last = _last_row(day, flight.engaged_times)
+    delivery, now, surprise = day.delivery, day.clock.now, 0.0
+    last = _last_row(day, delivery.engaged_times)
     for ad in day.running:
-        is_later = flight.shown_times.seconds[ad] >= last
+        is_later = delivery.shown_times.seconds[ad] >= last
         if is_later.any() and not is_later.all():
-            after = feeds.clicks_logged(flight.shown_times.ages(ad, now)[is_later]).sum()
+            after = feeds.clicks_logged(delivery.shown_times.ages(ad, now)[is_later]).sum()
             surprise += len(click_delays(day, ad)[0]) * np.log1p(after / np.sum(~is_later))
     return _silent_for(feeds.engaged, now - last) if surprise > SURPRISE else feeds.engaged
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from socialads_spark.campaign.billing.budgets import is_spent
 from socialads_spark.campaign.day import Day
-from socialads_spark.campaign.flight import Held
+from socialads_spark.campaign.delivery_log import Held
 from socialads_spark.planning.market.feeds import SURPRISE, Feeds
 
 MOMENTS = (np.arange(16) + 0.5) / 16  # of a wave, at which a log's completeness is taken
@@ -27,7 +27,7 @@ class History(NamedTuple):
 
 def history_of(day: Day, feeds: Feeds) -> History:
     assert day.clock
-    now, times, shape = day.clock.now, day.flight.shown_times, (len(day.earlier), len(day.ads))
+    now, times, shape = day.clock.now, day.delivery.shown_times, (len(day.earlier), len(day.ads))
     starts, lengths = (
         np.array([getattr(w, name) for w in day.earlier]) for name in ("now", "length")
     )
@@ -91,11 +91,11 @@ def maybe_served(
         if ads := np.flatnonzero(due < (1 - FEW_UNLOGGED) * visits).tolist():
             seeds = wave.seeds()
             for ad in ads:
-                users, times = seeds[ad], day.flight.shown_times.seconds[ad]
+                users, times = seeds[ad], day.delivery.shown_times.seconds[ad]
                 if (cap := day.ads[ad].frequency_cap) > 1:
-                    logged = day.flight.shown[ad][times >= wave.now]
+                    logged = day.delivery.shown[ad][times >= wave.now]
                     users = users[
-                        (day.flight.views(ad, users) == cap - 1) & ~np.isin(users, logged)
+                        (day.delivery.views(ad, users) == cap - 1) & ~np.isin(users, logged)
                     ]
                 served = np.minimum(rates[ad] * day.campaign.visits(users), 0.99)
                 unlogged = served * (1 - due[ad] / visits[ad])
@@ -111,22 +111,24 @@ def maybe_served(
 
 def with_hidden_pairs(day: Day, feeds: Feeds, history: History) -> Day:
     """Count an earlier wave's pairs against attention until `shown` has caught up with it."""
-    clock, flight, hidden = day.clock, day.flight, []
+    clock, delivery, hidden = day.clock, day.delivery, []
     assert clock
     for wave, planned in zip(day.earlier, history.planned, strict=True):
         if (end := min(wave.now + wave.length, clock.now)) <= clock.window_start:
             continue
-        since = [times - wave.now + flight.shown_times.tick for times in flight.shown_times.seconds]
+        since = [
+            times - wave.now + delivery.shown_times.tick for times in delivery.shown_times.seconds
+        ]
         if np.isnan(times := np.concatenate(since)).any():
             continue
         span = end - wave.now
-        rows = np.sum((times > 0) & (times < span + flight.shown_times.tick))
+        rows = np.sum((times > 0) & (times < span + delivery.shown_times.tick))
         # Rows are late by the usual lag, or they stop sooner than chance would have it.
         late = rows * (1 - feeds.shown.logged(clock.now - wave.now - span * MOMENTS)).mean()
         last = times.max(initial=0)
         if not last or late > 1 or rows * np.log(span / last) > SURPRISE:
             for ad, seeds in enumerate(wave.seeds()):
-                unlogged = np.setdiff1d(seeds, flight.shown[ad][since[ad] > 0]).astype(np.int64)
+                unlogged = np.setdiff1d(seeds, delivery.shown[ad][since[ad] > 0]).astype(np.int64)
                 hidden.append(ad << 32 | unlogged[: None if planned[ad] >= FOLLOWED else 0])
     if not hidden:
         return day
@@ -157,9 +159,9 @@ def _planned_shares(day: Day, ads: list[int]) -> np.ndarray:
 
 
 def _shown_in_latest_wave(day: Day, ad: int) -> np.ndarray:
-    latest, times = day.earlier[-1], day.flight.shown_times
+    latest, times = day.earlier[-1], day.delivery.shown_times
     since = times.seconds[ad] + times.tick / 2 - latest.now
-    return day.flight.shown[ad][(since >= 0) & (since < latest.length)]
+    return day.delivery.shown[ad][(since >= 0) & (since < latest.length)]
 
 
 def _stopped_waves(day: Day, starts: np.ndarray, spans: np.ndarray) -> np.ndarray:
@@ -170,7 +172,7 @@ def _stopped_waves(day: Day, starts: np.ndarray, spans: np.ndarray) -> np.ndarra
     firsts, lasts = clock.days_of(starts)[:, None], clock.days_of(starts + spans - 1)[:, None]
     is_over = is_spent(day.campaign.ads, day.billed)
     for ad in day.running:
-        postings = day.flight.postings[ad]
+        postings = day.delivery.postings[ad]
         postings = postings[(postings["billed"] > 0) & np.isfinite(postings["day"])]
         days, slots = np.unique(postings["day"], return_inverse=True)
         billed = np.bincount(slots, postings["billed"], len(days))

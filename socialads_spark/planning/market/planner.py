@@ -72,8 +72,8 @@ class Market:
             error = np.hypot(np.log(posterior.win_rates[ad]).std(), posterior.luck)
             view = beliefs[ad].view._replace(
                 appeals=terms.appeals[ad],
-                engaged=terms.day.flight.engaged[ad],
-                doubts_sure_edges=terms.day.priors.appeal_deviation is None,
+                engaged=terms.day.delivery.engaged[ad],
+                scales_sure_edges=terms.day.priors.appeal_deviation is None,
             )
             factors = posterior.click_factors[ad, shuffled] * np.exp(error * NORMAL[again])
             beliefs[ad] = replace(beliefs[ad], view=view, click_factors=factors)
@@ -143,7 +143,7 @@ class Market:
         for ad in day.running:
             view, factors = beliefs[ad].view, beliefs[ad].click_factors
             if terms.by_impression[ad]:  # they know only engagements, so each impression is one
-                view = view.at(1e-9)._replace(engaged=view.engaged[:0], doubts_sure_edges=True)
+                view = view.at(1e-9)._replace(engaged=view.engaged[:0], scales_sure_edges=True)
                 clicks[ad], factors = ClickRates(1.0), np.ones(LANES)
             factors = factors * terms.posterior.win_rate[ad]
             beliefs[ad] = replace(self.graphs.of_ad[ad], view=view, click_factors=factors)

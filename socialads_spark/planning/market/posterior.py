@@ -74,7 +74,7 @@ def posterior_of(engine: Engine, day: Day, graphs: Graphs) -> Posterior:
     weights = 0.5 ** (np.arange(AGES) / priors.memory_waves)
     fresh = np.exp(-(decay * (lives + day.clock.wave / 2)).clip(max=MOST_PULL))
     # Where only impressions are billed, the engagements may not be logged at all.
-    clicks[1, np.array([ad.by_impression for ad in day.ads]) & (day.flight.engagements == 0)] = 0
+    clicks[1, np.array([ad.by_impression for ad in day.ads]) & (day.delivery.engagements == 0)] = 0
     clicks[1], earned[1] = np.array([clicks[1], earned[1]]) * np.exp((decay * ages).clip(max=50))
     usual, ads = priors.launch_factor * fresh, range(len(day.ads))
     deviations = [day.priors_of(ad).ctr_deviation for ad in ads]
@@ -120,25 +120,25 @@ def _organic_rates(day: Day, counts: np.ndarray, seconds: np.ndarray) -> np.ndar
 
 
 def _counting(day: Day, graphs: Graphs, feeds: Feeds, span: float) -> dict[int, CountLogs]:
-    flight, clock, tasks = day.flight, day.clock, {}
+    delivery, clock, tasks = day.delivery, day.clock, {}
     assert clock
     # Until both logs are all but complete, an engagement may lack a cause only as that is late.
     settled = max(log.silence + 3 * log.lag for log in (feeds.shown, feeds.engaged))
-    for ad in day.running if flight.engaged_times.is_given else ():
-        shown, engaged, start = flight.shown[ad], flight.engaged[ad], day.ads[ad].terms.start
+    for ad in day.running if delivery.engaged_times.is_given else ():
+        shown, engaged, start = delivery.shown[ad], delivery.engaged[ad], day.ads[ad].terms.start
         if not (len(shown) or len(engaged)):
             continue
-        ages = flight.shown_times.ages(ad, clock.now)
-        oldest = np.fmax.reduce(np.append(ages, flight.ages[ad] + flight.tick / 2), initial=0)
+        ages = delivery.shown_times.ages(ad, clock.now)
+        oldest = np.fmax.reduce(np.append(ages, delivery.ages[ad] + delivery.tick / 2), initial=0)
         oldest = max(clock.now - start, 0) if start > -math.inf else oldest
         ctr = day.logged_ctr(ad)
         tasks[ad] = CountLogs(
             graphs.of_ad[ad],
-            Observed(shown, ctr, engaged, flight.ages[ad], flight.tick, feeds.engaged),
+            Observed(shown, ctr, engaged, delivery.ages[ad], delivery.tick, feeds.engaged),
             day.priors,
             shown_ages=ages,
             clicks_logged=feeds.clicks_logged(ages),
-            click_delay=max(feeds.click_delay, flight.shown_times.tick),
+            click_delay=max(feeds.click_delay, delivery.shown_times.tick),
             watched=(settled, oldest),
             horizon=clock.horizon,
             span=span,

@@ -47,7 +47,7 @@ class Terms:
 
     @cached_property
     def gaps(self) -> np.ndarray:
-        return (self.budgets - self.day.flight.billed - self.coming.billable).clip(0)
+        return (self.budgets - self.day.delivery.billed - self.coming.billable).clip(0)
 
     @cached_property
     def schedule(self) -> Schedule:
@@ -104,7 +104,7 @@ class Terms:
     @cached_property
     def wanted(self) -> np.ndarray:
         """The gaps, but leaning past them in an ad's last wave."""
-        left = (self.budgets - self.day.flight.billed).clip(0)
+        left = (self.budgets - self.day.delivery.billed).clip(0)
         leaning = self.leaning(left, self.coming.billable)
         return np.where(self.schedule.waves_left == 1, leaning, self.gaps)
 

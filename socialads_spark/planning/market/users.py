@@ -123,7 +123,7 @@ class Population:
     def _users(self, ids: np.ndarray, weights: Any, bits: list[Any], *rows: np.ndarray) -> Users:
         day, factors = self.day, self.day.campaign.ctr_factors
         limits, everyone = day.limits, np.full(-(-len(ids) // 8), 255, np.uint8)
-        attention = limits.attention[ids] if day.flight.held else limits.room[ids]
+        attention = limits.attention[ids] if day.delivery.held else limits.room[ids]
         figures = (
             np.broadcast_to(weights, len(ids)),
             day.campaign.visits(ids),
@@ -142,18 +142,18 @@ class Population:
         return sizes if factors is None else sizes * factors[users]
 
     def _pairs(self) -> np.ndarray:
-        flight, rows = self.day.flight, []
+        delivery, rows = self.day.delivery, []
         for k, ad in enumerate(self.ads):
-            engaged = flight.engaged[ad][: 0 if self.day.ads[ad].by_impression else None]
-            done = np.append(engaged, flight.late.counted.users_of([ad]))
-            rows += [rows_of(flight.shown[ad], k, -1), rows_of(done, k, 0)]
+            engaged = delivery.engaged[ad][: 0 if self.day.ads[ad].by_impression else None]
+            done = np.append(engaged, delivery.late.counted.users_of([ad]))
+            rows += [rows_of(delivery.shown[ad], k, -1), rows_of(done, k, 0)]
             if ad in self.maybe_served:
                 users, chances = self.maybe_served[ad]
                 rows.append(rows_of(users, k, 1 - chances))
         return np.concatenate(rows)
 
     def _holds(self) -> np.ndarray:
-        day, held = self.day, self.day.flight.held
+        day, held = self.day, self.day.delivery.held
         assert day.clock
         if not held:
             barred = [

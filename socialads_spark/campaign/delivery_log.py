@@ -78,7 +78,7 @@ NONE_HELD = Held(np.empty(0, np.int64), np.empty(0, np.int64), np.empty(0))
 
 
 class Late(NamedTuple):
-    """The rows of `shown` from `now` on, which are left out of the flight."""
+    """The rows of `shown` from `now` on, which are left out of the log."""
 
     rows: Held = NONE_HELD  # until the next wave; negative for an unknown ad or user
     beyond: int = 0  # the number of those after that
@@ -95,7 +95,7 @@ NONE_LATE = Late()
 
 
 @dataclass(frozen=True)
-class Flight:
+class DeliveryLog:
     """The lists have an array for each ad, of its users in the graph, ascending."""
 
     ads: Sequence[Ad]
@@ -175,7 +175,7 @@ def without_run(log: Checked, run_id: str | None) -> Checked:
     return log.where(~mask(pc.equal(as_text(log.rows["run_id"]), run_id)))
 
 
-def read_flight(
+def read_delivery(
     shown: Checked | None,
     engaged: Checked | None,
     campaign: Campaign,
@@ -183,7 +183,7 @@ def read_flight(
     run_id: str | None,
     warnings: list[str],
     clock: Clock | None,
-) -> Flight:
+) -> DeliveryLog:
     """A market's logs come with their `postings`. A closed campaign's are billed here."""
     ads, count, users = campaign.ads, len(campaign.ads), campaign.users
     showings, _ = _read_log(shown and without_run(shown, run_id), campaign, warnings, clock)
@@ -212,7 +212,7 @@ def read_flight(
         return np.bincount(log.ads[is_counted & (log.users >= users)], minlength=count)[:count]
 
     shown_tick, engaged_tick = _tick(showings.times, clock), _tick(responses.times, clock)
-    return Flight(
+    return DeliveryLog(
         ads=ads,
         shown=by_ad(seen, seen.users.astype(np.uint32)),
         engaged=by_ad(won, won.users.astype(np.uint32)),
@@ -235,19 +235,21 @@ def read_flight(
     )
 
 
-def check_both_logs(flight: Flight, clock: Clock | None, warnings: list[str]) -> None:
+def check_both_logs(delivery: DeliveryLog, clock: Clock | None, warnings: list[str]) -> None:
     """Refuse one log without the other, where it shows that the other has rows too."""
-    running = [n for n, ad in enumerate(flight.ads) if not ad.terms.has_ended(clock)]
-    served = [n for n in running if len(flight.shown[n]) and not flight.ads[n].by_impression]
-    if served and not flight.engaged_times.is_given:
+    running = [n for n, ad in enumerate(delivery.ads) if not ad.terms.has_ended(clock)]
+    served = [n for n in running if len(delivery.shown[n]) and not delivery.ads[n].by_impression]
+    if served and not delivery.engaged_times.is_given:
         raise InputError(
-            f"shown: {name_some(flight.ads[n].id for n in served)} had impressions, and without "
+            f"shown: {name_some(delivery.ads[n].id for n in served)} had impressions, and without "
             "--engaged nothing of a budget would count as spent. Give it, even if empty."
         )
-    if (won := [n for n in running if flight.engagements[n]]) and not flight.shown_times.is_given:
-        if clock and flight.engaged_times.is_given:
+    if (
+        won := [n for n in running if delivery.engagements[n]]
+    ) and not delivery.shown_times.is_given:
+        if clock and delivery.engaged_times.is_given:
             raise InputError(
-                f"engaged: {name_some(flight.ads[n].id for n in won)} had engagements, and without "
+                f"engaged: {name_some(delivery.ads[n].id for n in won)} had engagements, and without "
                 "--shown no limit would count them. Give it, even if empty."
             )
         warnings.append("engaged: with no --shown, nobody has been shown an ad yet.")
