@@ -244,12 +244,11 @@ def check_both_logs(delivery: DeliveryLog, clock: Clock | None, warnings: list[s
             f"shown: {name_some(delivery.ads[n].id for n in served)} had impressions, and without "
             "--engaged nothing of a budget would count as spent. Give it, even if empty."
         )
-    if (
-        won := [n for n in running if delivery.engagements[n]]
-    ) and not delivery.shown_times.is_given:
+    won = [delivery.ads[n].id for n in running if delivery.engagements[n]]
+    if won and not delivery.shown_times.is_given:
         if clock and delivery.engaged_times.is_given:
             raise InputError(
-                f"engaged: {name_some(delivery.ads[n].id for n in won)} had engagements, and without "
+                f"engaged: {name_some(won)} had engagements, and without "
                 "--shown no limit would count them. Give it, even if empty."
             )
         warnings.append("engaged: with no --shown, nobody has been shown an ad yet.")

@@ -39,6 +39,19 @@ def anyone(rng, count):
     return lambda ad: rng.choice(USERS, count, replace=False)
 
 
+@pytest.mark.parametrize("half_life", [3, None])
+def test_a_decay_of_click_rates_becomes_a_prior_only_where_there_is_one(rng, factors, half_life):
+    fading = 0.5 ** (1 / half_life) if half_life else 1.0
+    logs = ad_logs(rng, [0.05] * 60, factors, anyone(rng, 4000), fading=fading)
+    priors = learn(**logs).summary["rates"]["priors"]
+    if half_life:
+        assert priors["half_life_seconds"] == pytest.approx(half_life * 86_400, rel=0.25)
+        at_launch = priors["ctr"] * priors["launch_factor"]
+        assert at_launch == pytest.approx(0.05, rel=0.15) and priors["launch_factor"] > 1.2
+    else:
+        assert "half_life_seconds" not in priors and "launch_factor" not in priors
+
+
 def test_visit_rates_are_the_best_that_can_be_and_know_their_error(rng):
     truth = rng.beta(0.8, 2, USERS)
     visits = visit_log(rng, np.tile(truth, (14, 1)))

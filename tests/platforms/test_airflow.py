@@ -48,8 +48,8 @@ def environment(project):
 
 def as_documented(program, *arguments, is_flight=False, is_market=False, last_day=None):
     """Return a command that runs one of Airflow's programs with the manual's variables."""
-    daily, market, delivery = fenced_blocks("docs/airflow.md", "bash")
-    lines = [daily, market if is_market else "", delivery if is_flight else ""]
+    daily, market, paced = fenced_blocks("docs/airflow.md", "bash")
+    lines = [daily, market if is_market else "", paced if is_flight else ""]
     if last_day:
         lines += [f"export AIRFLOW_VAR_SOCIALADS_LAST_DAY={last_day}"]
     lines += [shlex.join(map(str, ["exec", AIRFLOW / program, *arguments]))]
