@@ -19,7 +19,9 @@ RNG = np.random.default_rng(0)
 LOGS = promoted_logs(RNG, CHANCES, [0.5] * 60)[0]
 LOGS["visits"] = visit_log(RNG, np.tile(RNG.beta(2, 2, 310), (30, 1)))  # ten users have no edge
 ADS = [{"ad_id": "new", "budget": 1e6, "cpe": 1}]
-EXACT = {"priors": {"ctr_spread": 1e-6}, "appeal_deviation": 0, "ctr_deviation": 0}
+# A market would add the users who come unprompted to what a seed brings.
+PRIORS = {"ctr_spread": 1e-6, "organic_share": 0}
+EXACT = {"priors": PRIORS, "appeal_deviation": 0, "ctr_deviation": 0}
 
 
 @pytest.fixture(scope="module")
