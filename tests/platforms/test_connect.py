@@ -256,14 +256,14 @@ def test_tasks_that_fail_after_their_work_and_are_retried_change_nothing(tmp_pat
         from socialads_spark.engines.spark import worker as spark_worker
 
         yield from spark_worker.run_rows(groups, batches)
-        for kind in ("_build_whole", "SampleSets"):
+        for kind in ("_build_whole", "_draw"):
             if kind.encode() in groups[0][1] and TaskContext.get().attemptNumber() == 0:
                 (tmp_path / kind).touch()
                 raise OSError("the first try fails")
 
     monkeypatch.setattr(spark_worker, "run_rows", fail_the_first_try)
     result = on_connect(edges(), ADS, staging=tmp_path, cores=1)
-    assert {path.name for path in tmp_path.iterdir()} == {"_build_whole", "SampleSets"}
+    assert {path.name for path in tmp_path.iterdir()} == {"_build_whole", "_draw"}
     local = on_local()
     assert rows(result.allocations) == rows(local.allocations)
     assert rows(result.ad_results) == rows(local.ad_results)

@@ -48,7 +48,7 @@ def choose_pairs(
         is_left = lacks > 1e-3 * aims
         is_left &= ~is_spent | (aims > tried)
         if not is_left.any() or (limits.are_hard and len(pairs) >= limits.seeds_left):
-            break
+            continue
         bids = raised(prices.bids[: len(programme.caps)], factor)
         # An ad that has bid its whole price for pairs with no price of their own can get no more.
         is_spent, tried = (bids[0] >= 1) & (not prices.pairs[0]), aims
