@@ -1,4 +1,4 @@
-"""Sorting by packed integers, which is many times faster than argsort and breaks ties in order."""
+"""Ordering numbers. Packed integers sort many times faster than argsort, with ties in order."""
 
 import numpy as np
 
@@ -10,3 +10,10 @@ def descending(values: np.ndarray) -> np.ndarray:
     keys |= np.arange(len(keys), dtype=np.uint64)
     keys.sort()
     return keys.astype(np.uint32)
+
+
+def weighted_median(values: np.ndarray, weights: np.ndarray) -> float:
+    """Return the least value by which half of the weight is reached."""
+    order = np.argsort(values, kind="stable")
+    passed = np.cumsum(weights[order])
+    return float(values[order[passed.searchsorted(passed[-1] / 2)]])

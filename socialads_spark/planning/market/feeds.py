@@ -7,6 +7,7 @@ import numpy as np
 from socialads_spark.campaign.day import Day
 from socialads_spark.campaign.delivery_log import Times
 from socialads_spark.diffusion.lateness import Lateness
+from socialads_spark.selection.ordering import weighted_median
 from socialads_spark.sources.times.parsing import DAY
 
 LAGS = np.append(0, np.geomspace(60, 7 * DAY, 96))  # seconds; the mean lags that are tried
@@ -97,11 +98,7 @@ def _lag(day: Day, name: str, times: Times) -> float | None:
         if recent and count < expected[-1]:  # no lag explains more, as when history was loaded
             lags.append(float(np.interp(count, expected, LAGS)) if count > 0 else 0.0)
             weights.append(recent)
-    if not lags:
-        return None
-    order = np.argsort(lags, kind="stable")
-    passed = np.cumsum(np.array(weights)[order])
-    return lags[order[np.searchsorted(passed, passed[-1] / 2)]]
+    return weighted_median(np.array(lags), np.array(weights)) if lags else None
 
 
 def _shown_stall(day: Day, usual: Lateness) -> Lateness:

@@ -23,6 +23,7 @@ from socialads_spark.network.graphs import Graphs
 from socialads_spark.planning.market.counts import AGES, CountLogs, Counts
 from socialads_spark.planning.market.feeds import Feeds, read_feeds
 from socialads_spark.planning.market.history import History, history_of, usual_win_rate
+from socialads_spark.selection.ordering import weighted_median
 from socialads_spark.sources.times.parsing import DAY
 
 HALF_LIVES = DAY * np.geomspace(256, 0.25, 41)  # seconds; those that are tried
@@ -114,8 +115,7 @@ def _organic_rates(day: Day, counts: np.ndarray, seconds: np.ndarray) -> np.ndar
         paces[number] = min(bought, ad.ctr * day.campaign.users) / max(span, 1)
     # A median, as the followers of one viral post may seem to come from nowhere.
     shares = np.append(counts / (paces * seconds).clip(1e-30), day.priors.organic_share)
-    passed = np.append(seconds, patience / 2)[order := np.argsort(shares, kind="stable")].cumsum()
-    share = shares[order[passed.searchsorted(passed[-1] / 2)]]
+    share = weighted_median(shares, np.append(seconds, patience / 2))
     return (counts + share * paces * patience) / (seconds + patience)
 
 
@@ -194,8 +194,7 @@ def _decay(rows: np.ndarray, ages: np.ndarray, day: Day) -> float:
         prior = prior / 4 + _around(math.log(2) / before, 0.3)
     with np.errstate(divide="ignore"):
         fits += np.log(prior)
-    passed = np.cumsum(np.exp(fits - fits.max()))
-    return float(rates[passed.searchsorted(passed[-1] / 2)])
+    return weighted_median(rates, np.exp(fits - fits.max()))
 
 
 def _around(half_life: float, deviation: float) -> np.ndarray:
